@@ -1,0 +1,1 @@
+"""The verifiers that the paper compares with, and its published figures."""

@@ -1,0 +1,23 @@
+"""The dual bound of Zügner and Günnemann (KDD 2019).
+
+With its slope at the default, the dual objective equals the greedy minimum of the linear bound whose lower slope is
+parallel to the chord, so no solver is needed. The two variants differ only in the float32 forward pass that judges a
+candidate counterexample.
+"""
+
+from gcnbench.verifiers.engine import Group, KernelVerifier
+from gcnbench.verifiers.kernels.relax import PARALLEL
+from gcnbench.verifiers.kernels.sweep import DENSE_FLOAT32, SPARSE_FLOAT32, Answers
+
+
+class DualF(KernelVerifier):
+    name = "dual-f"
+    screen = DENSE_FLOAT32
+
+    def bound(self, group: Group, answers: Answers) -> None:
+        group.sweep(PARALLEL, self.screen, answers)
+
+
+class DualO(DualF):
+    name = "dual-o"
+    screen = SPARSE_FLOAT32

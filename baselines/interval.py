@@ -1,0 +1,18 @@
+"""Interval abstract interpretation (Liu et al., 2020): boxes through every layer, and no counterexamples."""
+
+import numpy as np
+
+from gcnbench.verifiers.engine import Group, KernelVerifier
+from gcnbench.verifiers.kernels.boxes import LOWER, UPPER
+from gcnbench.verifiers.kernels.sweep import Answers
+
+
+class Interval(KernelVerifier):
+    name = "interval"
+
+    def bound(self, group: Group, answers: Answers) -> None:
+        job = group.job
+        rows = job.boxes.base[-2] + job.region.field.number[job.node] - 1
+        scores = job.boxes.limits[job.box, rows, :, : group.model.class_count]
+        least = scores[np.arange(len(rows)), LOWER, job.label] - job.allowance
+        np.copyto(answers.bounds, least[:, None] - scores[:, UPPER], where=job.rivals)

@@ -1,0 +1,1 @@
+"""Where benchmarks come from: datasets, importers, generators and training."""

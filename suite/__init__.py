@@ -1,0 +1,72 @@
+"""Prove that a GCN's prediction for a node survives any allowed flips of binary node features.
+
+The names in `__all__` are the public API; everything else may change. They load on first use, which keeps the
+command line quick to start.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from gcnbench.adapter import Instance, Verifier
+    from gcnbench.core.errors import InputError, SoundnessError, Unsupported
+    from gcnbench.core.model import Graph, Layer, Model
+    from gcnbench.core.outcome import Outcome, Verdict
+    from gcnbench.core.property import Budget, Property
+    from gcnbench.formats.onnx_read import load_model
+    from gcnbench.harness.api import verify
+    from gcnbench.harness.witnesses import load_witnesses
+    from gcnbench.instances.arrays import from_arrays
+    from gcnbench.instances.pyg import from_pyg
+    from gcnbench.instances.training.bound import margin_bounds
+    from gcnbench.instances.training.losses import bce_loss, hinge_loss
+    from gcnbench.registry import register
+
+_HOMES = {
+    "adapter": ["Instance", "Verifier"],
+    "core.errors": ["InputError", "SoundnessError", "Unsupported"],
+    "core.model": ["Graph", "Layer", "Model"],
+    "core.outcome": ["Outcome", "Verdict"],
+    "core.property": ["Budget", "Property"],
+    "formats.onnx_read": ["load_model"],
+    "harness.api": ["verify"],
+    "harness.witnesses": ["load_witnesses"],
+    "instances.arrays": ["from_arrays"],
+    "instances.pyg": ["from_pyg"],
+    "instances.training.bound": ["margin_bounds"],
+    "instances.training.losses": ["bce_loss", "hinge_loss"],
+    "registry": ["register"],
+}
+
+__all__ = [
+    "Budget",
+    "Graph",
+    "InputError",
+    "Instance",
+    "Layer",
+    "Model",
+    "Outcome",
+    "Property",
+    "SoundnessError",
+    "Unsupported",
+    "Verdict",
+    "Verifier",
+    "bce_loss",
+    "from_arrays",
+    "from_pyg",
+    "hinge_loss",
+    "load_model",
+    "load_witnesses",
+    "margin_bounds",
+    "register",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,94 @@
+"""The decorator for kernels, and the threads that run them."""
+
+import hashlib
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from platformdirs import user_cache_path
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_digests: dict[str, str] = {}
+
+
+def _digest(module: str) -> str:
+    """Numba notices edits to a kernel's own file only, so hash the kernel modules that it imports too."""
+    if module not in _digests:
+        namespace = vars(sys.modules[module])
+        imported = {getattr(value, "__module__", None) for value in namespace.values()} & _digests.keys()
+        text = Path(__file__).read_bytes() + Path(namespace["__file__"]).read_bytes()
+        _digests[module] = hashlib.sha256(text + "".join(_digests[m] for m in sorted(imported)).encode()).hexdigest()
+    return _digests[module]
+
+
+def kernel(function: Function) -> Function:
+    """Compile without the GIL and without reference counts, for which threads would contend.
+
+    Sums may be reordered and fused: the rounding allowance holds for any order.
+    """
+    chosen = numba.config.CACHE_DIR
+    root = Path(chosen) if chosen else user_cache_path("gcnbench") / "kernels"
+    numba.config.CACHE_DIR = str(root / _digest(function.__module__)[:16])
+    try:
+        options: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "_nrt": False}
+        return cast(Function, numba.njit(cache=True, nogil=True, **options)(function))
+    finally:
+        numba.config.CACHE_DIR = chosen
+
+
+class _Notice(event.Listener):
+    shown = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not _Notice.shown:
+            _Notice.shown = True
+            print("Compiling kernels. They are cached, so this happens once.", file=sys.stderr, flush=True)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def compile_notice() -> Iterator[None]:
+    """Say so if the block has to compile."""
+    with event.install_listener("numba:compile", _Notice()):
+        yield
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_ranges(count: int, step: int, jobs: int, start_worker: Callable[[], Callable[[int, int], object]]) -> None:
+    """Cover 0..count in ranges of `step`. Each thread calls `start_worker` once, to get its own work space."""
+    starts, lock = iter(range(0, count, step)), threading.Lock()
+
+    def drain() -> None:
+        work = start_worker()
+        while True:
+            with lock:
+                start = next(starts, None)
+            if start is None:
+                return
+            work(start, min(start + step, count))
+
+    helpers = min(jobs, -(-count // step)) - 1
+    if helpers <= 0:
+        drain()
+        return
+    with ThreadPoolExecutor(helpers) as pool:
+        futures = [pool.submit(drain) for _ in range(helpers)]
+        try:
+            drain()
+        finally:
+            starts = iter(())  # after Ctrl-C the helpers finish only the range in hand
+        for future in futures:
+            future.result()

@@ -1,0 +1,1 @@
+"""The vocabulary: models, properties and outcomes. It imports nothing else of gcnbench."""

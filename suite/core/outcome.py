@@ -1,0 +1,124 @@
+"""What a verifier answers: for one instance, or for many as columns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Self
+
+import numpy as np
+
+from gcnbench.core.model import Array, Graph
+
+
+class Verdict(StrEnum):
+    UNSAT = "unsat"
+    SAT = "sat"
+    UNKNOWN = "unknown"
+    TIMEOUT = "timeout"
+    UNSUPPORTED = "unsupported"
+    ERROR = "error"
+
+
+VERDICTS = tuple(Verdict)
+UNSAT, SAT, UNKNOWN, TIMEOUT, UNSUPPORTED, ERROR = range(len(VERDICTS))
+BAD_WITNESS = "bad witness"  # how the note of a rejected `sat` begins
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`bound` is a proven lower bound on the margin. A `sat` needs a `witness`: the (node, feature) pairs to flip."""
+
+    verdict: Verdict
+    bound: float | None = None
+    witness: Sequence[tuple[int, int]] | None = None
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "verdict", Verdict(self.verdict))
+
+
+@dataclass(eq=False)
+class Outcomes:
+    """Answers to some `rows` of a batch. `flips` holds their witnesses end to end, as flat feature indices."""
+
+    rows: Array
+    verdict: Array  # positions in VERDICTS
+    bound: Array  # NaN where there is none
+    seconds: Array
+    lengths: Array
+    flips: Array
+    notes: dict[int, str] = field(default_factory=dict)  # by position in `rows`
+
+    @classmethod
+    def blank(cls, rows: Array, verdict: int, note: str = "") -> Self:
+        count = len(rows)
+        return cls(
+            rows=np.asarray(rows, np.int64),
+            verdict=np.full(count, verdict, np.int8),
+            bound=np.full(count, np.nan),
+            seconds=np.zeros(count),
+            lengths=np.zeros(count, np.int64),
+            flips=np.empty(0, np.int64),
+            notes=dict.fromkeys(range(count), note) if note else {},
+        )
+
+    @classmethod
+    def single(cls, graph: Graph, row: int, outcome: Outcome, seconds: float) -> Self:
+        result = cls.blank(np.array([row]), VERDICTS.index(outcome.verdict), str(outcome.note))
+        result.seconds[0] = seconds
+        if outcome.bound is not None:
+            result.bound[0] = outcome.bound
+        if outcome.verdict is Verdict.SAT:
+            try:
+                result.flips = _flat_witness(graph, outcome.witness)
+                result.lengths[0] = len(result.flips)
+            except ValueError as error:
+                result.reject(0, str(error))
+        return result
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def offsets(self) -> Array:
+        return np.concatenate([[0], np.cumsum(self.lengths)])
+
+    def reject(self, position: int, cause: str) -> None:
+        self.verdict[position] = ERROR
+        self.notes[position] = f"{BAD_WITNESS}: {cause}"
+
+    def unpack(self, graph: Graph) -> list[Outcome]:
+        offsets = self.offsets
+        return [
+            Outcome(
+                VERDICTS[code],
+                None if math.isnan(bound) else bound,
+                as_pairs(self.flips[offsets[at] : offsets[at + 1]], graph.feature_count) if code == SAT else None,
+                self.notes.get(at, ""),
+            )
+            for at, (code, bound) in enumerate(zip(self.verdict.tolist(), self.bound.tolist(), strict=True))
+        ]
+
+
+def as_pairs(flips: Array, feature_count: int) -> list[tuple[int, int]]:
+    return [divmod(flip, feature_count) for flip in flips.tolist()]
+
+
+def segments(starts: Array, lengths: Array) -> Array:
+    """The indices of the ranges `starts[i] : starts[i] + lengths[i]`, end to end."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
+def _flat_witness(graph: Graph, witness: Sequence[tuple[int, int]] | None) -> Array:
+    if witness is None:
+        raise ValueError("sat came without a witness")
+    pairs = np.asarray(list(witness))
+    if pairs.size == 0:
+        return np.empty(0, np.int64)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
+        raise ValueError("it is not a list of (node, feature) pairs of integers")
+    outside = ((pairs < 0) | (pairs >= graph.features.shape)).any(axis=1)
+    if outside.any():
+        raise ValueError(f"the graph has no (node, feature) {tuple(pairs[outside][0].tolist())}")
+    return pairs.astype(np.int64) @ [graph.feature_count, 1]

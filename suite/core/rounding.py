@@ -1,0 +1,71 @@
+"""How far float64 can be from exact arithmetic, and exact arithmetic for when that is too far."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from gcnbench.core.model import Array, Model
+from gcnbench.core.property import Properties, Property
+
+UNIT_ROUNDOFF = 2.0**-53
+_SCALE_BITS = 149  # every float32 is a whole multiple of 2**-149
+
+
+def magnitudes(model: Model) -> list[Array]:
+    """Per layer and neuron, the sum of the absolute values of all its terms, for any input, before aggregation."""
+    sizes = [np.ones(model.graph.feature_count)]
+    for layer in model.layers:
+        sizes.append(sizes[-1] @ np.abs(layer.weight) + np.abs(layer.bias))
+    return sizes[1:]
+
+
+def allowance(model: Model, properties: Properties) -> Array:
+    """Per row, a bound on the rounding error of a margin, or of a relaxation of it, computed in float64.
+
+    A sum whose terms each pass through at most n operations errs by at most about n·u times the sum of their
+    absolute values, in any order of summation. The factor 16 covers the two scores of a margin and the parts
+    of a bound: clean value, activation bounds, intercepts and flips.
+    """
+    field_size, gain = (column[properties.node] for column in model.graph.reach(model.hops))
+    widths = model.graph.feature_count + sum(len(layer.bias) + 8 for layer in model.layers)
+    operations = widths + len(model.layers) * field_size + properties.usable_flips(model)
+    return 16 * UNIT_ROUNDOFF * operations * gain * magnitudes(model)[-1].max()
+
+
+def _whole(values: Array) -> Array:
+    return np.frompyfunc(int, 1, 1)(np.ldexp(values, _SCALE_BITS))
+
+
+def exact_margin(model: Model, item: Property, flips: Sequence[int]) -> tuple[Fraction, int]:
+    """The least margin over the rivals after `flips` (flat indices), and its rival, in integer arithmetic."""
+    graph = model.graph
+    flipped: dict[int, set[int]] = {}
+    for flip in flips:
+        flipped.setdefault(flip // graph.feature_count, set()).add(flip % graph.feature_count)
+    bits = np.cumsum([_SCALE_BITS * (1 + layer.convolve) for layer in model.layers]).tolist()
+    deeper = [_whole(layer.weight) for layer in model.layers[1:]]
+    products: dict[tuple[int, int], Array] = {}
+
+    def product(depth: int, node: int) -> Array:
+        if (depth, node) not in products:
+            if depth:
+                products[depth, node] = np.maximum(output(depth - 1, node), 0) @ deeper[depth - 1]
+            else:
+                ones = graph.features.indices[graph.features.indptr[node] : graph.features.indptr[node + 1]]
+                present = sorted(set(ones.tolist()) ^ flipped.get(node, set()))
+                products[depth, node] = _whole(model.layers[0].weight[present]).sum(axis=0)
+        return products[depth, node]
+
+    def output(depth: int, node: int) -> Array:
+        layer = model.layers[depth]
+        bias = _whole(layer.bias) * (1 << (bits[depth] - _SCALE_BITS))
+        if not layer.convolve:
+            return product(depth, node) + bias
+        edges = slice(graph.adjacency.indptr[node], graph.adjacency.indptr[node + 1])
+        sources = zip(graph.adjacency.indices[edges].tolist(), _whole(graph.adjacency.data[edges]), strict=True)
+        return sum((product(depth, source) * weight for source, weight in sources), bias)
+
+    scores = output(len(model.layers) - 1, item.node)
+    rival = max(item.rivals, key=lambda candidate: scores[candidate])
+    return Fraction(scores[item.label] - scores[rival], 1 << bits[-1]), rival

@@ -1,0 +1,1 @@
+"""Reading and writing ONNX, VNN-LIB and benchmark folders."""

@@ -1,0 +1,1 @@
+"""Runs verifiers, checks what they claim, and stores the results."""

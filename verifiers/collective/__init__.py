@@ -1,0 +1,1 @@
+"""How many nodes keep their label when all of them share one perturbation."""

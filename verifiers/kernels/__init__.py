@@ -1,0 +1,1 @@
+"""The compiled bounding kernels. They allocate nothing: callers pass the work space."""

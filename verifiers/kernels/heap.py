@@ -1,0 +1,36 @@
+"""A binary max-heap of (key, item) pairs in two arrays."""
+
+from gcnbench.compiled.jit import kernel
+from gcnbench.core.model import Array
+
+
+@kernel
+def sink(keys: Array, items: Array, size: int, at: int, key: float, item: int) -> None:
+    """Put the pair at position `at`, and move it down to where it belongs."""
+    child = 2 * at + 1
+    while child < size:
+        if child + 1 < size:
+            child += keys[child + 1] > keys[child]
+        if keys[child] <= key:
+            break
+        keys[at], items[at] = keys[child], items[child]
+        at, child = child, 2 * child + 1
+    keys[at], items[at] = key, item
+
+
+@kernel
+def heapify(keys: Array, items: Array, size: int) -> None:
+    for at in range(size // 2 - 1, -1, -1):
+        sink(keys, items, size, at, keys[at], items[at])
+
+
+@kernel
+def keep_least(keys: Array, items: Array, size: int, capacity: int, key: float, item: int) -> int:
+    """Add a pair, dropping the greatest when full. The arrays are a heap only once full. Returns the new size."""
+    if size == capacity:
+        sink(keys, items, size, 0, key, item)
+        return size
+    keys[size], items[size] = key, item
+    if size + 1 == capacity:
+        heapify(keys, items, capacity)
+    return size + 1

@@ -1,0 +1,1 @@
+"""Adapters to solvers that run as programs of their own."""

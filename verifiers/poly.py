@@ -1,0 +1,16 @@
+"""The paper's polyhedra verifiers: the ReLU relaxation of least area, on TopK or Max activation bounds."""
+
+from gcnbench.verifiers.engine import Group, KernelVerifier
+from gcnbench.verifiers.kernels.sweep import UNSCREENED, Answers
+
+
+class PolyTopK(KernelVerifier):
+    name = "poly-topk"
+
+    def bound(self, group: Group, answers: Answers) -> None:
+        group.sweep(0.0, UNSCREENED, answers)
+
+
+class PolyMax(PolyTopK):
+    name = "poly-max"
+    topk = False
