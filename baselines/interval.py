@@ -3,12 +3,13 @@
 import numpy as np
 
 from gcnbench.verifiers.engine import Group, KernelVerifier
-from gcnbench.verifiers.kernels.boxes import LOWER, UPPER
+from gcnbench.verifiers.kernels.boxes import LOWER, UPPER, Rule
 from gcnbench.verifiers.kernels.sweep import Answers
 
 
 class Interval(KernelVerifier):
     name = "interval"
+    rule = Rule(topk=True, tight=True)
 
     def bound(self, group: Group, answers: Answers) -> None:
         job = group.job

@@ -16,7 +16,7 @@ from gcnbench.core.model import Array, Graph, Layer, Model
 from gcnbench.core.outcome import SAT, UNKNOWN, UNSAT, Outcomes, segments
 from gcnbench.core.property import Budget, Properties
 from gcnbench.core.rounding import UNIT_ROUNDOFF, allowance, magnitudes
-from gcnbench.verifiers.kernels.boxes import Extremes, bound_neurons
+from gcnbench.verifiers.kernels.boxes import Extremes, Rule, bound_neurons
 from gcnbench.verifiers.kernels.greedy import Table, new_search, new_table, no_kinks
 from gcnbench.verifiers.kernels.relax import new_relaxation
 from gcnbench.verifiers.kernels.sweep import Answers, Job, Space, new_answers, sweep
@@ -60,15 +60,16 @@ class Group:
     threads: int
 
     @classmethod
-    def of(cls, model: Model, properties: Properties, topk: bool, threads: int, record: bool = False) -> "Group":
+    def of(cls, model: Model, properties: Properties, rule: Rule, threads: int, record: bool = False) -> "Group":
         """With `record`, keep every neuron and note the flips behind the activation bounds, for training."""
         net, table = (whole := flatten(model), new_table(whole)) if record else _prepare(model)
         local, mode = int(min(properties.local[0], model.graph.feature_count)), int(properties.flips[0])
         totals, box = np.unique(np.minimum(properties.total, local * model.graph.node_count), return_inverse=True)
         region = region_of(net, properties.node)
-        boxes, extremes = bound_neurons(net, region, totals, local, mode, topk, threads, record)
+        rule = Rule(rule.topk, rule.tight or len(model.layers) > 2)  # deeper boxes are built on the first ones
+        boxes, extremes = bound_neurons(net, region, totals, local, mode, rule, threads, record)
         # Max bounds can lie that many times outside the range of the neuron, and their rounding errors with them.
-        slack = allowance(model, properties) * (1 if topk else np.maximum(1, totals[box]))
+        slack = allowance(model, properties) * (1 if rule.topk else np.maximum(1, totals[box]))
         columns = properties.node, properties.label, properties.rivals, properties.usable_flips(model)
         job = Job(net, table, region, boxes, local, mode, *columns, box, slack)
         return cls(model, properties, job, extremes, threads)
@@ -124,7 +125,7 @@ def _split(model: Model, properties: Properties) -> Iterator[Array]:
 class KernelVerifier(BatchVerifier):
     """A verifier that works on groups. Subclasses implement `bound`, and `refine` if they go on from there."""
 
-    topk = True
+    rule = Rule(topk=True, tight=False)
 
     def bound(self, group: Group, answers: Answers) -> None:
         """The cheap work on every instance of the group."""
@@ -137,7 +138,7 @@ class KernelVerifier(BatchVerifier):
     def verify_batch(self, batch: Batch) -> Iterator[Outcomes]:
         for rows in _split(batch.model, batch.properties):
             started = time.perf_counter()
-            group = Group.of(batch.model, batch.properties.take(rows), self.topk, batch.jobs)
+            group = Group.of(batch.model, batch.properties.take(rows), self.rule, batch.jobs)
             answers = new_answers(group.job)
             self.bound(group, answers)
             first = group.outcomes(answers, np.arange(len(rows)))
@@ -160,7 +161,7 @@ class KernelVerifier(BatchVerifier):
         random = np.random.default_rng(0)
         layers = [Layer(random.normal(size=shape), np.zeros(shape[1])) for shape in ((6, 4), (4, 2))]
         model = Model(Graph(np.full((2, 2), 0.5), random.random((2, 6)) < 0.5), layers)
-        group = Group.of(model, Properties.sweep(model, [Budget(2)]), self.topk, 1)
+        group = Group.of(model, Properties.sweep(model, [Budget(2)]), self.rule, 1)
         self.bound(group, new_answers(group.job))
         # Unanswered, so that the later stages run whatever the first one found.
         list(self.refine(group, new_answers(group.job), np.arange(2), np.full(2, np.inf)))

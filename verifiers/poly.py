@@ -1,6 +1,7 @@
 """The paper's polyhedra verifiers: the ReLU relaxation of least area, on TopK or Max activation bounds."""
 
 from gcnbench.verifiers.engine import Group, KernelVerifier
+from gcnbench.verifiers.kernels.boxes import Rule
 from gcnbench.verifiers.kernels.sweep import UNSCREENED, Answers
 
 
@@ -13,4 +14,4 @@ class PolyTopK(KernelVerifier):
 
 class PolyMax(PolyTopK):
     name = "poly-max"
-    topk = False
+    rule = Rule(topk=False, tight=False)

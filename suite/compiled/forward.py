@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gcnbench.compiled.field import Field, Net, Region, grow, new_field
+from gcnbench.compiled.field import Field, Net, Region, flatten, grow, new_field, region_of
 from gcnbench.compiled.jit import kernel
 from gcnbench.core.model import Array, Model
 
@@ -115,3 +115,12 @@ def least_margin(work: Pass, label: int, rivals: Array) -> tuple[float, int]:
         if rivals[rival] and scores[label] - scores[rival] < margin:
             margin, closest = scores[label] - scores[rival], rival
     return margin, closest
+
+
+def scores_at(model: Model, nodes: Array) -> Array:
+    """The clean scores of a few nodes, at the cost of their fields rather than of the graph."""
+    net = flatten(model)
+    region = region_of(net, nodes)
+    work = new_pass(net, region.field.size[0])
+    run(net, Target(region.field, region.clean), new_flip_list(0), 0, work, False)
+    return work.values[-1, region.field.number[nodes] - 1, : model.class_count]

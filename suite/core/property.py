@@ -83,10 +83,13 @@ class Properties:
     def sweep(cls, model: Model, budgets: Sequence[Budget], nodes: Iterable[int] | None = None) -> Self:
         """Every budget for every node, node by node, against the model's own predictions."""
         chosen = checked_nodes(model.graph.node_count, nodes)
-        node = np.repeat(chosen, len(budgets))
-        label = model.predictions[node]
+        return cls.grid(model, chosen, model.predictions[chosen], budgets)
+
+    @classmethod
+    def grid(cls, model: Model, nodes: Array, labels: Array, budgets: Sequence[Budget]) -> Self:
+        node, label = np.repeat(nodes, len(budgets)), np.repeat(labels, len(budgets))
         rivals = np.arange(model.class_count) != label[:, None]
-        return cls(node, label, rivals, *(np.tile(column, len(chosen)) for column in _budget_columns(model, budgets)))
+        return cls(node, label, rivals, *(np.tile(column, len(nodes)) for column in _budget_columns(model, budgets)))
 
     def __len__(self) -> int:
         return len(self.node)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gcnbench.compiled.field import Field, Net, Region
 from gcnbench.compiled.forward import apply_weight
@@ -21,56 +22,64 @@ class Boxes(NamedTuple):
 
 
 class Extremes(NamedTuple):
-    """The flips behind the first layer's bounds: a bound is the clean value plus the sum of scale * weight[feature]."""
+    """The flips behind the first layer's bounds: each is the clean value -/+ the sum of scale * weight[feature]."""
 
-    feature: Array  # [side, row, neuron, flip]
+    feature: Array  # [neuron, side, row, flip]
     scale: Array
 
 
-class _Gains(NamedTuple):
-    """For one neuron and side: each source's largest gains in falling order, worked out when first needed."""
+class _Column(NamedTuple):
+    """One neuron's weights in falling size. A window is 64 of them, so that a set of its features is one word."""
 
-    value: Array
-    feature: Array
-    ready: Array
-    owner: Array  # [feature], the last source seen to have it
+    weight: Array  # [feature]
+    order: Array  # [rank]
+    rank: Array  # [feature]
+    size: Array  # [rank]
+    raises: Array  # [side, window], the features whose addition moves the neuron to that side
+    first_bit: Array  # [feature], its bit if it is in the first window
+    first_ones: Array  # [source], the features that it has in the first window
+
+
+class _Merge(NamedTuple):
+    """A heap of one row's edges by their next gain, and how far each edge has got."""
+
     keys: Array
     edges: Array
+    window: Array
+    left: Array
     taken: Array
 
 
+class Rule(NamedTuple):
+    """How the first layer is bounded."""
+
+    topk: bool  # otherwise a bound moves by the budget times the largest single change
+    tight: bool  # otherwise a neuron that keeps its sign may get any box that shows it
+
+
 def bound_neurons(
-    net: Net, region: Region, totals: Array, local: int, mode: int, topk: bool, jobs: int, record: bool = False
+    net: Net, region: Region, totals: Array, local: int, mode: int, rule: Rule, jobs: int, record: bool = False
 ) -> tuple[Boxes, Extremes]:
-    """`totals` must rise. Without `topk`, a bound moves by the budget times the largest single change."""
+    """`totals` must rise."""
     field, width, features = region.field, int(net.width[0]), len(net.first)
     base = np.concatenate([[0], np.cumsum(field.size[1:])])
     boxes = Boxes(np.empty((len(totals), base[-1], 2, net.width.max())), base)
-    picks = int(totals[-1]) if topk else 1
-    depth = min(local, picks, features)
-    shape = (2, field.size[1], width, picks) if record else (0, 0, 0, 0)
+    picks = int(totals[-1]) if rule.topk else 1
+    shape = (width, 2, field.size[1], picks) if record else (0, 0, 0, 0)
     extremes = Extremes(np.zeros(shape, np.int64), np.zeros(shape))
     # Neuron-major, so that threads do not share cache lines.
     moves = np.empty((2 * width, field.size[1], len(totals)))
 
     def start_worker() -> Callable[[int, int], None]:
-        sources = field.size[0]
-        gains = _Gains(
-            np.empty((sources, depth + 1)),
-            np.empty((sources, depth + 1), np.int32),
-            np.full(sources, -1),
-            np.full(features, -1),
-            np.empty(sources),
-            np.empty(sources, np.int64),
-            np.empty(sources, np.int64),
-        )
+        merge = _Merge(np.empty(field.size[0]), *np.empty((4, field.size[0]), np.int64))
+        first_ones = np.empty(field.size[0], np.int64)
+        rank, first_bit = np.empty((2, features), np.int64)
+        size, raises = np.empty(features), np.empty((2, -(-features // 64)), np.int64)
 
-        def work(begin: int, end: int) -> None:
-            for h in range(begin, end):
-                column = np.ascontiguousarray(net.first[:, h])
-                rising = np.argsort(column)
-                for side, gain, order in ((LOWER, -column, rising), (UPPER, column, rising[::-1].copy())):
-                    _first_moves(net, field, gain, order, totals, mode, topk, h, side, gains, moves, extremes)
+        def work(h: int, _: int) -> None:
+            weight = np.ascontiguousarray(net.first[:, h])
+            column = _Column(weight, np.argsort(-np.abs(weight)), rank, size, raises, first_bit, first_ones)
+            _first_moves(net, region, column, totals, local, mode, rule, h, merge, moves, extremes)
 
         return work
 
@@ -85,80 +94,104 @@ def bound_neurons(
 
 
 @kernel
-def _rank_gains(net: Net, node: int, source: int, gain: Array, order: Array, mode: int, gains: _Gains) -> None:
-    value, feature = gains.value[source], gains.feature[source]
-    depth, count = len(value) - 1, 0
-    ones = net.one_feature[net.one_start[node] : net.one_start[node + 1]]
-    if mode != DELETE:
-        for one in ones:
-            gains.owner[one] = source
-        for candidate in order:
-            if count == depth or gain[candidate] <= 0.0:
-                break
-            if gains.owner[candidate] != source:
-                value[count], feature[count] = gain[candidate], candidate
-                count += 1
-    if mode != ADD and depth > 0:
-        least = value[count - 1] if count == depth else 0.0
-        for one in ones:
-            if -gain[one] > least:
-                at = count
-                while at > 0 and value[at - 1] < -gain[one]:
-                    value[at], feature[at] = value[at - 1], feature[at - 1]
-                    at -= 1
-                value[at], feature[at] = -gain[one], one
-                count = min(count + 1, depth)
-                least = value[count - 1] if count == depth else 0.0
-    value[count] = 0.0
+def _index_column(net: Net, field: Field, column: _Column) -> None:
+    for window in range(column.raises.shape[1]):
+        lowers = raises = 0
+        for rank in range(64 * window, min(64 * window + 64, len(column.order))):
+            feature = column.order[rank]
+            weight, bit = column.weight[feature], 1 << (rank & 63)
+            column.rank[feature], column.size[rank] = rank, abs(weight)
+            column.first_bit[feature] = bit if window == 0 else 0
+            lowers |= bit * (weight < 0.0)
+            raises |= bit * (weight > 0.0)
+        column.raises[LOWER, window], column.raises[UPPER, window] = lowers, raises
+    for source in range(field.size[0]):
+        ones = 0
+        for feature in net.one_feature[net.one_start[field.nodes[source]] : net.one_start[field.nodes[source] + 1]]:
+            ones |= column.first_bit[np.uint32(feature)]
+        column.first_ones[source] = ones
+
+
+@kernel
+def _gaining(raises: Array, side: int, window: int, ones: int, mode: int) -> int:
+    """The allowed flips in a window that move the neuron to `side`, for a node that has the features `ones`."""
+    additions, deletions = raises[side, window] & ~ones, raises[1 - side, window] & ones
+    return additions if mode == ADD else deletions if mode == DELETE else additions | deletions
+
+
+@kernel
+def _next_window(net: Net, column: _Column, node: int, side: int, window: int, mode: int) -> tuple[int, int]:
+    """The first window after `window` with a gaining flip, and those flips; none if there is no such window."""
+    left = 0
+    while left == 0 and window + 1 < column.raises.shape[1]:
+        window += 1
+        ones = 0
+        for feature in net.one_feature[net.one_start[node] : net.one_start[node + 1]]:
+            rank = column.rank[np.uint32(feature)]
+            ones |= (rank >> 6 == window) << (rank & 63)
+        left = _gaining(column.raises, side, window, ones, mode)
+    return window, left
 
 
 @kernel
 def _first_moves(
     net: Net,
-    field: Field,
-    gain: Array,
-    order: Array,
+    region: Region,
+    column: _Column,
     totals: Array,
+    local: int,
     mode: int,
-    topk: bool,
+    rule: Rule,
     h: int,
-    side: int,
-    gains: _Gains,
+    merge: _Merge,
     moves: Array,
     extremes: Extremes,
 ) -> None:
-    """Merge the neighbours' ranked gains; every budget reads its bound off the running sum."""
-    stamp, keys, edges = 2 * h + side, gains.keys, gains.edges
-    ceiling = max(gain[order[0]], -gain[order[len(order) - 1]])
+    """Merge the neighbours' gains, largest first; every budget reads its bound off the running sum."""
+    field, topk = region.field, rule.topk
+    _index_column(net, field, column)
+    keys, edges, taken = merge.keys, merge.edges, merge.taken
     for row in range(field.size[1]):
         first = field.start[0, row]
-        degree = field.start[0, row + 1] - first
+        degree = field.start[0, row + 1] - first if local > 0 else 0
+        largest, clean = 0.0, region.clean[row, h]
         for at in range(degree):
-            source = field.source[first + at]
-            known = gains.ready[source] == stamp
-            keys[at] = field.weight[first + at] * (gains.value[source, 0] if known else ceiling)
-            edges[at], gains.taken[at] = at, 0 if known else -1
-        heapify(keys, edges, degree)
-        moved, picked = 0.0, 0
-        for budget in range(len(totals)):
-            wanted = totals[budget] if topk else 1
-            while picked < wanted and degree > 0 and keys[0] > 0.0:
-                at = edges[0]
-                source, weight = field.source[first + at], field.weight[first + at]
-                if gains.taken[at] < 0:
-                    _rank_gains(net, field.nodes[source], source, gain, order, mode, gains)
-                    gains.ready[source] = stamp
-                else:
-                    moved += keys[0]
-                    if extremes.scale.size:
-                        feature = gains.feature[source, gains.taken[at]]
-                        extremes.feature[side, row, h, picked] = feature
-                        scale = weight if topk else weight * totals[budget]
-                        extremes.scale[side, row, h, picked] = scale if gain[feature] > 0.0 else -scale
-                    picked += 1
-                gains.taken[at] += 1
-                sink(keys, edges, degree, 0, weight * gains.value[source, gains.taken[at]], at)
-            moves[stamp, row, budget] = moved if topk else moved * totals[budget]
+            largest = max(largest, field.weight[first + at] * column.size[0])
+        towards_zero = largest * totals[len(totals) - 1]
+        for side in (LOWER, UPPER) if clean > 0.0 else (UPPER, LOWER):
+            if not rule.tight and towards_zero < abs(clean):
+                for budget in range(len(totals)):
+                    moves[2 * h + side, row, budget] = largest * totals[budget]
+                continue
+            for at in range(degree):
+                left = _gaining(column.raises, side, 0, column.first_ones[field.source[first + at]], mode)
+                # With nothing left in a window, its last size stands in until the edge comes to the top.
+                rank = trailing_zeros(left) if left else min(63, len(column.size) - 1)
+                keys[at], edges[at] = field.weight[first + at] * column.size[rank], at
+                merge.window[at], merge.left[at], taken[at] = 0, left, 0
+            heapify(keys, edges, degree)
+            moved, picked = 0.0, 0
+            for budget in range(len(totals)):
+                wanted = totals[budget] if topk else 1
+                while picked < wanted and degree > 0 and keys[0] > 0.0:
+                    at = edges[0]
+                    weight, window, left = field.weight[first + at], merge.window[at], merge.left[at]
+                    if left:
+                        moved += keys[0]
+                        if extremes.scale.size:
+                            feature = column.order[64 * window + trailing_zeros(left)]
+                            scale = weight if topk else weight * totals[budget]
+                            extremes.feature[h, side, row, picked] = feature
+                            extremes.scale[h, side, row, picked] = scale if column.weight[feature] > 0.0 else -scale
+                        picked += 1
+                        taken[at] += 1
+                        left &= left - 1
+                    if left == 0 and taken[at] < local:
+                        window, left = _next_window(net, column, field.nodes[field.source[first + at]], side, window, mode)
+                    merge.window[at], merge.left[at] = window, left
+                    gain = column.size[64 * window + trailing_zeros(left)] if left and taken[at] < local else 0.0
+                    sink(keys, edges, degree, 0, weight * gain, at)
+                moves[2 * h + side, row, budget] = towards_zero = moved if topk else moved * totals[budget]
 
 
 @kernel

@@ -1,0 +1,71 @@
+"""The suites that have a name: the synthetic demo, and the paper's graphs with their pretrained models."""
+
+from functools import cache
+from pathlib import Path
+
+import scipy.sparse as sp
+
+from gcnbench.core.errors import InputError, located
+from gcnbench.core.model import Model
+from gcnbench.instances.download import fetch
+from gcnbench.instances.graph_files import read_graph
+from gcnbench.instances.prepare import Choices, Dataset
+from gcnbench.instances.synthetic import synthetic_graph
+from gcnbench.instances.weight_files import read_weights
+
+# Nodes, undirected edges, features and ones. A folder that the user names is checked by these, not by checksum.
+_COUNTS = {
+    "citeseer": (3312, 4536, 3703, 105165),
+    "cora_ml": (2995, 8158, 2879, 151171),
+    "pubmed": (19717, 44324, 500, 988031),
+}
+GRAPHS = tuple(_COUNTS)
+NAMES = ("demo", *GRAPHS, *(f"{graph}-robust" for graph in GRAPHS))
+PAPER_BUDGETS = (1, *range(5, 51, 5))
+DEMO_BUDGETS = (1, 2, 4, 6, 9, 12)
+
+
+def _locate(name: str, data: Path | None) -> Path:
+    if data is None:
+        return fetch([name]) / name
+    if not (data / name).exists():
+        raise InputError(f"{data / name}: no such file; `gcnbench fetch --data {data}` downloads it")
+    return data / name
+
+
+def _check_name(name: str) -> None:
+    if name not in NAMES:
+        raise InputError(f"{name!r} is not a built-in suite ({', '.join(NAMES)})")
+
+
+def load_dataset(name: str, data: Path | None) -> Dataset:
+    _check_name(name)
+    if name == "demo":
+        return synthetic_graph(nodes=300, features=300, classes=4, degree=4, words=20, seed=0)
+    name = name.removesuffix("-robust")
+    path = _locate(f"datasets/{name}.npz", data)
+    dataset = read_graph(path, None, Choices())
+    graph = dataset.graph
+    counts = graph.node_count, sp.triu(graph.adjacency, 1).nnz, graph.feature_count, graph.features.nnz
+    if counts != _COUNTS[name]:
+        raise InputError(f"{path}: its nodes, edges, features and ones are {counts}, but {name} has {_COUNTS[name]}")
+    return dataset
+
+
+def load_builtin(name: str, data: Path | None) -> tuple[Model, Dataset]:
+    if name == "demo":
+        return _demo()
+    dataset = load_dataset(name, data)
+    path = _locate(f"pretrained_weights/{name.replace('-', '_')}_gcn.pkl", data)
+    layers = read_weights(path)
+    with located(path):
+        return Model(dataset.graph, layers), dataset
+
+
+@cache
+def _demo() -> tuple[Model, Dataset]:
+    from gcnbench.instances.training.loop import train
+    from gcnbench.instances.training.settings import Settings
+
+    dataset = load_dataset("demo", None)
+    return train(dataset, Settings(method="ce", hidden=(16,), labelled=0.3, steps=1000), progress=False), dataset

@@ -1,0 +1,69 @@
+"""Fetches the paper's graphs and models from their pinned upstream commit, into a cache."""
+
+import hashlib
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+from gcnbench.core.errors import InputError
+from gcnbench.formats.files import replacing
+
+COMMIT = "6f4e4439dbf7f40c9c297b177f1942f8af386da4"
+UPSTREAM = f"https://raw.githubusercontent.com/danielzuegner/robust-gcn-structure/{COMMIT}"
+BLOB_IDS = {
+    "datasets/citeseer.npz": "0e71905a80ab405875cc6c7a7a15190aa35fec79",
+    "datasets/cora_ml.npz": "0fb26926546a6b51cb784b44dc8f89b1a0b04891",
+    "datasets/pubmed.npz": "25d0b1bebcb08296348572ca0cebe322fdd085b0",
+    "pretrained_weights/citeseer_gcn.pkl": "09addf2b896b6ea2adeb0ed8efa00b89da150c2c",
+    "pretrained_weights/citeseer_robust_gcn.pkl": "cf3c988bb8086ef8ebd42b6ae6d11ffbdba95f01",
+    "pretrained_weights/cora_ml_gcn.pkl": "15a6ec266a9f96918eb1295c2e8b96d11e16e459",
+    "pretrained_weights/cora_ml_robust_gcn.pkl": "42712049ac4baa1ce9752e13768d7b2969a45aab",
+    "pretrained_weights/pubmed_gcn.pkl": "ec606eddaf436c3e02a4bdf21fbee99f526e3d34",
+    "pretrained_weights/pubmed_robust_gcn.pkl": "001fcccadcb62309392187809a7c2f1348599756",
+}
+_MAX_BYTES = 256 * 2**20
+
+
+def blob_id(path: Path) -> str:
+    content = path.read_bytes()
+    return hashlib.sha1(b"blob %d\0" % len(content) + content).hexdigest()
+
+
+def fetch(names: Iterable[str], folder: Path | None = None) -> Path:
+    """Make sure that `folder`, or the cache, holds these upstream files. Returns the folder."""
+    import requests
+
+    cached = folder is None
+    folder = folder or user_cache_path("gcnbench") / "data"
+    source = os.environ.get("GCNBENCH_MIRROR", UPSTREAM).rstrip("/")
+    wanted = [name for name in names if not (folder / name).is_file() or blob_id(folder / name) != BLOB_IDS[name]]
+    for name in wanted:
+        if not cached and (folder / name).exists():
+            raise InputError(f"{folder / name} differs from the upstream file; move it away to fetch that one")
+    for position, name in enumerate(wanted):
+        try:
+            _download(f"{source}/{name}", folder / name, BLOB_IDS[name])
+        except requests.RequestException as error:
+            raise InputError(
+                f"could not download {source}/{name} ({type(error).__name__}). Offline, put "
+                f"{', '.join(wanted[position:])} from there under {folder}, or name a folder that holds them with --data"
+            ) from None
+    return folder
+
+
+def _download(url: str, path: Path, expected: str) -> None:
+    import requests
+    from tqdm import tqdm
+
+    with requests.get(url, stream=True, timeout=30) as response, replacing(path) as partial:
+        response.raise_for_status()
+        size = int(response.headers.get("content-length", 0)) or None
+        with partial.open("wb") as out, tqdm(desc=path.name, total=size, unit="B", unit_scale=True, disable=None) as bar:
+            for chunk in response.iter_content(2**16):
+                bar.update(out.write(chunk))
+                if out.tell() > _MAX_BYTES:
+                    raise InputError(f"{url}: the download is far larger than the pinned file")
+        if blob_id(partial) != expected:
+            raise InputError(f"{url}: the download's checksum is {blob_id(partial)}, not the pinned {expected}")

@@ -1,0 +1,97 @@
+"""From raw edges and features to the graph that a GCN runs on, with every choice on the way reported."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gcnbench.core.errors import InputError
+from gcnbench.core.model import Array, Graph, canonical_csr
+
+# The first of each is the paper's, and the default.
+CHOICES = {
+    "direction": ("symmetrise", "keep"),
+    "edge_weights": ("ignore", "keep"),
+    "duplicates": ("merge", "sum"),
+    "self_loops": ("reset", "keep", "add"),
+}
+
+
+@dataclass(frozen=True)
+class Choices:
+    """How to treat what a plain undirected graph with binary features does not have. None: not chosen."""
+
+    direction: str | None = None
+    edge_weights: str | None = None
+    duplicates: str | None = None
+    self_loops: str | None = None
+    binarise_above: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            if getattr(self, name) not in (None, *allowed):
+                raise InputError(f"{name} must be {' or '.join(allowed)}, not {getattr(self, name)!r}")
+        if self.binarise_above is not None and not self.binarise_above >= 0:
+            raise InputError(f"the threshold for binarising must be 0 or more, not {self.binarise_above}")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    graph: Graph
+    labels: Array | None = None  # -1 where a node has none
+    node_names: list[str] | None = None
+    notes: list[str] = field(default_factory=list)  # what preparation found, and did about it
+
+
+class _Decider:
+    def __init__(self, choices: Choices, required: Collection[str]) -> None:
+        self.choices, self.required = choices, required
+        self.notes: list[str] = []
+
+    def decide(self, name: str, count: int, finding: str) -> Any:
+        chosen, option = getattr(self.choices, name), "--" + name.replace("_", "-")
+        allowed: tuple[Any, ...] = CHOICES.get(name, (0.0,))
+        if count and chosen is None and name in self.required:
+            values = "|".join(allowed) if name in CHOICES else "THRESHOLD"
+            raise InputError(f"{count:,} {finding}; choose {option} {values} (in Python: {name}=)")
+        decision = allowed[0] if chosen is None else chosen
+        if count:
+            self.notes.append(f"{count:,} {finding}: {option} {decision}{' (the default)' * (chosen is None)}")
+        return decision
+
+
+def _adjacency(edges: sp.coo_array, decider: _Decider) -> sp.csr_array:
+    nodes, present = edges.shape[0], edges.data != 0
+    target, source, weight = edges.row[present], edges.col[present], edges.data[present].astype(np.float64)
+    if not np.isfinite(weight).all() or (weight < 0).any():
+        raise InputError("an edge weight is negative, NaN or infinite")
+    if decider.decide("edge_weights", np.count_nonzero(weight != 1), "edges have a weight other than 1") == "ignore":
+        weight = np.ones(len(weight))
+    keys, position = np.unique(target.astype(np.int64) * nodes + source, return_inverse=True)
+    merged = np.zeros(len(keys))
+    summed = decider.decide("duplicates", len(weight) - len(keys), "edges repeat an earlier one") == "sum"
+    (np.add if summed else np.maximum).at(merged, position, weight)
+    matrix = sp.csr_array((merged, np.divmod(keys, nodes)), shape=edges.shape)
+    if decider.decide("direction", (matrix > matrix.T).nnz, "edges have no equal reverse edge") == "symmetrise":
+        matrix = matrix.maximum(matrix.T)
+    loops = matrix.diagonal()
+    rule = decider.decide("self_loops", np.count_nonzero(loops), "nodes have a self-loop")
+    wanted = {"reset": np.ones(nodes), "keep": np.where(loops > 0, loops, 1), "add": loops + 1}[rule]
+    matrix = matrix - sp.diags_array(loops) + sp.diags_array(wanted)
+    scale = sp.diags_array(matrix.sum(axis=1) ** -0.5)
+    return scale @ matrix @ scale
+
+
+def prepare(edges: sp.coo_array, features: Any, choices: Choices, required: Collection[str] = ()) -> Dataset:
+    """`edges[u, k]` is an edge from k to u. A finding is an error if its choice is `required` but not made."""
+    values = canonical_csr(features, "the feature matrix")
+    if edges.shape != (values.shape[0],) * 2:
+        raise InputError(f"the adjacency has shape {edges.shape}, but there are features for {values.shape[0]} nodes")
+    if not np.isfinite(values.data).all():
+        raise InputError("a feature value is NaN or infinite")
+    decider = _Decider(choices, required)
+    adjacency = _adjacency(edges, decider)
+    threshold = decider.decide("binarise_above", np.count_nonzero(values.data != 1), "feature values are not 0 or 1")
+    return Dataset(Graph(adjacency, values > threshold), notes=decider.notes)

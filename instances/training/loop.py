@@ -1,0 +1,168 @@
+"""The training loop, with checkpoints."""
+
+import hashlib
+import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from gcnbench.compiled.field import flatten, region_of
+from gcnbench.compiled.forward import scores_at
+from gcnbench.compiled.jit import compile_notice
+from gcnbench.core.errors import InputError, one_line
+from gcnbench.core.model import Array, Model
+from gcnbench.core.property import Budget, default_local
+from gcnbench.formats.files import check_version, read_npz, write_npz
+from gcnbench.instances.prepare import Dataset
+from gcnbench.instances.training.bound import margin_bounds, snapshot
+from gcnbench.instances.training.losses import bce_loss, hinge_loss
+from gcnbench.instances.training.patch import Patch
+from gcnbench.instances.training.settings import Settings
+from gcnbench.instances.weight_files import read_weights, write_weights
+
+_CHECKPOINT_SECONDS = 5.0
+_ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
+_UNLABELLED_WEIGHT = {"hinge": 1.0, "bce": 0.3}  # not in the paper's text, but in its code
+
+
+def labels_of(dataset: Dataset) -> Array:
+    if dataset.labels is None or dataset.labels.max() < 1:
+        raise InputError("training needs node labels of at least two classes")
+    return dataset.labels
+
+
+def split(dataset: Dataset, settings: Settings) -> tuple[Array, Array]:
+    """The nodes whose labels training may see, and all the others."""
+    known = np.random.default_rng([settings.seed, 0]).permutation(np.flatnonzero(labels_of(dataset) >= 0))
+    seen = np.sort(known[: max(1, round(settings.labelled * len(known)))])
+    return seen, np.setdiff1d(np.arange(dataset.graph.node_count), seen)
+
+
+def accuracy_on_test(model: Model, dataset: Dataset, settings: Settings) -> float:
+    labels, unseen = labels_of(dataset), split(dataset, settings)[1]
+    unseen = unseen[labels[unseen] >= 0]
+    return float(np.mean(model.predictions[unseen] == labels[unseen])) if len(unseen) else float("nan")
+
+
+def _identity(dataset: Dataset, settings: Settings) -> str:
+    graph = dataset.graph
+    arrays = graph.ones, graph.adjacency.indices.astype(np.int64), graph.adjacency.data, labels_of(dataset)
+    return json.dumps(asdict(settings) | {"data": hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()})
+
+
+class _Trainer:
+    def __init__(self, dataset: Dataset, settings: Settings, device: str) -> None:
+        self.graph, self.labels, self.settings = dataset.graph, labels_of(dataset), settings
+        self.seen, self.unseen = split(dataset, settings)
+        local = default_local(self.graph.feature_count) if settings.local is None else settings.local
+        self.budget = Budget(settings.budget, local)
+        random = np.random.default_rng([settings.seed, 1])
+        shapes = list(pairwise([self.graph.feature_count, *settings.hidden, self.labels.max() + 1]))
+        starts = [random.normal(0, np.sqrt(2 / sum(shape)), shape) for shape in shapes]
+        starts += [random.normal(size=shape[1]) for shape in shapes]
+        try:
+            self.parameters = [torch.tensor(s, dtype=torch.float32, device=device, requires_grad=True) for s in starts]
+        except (RuntimeError, AssertionError, ImportError) as error:
+            raise InputError(f"the torch device {device!r} cannot be used: {one_line(error, 150)}") from None
+        self.weights, self.biases = self.parameters[: len(shapes)], self.parameters[len(shapes) :]
+        self.adam = torch.optim.Adam(self.parameters, settings.learning_rate, weight_decay=settings.weight_decay)
+        self.identity = _identity(dataset, settings)
+
+    def model(self) -> Model:
+        return snapshot(self.graph, self.weights, self.biases)
+
+    def loss(self, update: int) -> Tensor:
+        """The batches of one update share their weights, so they are evaluated as one."""
+        settings, random = self.settings, np.random.default_rng([self.settings.seed, 2, update])
+        size = settings.batch_size * settings.accumulate
+        guessing = settings.unlabelled and len(self.unseen) and update * settings.accumulate >= settings.warm_up
+        guessed = round(size * settings.unlabelled_share) if guessing else 0
+        nodes = random.choice(self.seen, size - guessed)
+        labels = self.labels[nodes]
+        if settings.method == "ce":
+            patch = Patch(self.graph, region_of(flatten(self.model()), nodes).field, self.weights[0])
+            return torch.nn.functional.cross_entropy(patch.scores(self.weights, self.biases, nodes), patch.whole(labels))
+        if guessed:
+            extra = random.choice(self.unseen, guessed)
+            nodes, labels = np.append(nodes, extra), np.append(labels, scores_at(self.model(), extra).argmax(axis=1))
+        bounds = margin_bounds(
+            self.graph, self.weights, self.biases, nodes, labels, self.budget, method=settings.method, slope=settings.slope
+        )
+        known = (hinge_loss if settings.loss == "hinge" else bce_loss)(bounds[: size - guessed])
+        unknown = hinge_loss(bounds[size - guessed :], settings.unlabelled_margin)
+        return (known.sum() + _UNLABELLED_WEIGHT[settings.loss] * unknown.sum()) / size
+
+    def save(self, path: Path, done: int) -> None:
+        arrays = {}
+        for index, parameter in enumerate(self.parameters):
+            for key, value in {"value": parameter, **self.adam.state[parameter]}.items():
+                arrays[f"{key}{index}"] = value.detach().cpu().numpy()
+        write_npz(path, {"format": 1, "identity": self.identity, "done": done, **arrays})
+
+    def restore(self, path: Path) -> int:
+        arrays = read_npz(path)
+        check_version(path, arrays.get("format", np.array(None)).tolist(), 1)
+        if str(arrays.get("identity")) != self.identity:
+            raise InputError(f"{path} is the checkpoint of a run with different settings; remove it or change --out")
+        state = {}
+        for index, parameter in enumerate(self.parameters):
+            parameter.detach().copy_(torch.from_numpy(arrays[f"value{index}"]))
+            state[index] = {key: torch.from_numpy(arrays[f"{key}{index}"]) for key in _ADAM_STATE}
+        self.adam.load_state_dict(self.adam.state_dict() | {"state": state})
+        return int(arrays["done"])
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The tensors are small, and one thread sums them in the same order on every machine."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # dying neurons would slow every update down
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+        torch.set_num_threads(threads)
+
+
+def train_to_file(
+    dataset: Dataset, settings: Settings, path: Path, device: str = "cpu", progress: bool = True
+) -> Model:
+    """Train into `path`, with a checkpoint beside it meanwhile. A finished run with the same settings is reused."""
+    identity = _identity(dataset, settings)
+    if path.exists():
+        if str(read_npz(path, ["training"]).get("training")) != identity:
+            raise InputError(f"{path} exists, and was not trained with these settings; remove it or change --out")
+        return Model(dataset.graph, read_weights(path))
+    checkpoint = path.with_name(path.name + ".checkpoint")
+    model = train(dataset, settings, device, checkpoint, progress)
+    write_weights(path, model.layers, identity)
+    checkpoint.unlink(missing_ok=True)
+    return model
+
+
+def train(
+    dataset: Dataset, settings: Settings, device: str = "cpu", checkpoint: Path | None = None, progress: bool = True
+) -> Model:
+    """Resumes from `checkpoint` if it exists, and ends with the same model as an unbroken run."""
+    trainer = _Trainer(dataset, settings, device)
+    done = trainer.restore(checkpoint) if checkpoint and checkpoint.exists() else 0
+    saved = time.monotonic()
+    updates = range(done, settings.updates)
+    with _one_thread(), compile_notice():
+        for update in tqdm(updates, "training", settings.updates, False, initial=done, disable=None if progress else True):
+            trainer.adam.zero_grad()
+            trainer.loss(update).backward()
+            trainer.adam.step()
+            if checkpoint and time.monotonic() - saved >= _CHECKPOINT_SECONDS:
+                trainer.save(checkpoint, update + 1)
+                saved = time.monotonic()
+    return trainer.model()

@@ -1,0 +1,41 @@
+"""What a training run is, with the paper's values as defaults."""
+
+import math
+from dataclasses import dataclass
+
+from gcnbench.core.errors import InputError
+
+LABELLED_MARGIN = math.log(90 / 10)
+UNLABELLED_MARGIN = math.log(60 / 40)
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "poly"
+    loss: str = "hinge"
+    unlabelled: bool = False
+    seed: int = 0
+    hidden: tuple[int, ...] = (32,)
+    labelled: float = 0.1
+    budget: int = 12
+    local: int | None = None  # None: 1 % of the features
+    slope: float = 0.0
+    unlabelled_share: float = 1 / 3  # of the nodes drawn; not in the paper's text, but in its code
+    unlabelled_margin: float = UNLABELLED_MARGIN
+    warm_up: int = 0  # batches of labelled nodes alone, before the model's own predictions are trusted
+    steps: int | None = None  # batches; None: 1,500, or 15,000 with unlabelled nodes
+    batch_size: int = 8
+    accumulate: int = 5
+    learning_rate: float = 0.005
+    weight_decay: float = 1e-5
+
+    def __post_init__(self) -> None:
+        if self.method == "ce" and self.unlabelled:
+            raise InputError("--unlabelled needs a robust method: cross-entropy has no use for nodes without a label")
+        if self.slope and self.method != "poly":
+            raise InputError("--slope applies to --method poly only")
+
+    @property
+    def updates(self) -> int:
+        steps = self.steps if self.steps is not None else 15000 if self.unlabelled else 1500
+        return math.ceil(steps / self.accumulate)

@@ -1,0 +1,113 @@
+"""Opening and writing files, within the limits that every reader shares."""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gcnbench.core.errors import InputError, one_line
+from gcnbench.core.model import Array
+
+MAX_BINARY_BYTES = 2**31 - 1  # also the limit of an ONNX file's encoding
+MAX_UNPACKED_BYTES = 4 * 2**30
+MAX_TEXT_BYTES = 2**30
+MAX_NODES = 50_000_000
+MAX_FEATURES = 10_000_000
+MAX_LAYERS = 32
+MAX_WIDTH = 8192
+
+
+def check_file(path: Path, limit: int = MAX_BINARY_BYTES) -> None:
+    if not path.is_file():
+        raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
+    if path.stat().st_size > limit:
+        raise InputError(f"{path}: its {path.stat().st_size:,} bytes are over the limit of {limit:,}")
+
+
+def check_shape(nodes: int, features: int, widths: list[int]) -> None:
+    sizes = [("nodes", nodes, MAX_NODES), ("features", features, MAX_FEATURES), ("layers", len(widths), MAX_LAYERS)]
+    for what, size, limit in [*sizes, ("neurons in a layer", max(widths, default=0), MAX_WIDTH)]:
+        if not 0 <= size <= limit:
+            raise InputError(f"{size:,} {what} are outside the limit of {limit:,}")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path that becomes `path` if the block succeeds, so that nobody sees half a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=2) + "\n")
+
+
+def check_version(path: Path, found: object, known: int) -> None:
+    if found not in range(1, known + 1):
+        raise InputError(f"{path}: format version {found} is not one that this release reads (up to {known})")
+
+
+def read_json(path: Path, version: int) -> dict[str, Any]:
+    """One of our own JSON files, of a format up to `version`."""
+    check_file(path, 64 * 2**20)
+    try:
+        content = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({one_line(error)})") from None
+    check_version(path, content.get("format") if isinstance(content, dict) else None, version)
+    return content
+
+
+def claim_folder(folder: Path, manifest: str, settings: Mapping[str, Any], outputs: list[str]) -> bool:
+    """Refuse a folder that holds work with other settings. True if it holds work with these."""
+    path = folder / manifest
+    if not path.exists():
+        for name in outputs:
+            if (folder / name).exists():
+                raise InputError(f"{folder} already holds {name}, with no {manifest}; choose another --out")
+        return False
+    stored, wanted = read_json(path, 1).get("settings", {}), json.loads(json.dumps(settings))
+    for key, value in wanted.items():
+        if stored.get(key) != value:
+            change = f"{key} was {one_line(stored.get(key), 80)}, is now {one_line(value, 80)}"
+            raise InputError(f"{folder} holds work with different settings ({change}); choose another --out")
+    return True
+
+
+def read_npz(path: Path, keys: list[str] | None = None) -> dict[str, Array]:
+    """The arrays in `keys` that are there, or all. Pickled objects are never loaded."""
+    check_file(path)
+    arrays = {}
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = {item.filename.removesuffix(".npy"): item for item in archive.infolist()}
+            members = {key: item for key, item in members.items() if keys is None or key in keys}
+            if sum(item.file_size for item in members.values()) > MAX_UNPACKED_BYTES:
+                raise InputError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes")
+            for key, item in members.items():
+                with archive.open(item) as stream:
+                    arrays[key] = np.lib.format.read_array(stream, allow_pickle=False)
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, MemoryError, RuntimeError) as error:
+        raise InputError(f"{path}: not a readable .npz file of plain arrays ({one_line(error)})") from None
+    return arrays
+
+
+def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
+    with replacing(path) as partial, partial.open("wb") as stream:
+        np.savez(stream, **arrays)

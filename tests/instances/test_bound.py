@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+
+import gcnbench
+from gcnbench import Budget, InputError
+from gcnbench.verifiers import reference
+from support import plain_model, seeds
+
+
+def parameters(model):
+    return [[torch.tensor(getattr(layer, key), requires_grad=True) for layer in model.layers] for key in ("weight", "bias")]
+
+
+@pytest.mark.parametrize(("method", "slope"), [("poly", 0.0), ("poly", 0.25), ("dual", 0.0), ("jensen", 0.0)])
+@settings(max_examples=25)
+@given(seed=seeds)
+def test_loss_and_gradients_equal_the_dense_reference(method, slope, seed):
+    random = np.random.default_rng(seed)
+    widths = [(3,), (5, 3), (5, 4, 3)][seed % 3]
+    kinds = [bool(random.random() < 0.8) for _ in widths]
+    model = plain_model(seed, widths=widths, convolve=kinds)
+    # Distinct edge weights: where two flips tie, either one's gradient is right.
+    model.graph.adjacency.data *= random.integers(2**7, 2**8, model.graph.adjacency.nnz) / 2**8
+    model = gcnbench.Model(gcnbench.Graph(model.graph.adjacency, model.graph.features), model.layers)
+    budget = Budget(int(random.integers(0, 6)), int(random.integers(1, 4)), ["both", "add", "delete"][seed % 5 % 3])
+    nodes, labels = random.integers(8, size=5), random.integers(3, size=5)
+    weights, biases = parameters(model)
+
+    fast = gcnbench.margin_bounds(
+        model.graph, weights, biases, nodes, labels, budget, method=method, slope=slope, convolve=kinds
+    )
+    rows = []
+    for node, label in zip(nodes.tolist(), labels.tolist(), strict=True):
+        patch = reference.Dense.around(model, node)
+        dense = reference.Dense(patch.adjacency, patch.features, weights, biases, kinds)
+        bounds = reference.bounds(dense, label, budget, method.replace("poly", "poly-max"), slope)[0]
+        rows.append(bounds[np.arange(3) != label])
+    slow = torch.stack(rows)
+
+    torch.testing.assert_close(fast, slow)
+    for loss in (gcnbench.hinge_loss, gcnbench.bce_loss):
+        gradients = [torch.autograd.grad(loss(b).sum(), weights + biases, retain_graph=True) for b in (fast, slow)]
+        torch.testing.assert_close(*gradients)
+
+
+def test_losses_by_hand():
+    bounds = torch.tensor([[0.0, 3.0]])
+    assert gcnbench.hinge_loss(bounds, 1.0).item() == 0.5
+    assert gcnbench.bce_loss(bounds).item() == pytest.approx((np.log(2) + np.log1p(np.exp(-3))) / 2)
+
+
+@pytest.mark.parametrize(("nodes", "labels"), [([8], [0]), ([0], [3]), ([0, 1], [0])])
+def test_bad_nodes_and_labels_are_refused(nodes, labels):
+    model = plain_model(0)
+    with pytest.raises(InputError):
+        gcnbench.margin_bounds(model.graph, *parameters(model), nodes, labels, Budget(1))
