@@ -22,7 +22,10 @@ _COUNTS = {
 GRAPHS = tuple(_COUNTS)
 NAMES = ("demo", *GRAPHS, *(f"{graph}-robust" for graph in GRAPHS))
 PAPER_BUDGETS = (1, *range(5, 51, 5))
-DEMO_BUDGETS = (1, 2, 4, 6, 9, 12)
+
+
+def default_budgets(name: str) -> tuple[int, ...]:
+    return (1, 2, 4, 6, 9, 12) if name == "demo" else PAPER_BUDGETS
 
 
 def _locate(name: str, data: Path | None) -> Path:
@@ -33,17 +36,18 @@ def _locate(name: str, data: Path | None) -> Path:
     return data / name
 
 
-def _check_name(name: str) -> None:
+def files_of(name: str) -> list[str]:
+    """The graph and the weights of a built-in suite, as upstream names them."""
     if name not in NAMES:
         raise InputError(f"{name!r} is not a built-in suite ({', '.join(NAMES)})")
+    files = [f"datasets/{name.removesuffix('-robust')}.npz", f"pretrained_weights/{name.replace('-', '_')}_gcn.pkl"]
+    return [] if name == "demo" else files
 
 
 def load_dataset(name: str, data: Path | None) -> Dataset:
-    _check_name(name)
     if name == "demo":
         return synthetic_graph(nodes=300, features=300, classes=4, degree=4, words=20, seed=0)
-    name = name.removesuffix("-robust")
-    path = _locate(f"datasets/{name}.npz", data)
+    path, name = _locate(files_of(name)[0], data), name.removesuffix("-robust")
     dataset = read_graph(path, None, Choices())
     graph = dataset.graph
     counts = graph.node_count, sp.triu(graph.adjacency, 1).nnz, graph.feature_count, graph.features.nnz
@@ -55,8 +59,9 @@ def load_dataset(name: str, data: Path | None) -> Dataset:
 def load_builtin(name: str, data: Path | None) -> tuple[Model, Dataset]:
     if name == "demo":
         return _demo()
-    dataset = load_dataset(name, data)
-    path = _locate(f"pretrained_weights/{name.replace('-', '_')}_gcn.pkl", data)
+    if data is None:
+        fetch(files_of(name))
+    dataset, path = load_dataset(name, data), _locate(files_of(name)[1], data)
     layers = read_weights(path)
     with located(path):
         return Model(dataset.graph, layers), dataset

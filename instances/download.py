@@ -60,7 +60,10 @@ def _download(url: str, path: Path, expected: str) -> None:
     with requests.get(url, stream=True, timeout=30) as response, replacing(path) as partial:
         response.raise_for_status()
         size = int(response.headers.get("content-length", 0)) or None
-        with partial.open("wb") as out, tqdm(desc=path.name, total=size, unit="B", unit_scale=True, disable=None) as bar:
+        with (
+            partial.open("wb") as out,
+            tqdm(desc=path.name, total=size, unit="B", unit_scale=True, disable=None) as bar,
+        ):
             for chunk in response.iter_content(2**16):
                 bar.update(out.write(chunk))
                 if out.tell() > _MAX_BYTES:

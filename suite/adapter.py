@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,9 @@ from gcnbench.core.errors import Unsupported, describe
 from gcnbench.core.model import Array, Model
 from gcnbench.core.outcome import Outcome, Outcomes, Verdict
 from gcnbench.core.property import Properties, Property
+
+DEFAULT_TIMEOUT = 10.0
+Parts = Generator[Outcomes, None, None]  # closing it stops the work
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,10 @@ class Batch:
     properties: Properties
     timeouts: Array
     jobs: int = 1
+
+    @classmethod
+    def of(cls, model: Model, properties: Properties, timeout: float, jobs: int = 1) -> "Batch":
+        return cls(model, properties, np.full(len(properties), float(timeout)), jobs)
 
     def take(self, rows: Array) -> "Batch":
         return Batch(self.model, self.properties.take(rows), self.timeouts[rows], self.jobs)
@@ -57,12 +64,12 @@ class Verifier:
 class BatchVerifier(Verifier):
     """A built-in verifier: it shares work between instances, runs in the harness's process and keeps its own time."""
 
-    def verify_batch(self, batch: Batch) -> Iterator[Outcomes]:
+    def verify_batch(self, batch: Batch) -> Parts:
         """Answer every row once. The harness stores each part as soon as it is yielded."""
         raise NotImplementedError
 
     def verify(self, instance: Instance) -> Outcome:
-        batch = Batch(instance.model, Properties.of(instance.model, [instance.property]), np.array([instance.timeout]))
+        batch = Batch.of(instance.model, Properties.of(instance.model, [instance.property]), instance.timeout)
         (part,) = self.verify_batch(batch)
         return part.unpack(instance.model.graph)[0]
 

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gcnbench.adapter import Batch, BatchVerifier
+from gcnbench.adapter import Batch, BatchVerifier, Parts
 from gcnbench.compiled.field import Net, flatten, region_of
 from gcnbench.compiled.forward import field_capacity, new_pass, new_target
 from gcnbench.compiled.jit import in_ranges
@@ -123,7 +123,7 @@ def _split(model: Model, properties: Properties) -> Iterator[Array]:
 
 
 class KernelVerifier(BatchVerifier):
-    """A verifier that works on groups. Subclasses implement `bound`, and `refine` if they go on from there."""
+    """A verifier that works on groups. Subclasses implement `bound`, and `conclude` if they go on from there."""
 
     rule = Rule(topk=True, tight=False)
 
@@ -131,37 +131,29 @@ class KernelVerifier(BatchVerifier):
         """The cheap work on every instance of the group."""
         raise NotImplementedError
 
-    def refine(self, group: Group, answers: Answers, rows: Array, timeouts: Array) -> Iterator[Outcomes]:
-        """Further work on `rows`, which are still open, within what is left of their time limits."""
-        yield group.outcomes(answers, rows)
+    def conclude(self, group: Group, answers: Answers, timeouts: Array) -> Iterator[Outcomes]:
+        """The verdicts, after any further work within what is left of the time limits."""
+        yield group.outcomes(answers, np.arange(len(timeouts)))
 
-    def verify_batch(self, batch: Batch) -> Iterator[Outcomes]:
+    def verify_batch(self, batch: Batch) -> Parts:
         for rows in _split(batch.model, batch.properties):
             started = time.perf_counter()
             group = Group.of(batch.model, batch.properties.take(rows), self.rule, batch.jobs)
             answers = new_answers(group.job)
             self.bound(group, answers)
-            first = group.outcomes(answers, np.arange(len(rows)))
             shared = (time.perf_counter() - started) / len(rows)
-            for part in self._parts(group, answers, first, batch.timeouts[rows] - shared):
+            for part in self.conclude(group, answers, batch.timeouts[rows] - shared):
                 part.rows = rows[part.rows]
                 part.seconds += shared
                 yield part
 
-    def _parts(self, group: Group, answers: Answers, first: Outcomes, timeouts: Array) -> Iterator[Outcomes]:
-        still_open = first.verdict == UNKNOWN
-        if type(self).refine is KernelVerifier.refine or not still_open.any():
-            yield first
-            return
-        if not still_open.all():
-            yield group.outcomes(answers, np.flatnonzero(~still_open))
-        yield from self.refine(group, answers, np.flatnonzero(still_open), timeouts)
-
     def warm_up(self) -> None:
-        random = np.random.default_rng(0)
-        layers = [Layer(random.normal(size=shape), np.zeros(shape[1])) for shape in ((6, 4), (4, 2))]
-        model = Model(Graph(np.full((2, 2), 0.5), random.random((2, 6)) < 0.5), layers)
-        group = Group.of(model, Properties.sweep(model, [Budget(2)]), self.rule, 1)
+        group = toy_group(self.rule)
         self.bound(group, new_answers(group.job))
-        # Unanswered, so that the later stages run whatever the first one found.
-        list(self.refine(group, new_answers(group.job), np.arange(2), np.full(2, np.inf)))
+
+
+def toy_group(rule: Rule) -> Group:
+    """One instance that nothing breaks, to run the kernels on so that they compile."""
+    layers = [Layer(np.array([[1, -1], [-1, 1]]), np.array([lead, 0])) for lead in (0, 0, 100)]
+    model = Model(Graph(np.full((2, 2), 0.5), np.eye(2)), layers)
+    return Group.of(model, Properties.sweep(model, [Budget(2)], [0]), rule, 1)

@@ -117,7 +117,10 @@ def _relax_layers(
     lines = [_relax(lower, upper, flat)]
     for layer in range(1, len(weights) - 1):
         lower, upper = patch.aggregate(layer, lower.relu()), patch.aggregate(layer, upper.relu())
-        centre, radius = (upper + lower) / 2 @ weights[layer] + biases[layer], (upper - lower) / 2 @ weights[layer].abs()
+        centre, radius = (
+            (upper + lower) / 2 @ weights[layer] + biases[layer],
+            (upper - lower) / 2 @ weights[layer].abs(),
+        )
         lower, upper = centre - radius, centre + radius
         lines.append(_relax(lower, upper, flat))
     return lines

@@ -89,12 +89,21 @@ class _Trainer:
         labels = self.labels[nodes]
         if settings.method == "ce":
             patch = Patch(self.graph, region_of(flatten(self.model()), nodes).field, self.weights[0])
-            return torch.nn.functional.cross_entropy(patch.scores(self.weights, self.biases, nodes), patch.whole(labels))
+            return torch.nn.functional.cross_entropy(
+                patch.scores(self.weights, self.biases, nodes), patch.whole(labels)
+            )
         if guessed:
             extra = random.choice(self.unseen, guessed)
             nodes, labels = np.append(nodes, extra), np.append(labels, scores_at(self.model(), extra).argmax(axis=1))
         bounds = margin_bounds(
-            self.graph, self.weights, self.biases, nodes, labels, self.budget, method=settings.method, slope=settings.slope
+            self.graph,
+            self.weights,
+            self.biases,
+            nodes,
+            labels,
+            self.budget,
+            method=settings.method,
+            slope=settings.slope,
         )
         known = (hinge_loss if settings.loss == "hinge" else bce_loss)(bounds[: size - guessed])
         unknown = hinge_loss(bounds[size - guessed :], settings.unlabelled_margin)
@@ -158,7 +167,9 @@ def train(
     saved = time.monotonic()
     updates = range(done, settings.updates)
     with _one_thread(), compile_notice():
-        for update in tqdm(updates, "training", settings.updates, False, initial=done, disable=None if progress else True):
+        for update in tqdm(
+            updates, "training", settings.updates, False, initial=done, disable=None if progress else True
+        ):
             trainer.adam.zero_grad()
             trainer.loss(update).backward()
             trainer.adam.step()

@@ -1,0 +1,67 @@
+"""The command line. Commands import what they need when they run, so that --help is instant."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import click
+
+import gcnbench
+from gcnbench.cli import benchmarking, experiments, generating, solver
+from gcnbench.core.errors import InputError, SoundnessError, one_line
+
+
+def _print_name(context: click.Context, _: Any, wanted: bool) -> None:
+    if wanted:
+        click.echo("gcnbench")
+        context.exit()
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(gcnbench.__version__, message="%(version)s")
+@click.option(
+    "--name", is_flag=True, is_eager=True, expose_value=False, callback=_print_name, help="Show the name and exit."
+)
+def cli() -> None:
+    """Prove that a GCN's prediction for a node survives any allowed flips of binary node features.
+
+    A SUITE is a benchmark folder or a built-in name: demo, citeseer, cora_ml, pubmed, or one of the last three with
+    -robust. Start with: gcnbench run demo --out runs/demo
+    """
+
+
+for module in (benchmarking, experiments, generating, solver):
+    for command in vars(module).values():
+        if isinstance(command, click.Command):
+            cli.add_command(command)
+
+
+def _fail(message: object, code: int) -> NoReturn:
+    click.echo(one_line(message, 900), err=True)
+    sys.exit(code)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Exit codes: 1 for an unsound verifier, 2 for bad input, 130 when interrupted."""
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        sys.exit(cli.main(arguments, "gcnbench", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        sys.exit(2)
+    except click.ClickException as error:
+        _fail(f"error: {error.format_message()}", 2)
+    except InputError as error:
+        _fail(f"error: {error}", 2)
+    except SoundnessError as error:
+        _fail(f"UNSOUND: {error}", 1)
+    except click.Abort:
+        _fail("Interrupted. The same command resumes a run.", 130)
+    except OSError as error:
+        _fail(f"error: {os.fsdecode(error.filename)}: {error.strerror}" if error.filename else f"error: {error}", 2)
+    except MemoryError:
+        _fail("error: out of memory; ask for fewer nodes or smaller budgets", 2)
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.jit import kernel
+from gcnbench.compiled.jit import inner, kernel
 from gcnbench.core.model import Array, Model
 
 
@@ -104,7 +104,7 @@ def grow(net: Net, field: Field, roots: Array) -> None:
     _index_by_source(field)
 
 
-@kernel
+@inner
 def _index_by_source(field: Field) -> None:
     sources, rows = field.size[0], field.size[1]
     for source in range(sources + 2):
@@ -120,7 +120,7 @@ def _index_by_source(field: Field) -> None:
             field.fan_start[field.source[edge] + 1] = at + 1
 
 
-@kernel
+@inner
 def flip_sign(net: Net, node: int, feature: int) -> float:
     """+1 if the flip adds the feature, -1 if it deletes it."""
     low, high = net.one_start[node], net.one_start[node + 1]
@@ -146,25 +146,31 @@ def region_of(net: Net, targets: Array) -> Region:
     field = new_field(net, len(net.edge_start) - 1)
     grow(net, field, np.unique(targets))
     clean = np.empty((field.size[1], net.width[0]))
-    _first_layer(net, field, clean, np.empty(net.width[0]))
+    _first_layer(net, field, np.zeros((field.size[0], net.width[0])), clean)
     return Region(field, clean)
 
 
 @kernel
-def _first_layer(net: Net, field: Field, clean: Array, product: Array) -> None:
+def _first_layer(net: Net, field: Field, products: Array, clean: Array) -> None:
+    """Each row is summed in the graph's own order, so that no digit depends on what else is in the batch."""
     width = net.width[0]
-    for row in range(field.size[1]):
-        for h in range(width):
-            clean[row, h] = net.bias[0, h]
     for source in range(field.size[0]):
-        node = field.nodes[source]
-        for h in range(width):
-            product[h] = 0.0
+        node, product = field.nodes[source], products[source]
         for one in range(net.one_start[node], net.one_start[node + 1]):
             weights = net.first[net.one_feature[one]]
             for h in range(width):
                 product[h] += weights[h]
-        for edge in range(field.fan_start[source], field.fan_start[source + 1]):
-            out, weight = clean[field.fan_row[edge]], field.fan_weight[edge]
-            for h in range(width):
-                out[h] += weight * product[h]
+    for row in range(field.size[1]):
+        aggregate(field, 0, row, products, width, clean[row])
+        for h in range(width):
+            clean[row, h] += net.bias[0, h]
+
+
+@inner
+def aggregate(field: Field, layer: int, row: int, values: Array, width: int, total: Array) -> None:
+    for h in range(width):
+        total[h] = 0.0
+    for edge in range(field.start[layer, row], field.start[layer, row + 1]):
+        source, weight = values[field.source[edge]], field.weight[edge]
+        for h in range(width):
+            total[h] += weight * source[h]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gcnbench.compiled.field import Field, Net, Region, flatten, grow, new_field, region_of
-from gcnbench.compiled.jit import kernel
+from gcnbench.compiled.jit import inner, kernel
 from gcnbench.core.model import Array, Model
 
 
@@ -48,7 +48,7 @@ def new_flip_list(capacity: int) -> FlipList:
     return FlipList(np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity))
 
 
-@kernel
+@inner
 def aim(net: Net, region: Region, target: Target, root: Array) -> None:
     """Point `target` at the one node in `root`, unless it is there already."""
     field = target.field
@@ -91,13 +91,13 @@ def run(net: Net, target: Target, flips: FlipList, count: int, work: Pass, dense
             apply_weight(net, layer, work.total, work.values[layer, row])
 
 
-@kernel
+@inner
 def _add_rectified(total: Array, weight: float, values: Array, width: int) -> None:
     for h in range(width):
         total[h] += weight * max(values[h], 0.0)
 
 
-@kernel
+@inner
 def apply_weight(net: Net, layer: int, inputs: Array, outputs: Array) -> None:
     for out in range(net.width[layer]):
         weights, value = net.later[layer, out], 0.0
@@ -106,7 +106,7 @@ def apply_weight(net: Net, layer: int, inputs: Array, outputs: Array) -> None:
         outputs[out] = value + net.bias[layer, out]
 
 
-@kernel
+@inner
 def least_margin(work: Pass, label: int, rivals: Array) -> tuple[float, int]:
     """The margin of the last pass, and the rival that sets it."""
     scores = work.values[len(work.values) - 1, 0]

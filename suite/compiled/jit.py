@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,19 +30,32 @@ def _digest(module: str) -> str:
     return _digests[module]
 
 
-def kernel(function: Function) -> Function:
-    """Compile without the GIL and without reference counts, for which threads would contend.
+# No GIL, and no reference counts, for which threads would contend. Sums may be reordered and fused: the rounding
+# allowance holds for any order.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "_nrt": False,
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
-    Sums may be reordered and fused: the rounding allowance holds for any order.
-    """
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it."""
     chosen = numba.config.CACHE_DIR
     root = Path(chosen) if chosen else user_cache_path("gcnbench") / "kernels"
     numba.config.CACHE_DIR = str(root / _digest(function.__module__)[:16])
     try:
-        options: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "_nrt": False}
-        return cast(Function, numba.njit(cache=True, nogil=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     finally:
         numba.config.CACHE_DIR = chosen
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only kernels call. It gets no entry from Python, which saves much compile time."""
+    _digest(function.__module__)
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 class _Notice(event.Listener):

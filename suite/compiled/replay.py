@@ -18,7 +18,7 @@ from gcnbench.compiled.forward import (
     new_target,
     run,
 )
-from gcnbench.compiled.jit import in_ranges, kernel
+from gcnbench.compiled.jit import in_ranges, inner, kernel
 from gcnbench.core.model import Array, Model
 from gcnbench.core.property import Properties
 from gcnbench.core.rounding import allowance, exact_margin
@@ -94,7 +94,7 @@ def _replay(
         result.margin[row], result.rival[row] = least_margin(work, label[row], rivals[row])
 
 
-@kernel
+@inner
 def _shell_sort(values: Array) -> None:
     """Numba's own sort allocates, which kernels cannot."""
     gap = len(values)

@@ -1,5 +1,6 @@
 """What is asked about a model: one property at a time, or many as columns."""
 
+import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
@@ -101,6 +102,9 @@ class Properties:
 
     def columns(self) -> list[Array]:
         return [getattr(self, column.name) for column in fields(self)]
+
+    def digest(self, *more: Array) -> str:
+        return hashlib.sha256(b"".join(column.tobytes() for column in [*self.columns(), *more])).hexdigest()
 
     def take(self, rows: Array) -> Self:
         return type(self)(*(column[rows] for column in self.columns()))

@@ -20,17 +20,22 @@ def magnitudes(model: Model) -> list[Array]:
     return sizes[1:]
 
 
-def allowance(model: Model, properties: Properties) -> Array:
-    """Per row, a bound on the rounding error of a margin, or of a relaxation of it, computed in float64.
+def relative_allowance(model: Model, properties: Properties) -> Array:
+    """Per row, a bound on the float64 rounding error of a neuron or a relaxation of it, per unit of its magnitude.
 
     A sum whose terms each pass through at most n operations errs by at most about n·u times the sum of their
-    absolute values, in any order of summation. The factor 16 covers the two scores of a margin and the parts
-    of a bound: clean value, activation bounds, intercepts and flips.
+    absolute values, in any order of summation. The factor 4 covers two scores, each with a clean part and a flipped
+    one. Every layer doubles it, as an error travels on both in the values and in the activation bounds.
     """
     field_size, gain = (column[properties.node] for column in model.graph.reach(model.hops))
     widths = model.graph.feature_count + sum(len(layer.bias) + 8 for layer in model.layers)
     operations = widths + len(model.layers) * field_size + properties.usable_flips(model)
-    return 16 * UNIT_ROUNDOFF * operations * gain * magnitudes(model)[-1].max()
+    return 4 * 2.0 ** len(model.layers) * UNIT_ROUNDOFF * operations * gain
+
+
+def allowance(model: Model, properties: Properties) -> Array:
+    """Per row, a bound on the rounding error of its margin, or of a bound on that."""
+    return relative_allowance(model, properties) * magnitudes(model)[-1].max()
 
 
 def _whole(values: Array) -> Array:

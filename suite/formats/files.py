@@ -83,11 +83,21 @@ def claim_folder(folder: Path, manifest: str, settings: Mapping[str, Any], outpu
                 raise InputError(f"{folder} already holds {name}, with no {manifest}; choose another --out")
         return False
     stored, wanted = read_json(path, 1).get("settings", {}), json.loads(json.dumps(settings))
-    for key, value in wanted.items():
-        if stored.get(key) != value:
-            change = f"{key} was {one_line(stored.get(key), 80)}, is now {one_line(value, 80)}"
-            raise InputError(f"{folder} holds work with different settings ({change}); choose another --out")
+    if stored != wanted:
+        raise InputError(
+            f"{folder} holds work with different settings ({_change(stored, wanted)}); choose another --out"
+        )
     return True
+
+
+def _change(old: Any, new: Any, place: str = "") -> str:
+    if isinstance(old, dict) and isinstance(new, dict):
+        if old.keys() == new.keys():
+            key = next(key for key in new if old[key] != new[key])
+            return _change(old[key], new[key], f"{place} {key}")
+        old, new = list(old), list(new)
+    hashed = isinstance(new, str) and len(new) == 64
+    return one_line(f"{place}: changed" if hashed else f"{place}: was {old}, is now {new}", 200)
 
 
 def read_npz(path: Path, keys: list[str] | None = None) -> dict[str, Array]:

@@ -10,7 +10,9 @@ from support import plain_model, seeds
 
 
 def parameters(model):
-    return [[torch.tensor(getattr(layer, key), requires_grad=True) for layer in model.layers] for key in ("weight", "bias")]
+    return [
+        [torch.tensor(getattr(layer, key), requires_grad=True) for layer in model.layers] for key in ("weight", "bias")
+    ]
 
 
 @pytest.mark.parametrize(("method", "slope"), [("poly", 0.0), ("poly", 0.25), ("dual", 0.0), ("jensen", 0.0)])

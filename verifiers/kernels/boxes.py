@@ -8,7 +8,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gcnbench.compiled.field import Field, Net, Region
 from gcnbench.compiled.forward import apply_weight
-from gcnbench.compiled.jit import in_ranges, kernel
+from gcnbench.compiled.jit import in_ranges, inner, kernel
 from gcnbench.core.model import Array
 from gcnbench.core.property import ADD, DELETE
 from gcnbench.verifiers.kernels.heap import heapify, sink
@@ -93,7 +93,7 @@ def bound_neurons(
     return boxes, extremes
 
 
-@kernel
+@inner
 def _index_column(net: Net, field: Field, column: _Column) -> None:
     for window in range(column.raises.shape[1]):
         lowers = raises = 0
@@ -112,14 +112,14 @@ def _index_column(net: Net, field: Field, column: _Column) -> None:
         column.first_ones[source] = ones
 
 
-@kernel
+@inner
 def _gaining(raises: Array, side: int, window: int, ones: int, mode: int) -> int:
     """The allowed flips in a window that move the neuron to `side`, for a node that has the features `ones`."""
     additions, deletions = raises[side, window] & ~ones, raises[1 - side, window] & ones
     return additions if mode == ADD else deletions if mode == DELETE else additions | deletions
 
 
-@kernel
+@inner
 def _next_window(net: Net, column: _Column, node: int, side: int, window: int, mode: int) -> tuple[int, int]:
     """The first window after `window` with a gaining flip, and those flips; none if there is no such window."""
     left = 0
@@ -187,7 +187,9 @@ def _first_moves(
                         taken[at] += 1
                         left &= left - 1
                     if left == 0 and taken[at] < local:
-                        window, left = _next_window(net, column, field.nodes[field.source[first + at]], side, window, mode)
+                        window, left = _next_window(
+                            net, column, field.nodes[field.source[first + at]], side, window, mode
+                        )
                     merge.window[at], merge.left[at] = window, left
                     gain = column.size[64 * window + trailing_zeros(left)] if left and taken[at] < local else 0.0
                     sink(keys, edges, degree, 0, weight * gain, at)
@@ -203,7 +205,7 @@ def _propagate(net: Net, region: Region, moves: Array, budget: int, limits: Arra
     later_layers(net, region.field, limits, base, sums)
 
 
-@kernel
+@inner
 def later_layers(net: Net, field: Field, limits: Array, base: Array, sums: Array) -> None:
     """Interval arithmetic from the first layer's rows of `limits` onwards. `sums` is [4, neuron] of scratch."""
     middle, radius, centre = sums[0], sums[1], sums[2]

@@ -6,10 +6,9 @@ import numpy as np
 
 from gcnbench.compiled.jit import kernel
 from gcnbench.core.model import Array
-from gcnbench.verifiers.kernels.greedy import most_harmful
 from gcnbench.verifiers.kernels.jensen import Tuning, mixed_bound, reset
 from gcnbench.verifiers.kernels.relax import linearise
-from gcnbench.verifiers.kernels.sweep import Job, Space
+from gcnbench.verifiers.kernels.sweep import Job, Space, minimise
 
 
 class Chosen(NamedTuple):
@@ -40,8 +39,7 @@ def choose(job: Job, flat: float, jensen: bool, space: Space, tuning: Tuning, ou
                 count = mixed_bound(job, instance, rival, space, tuning)[1]
             else:
                 linearise(job.net, space.target, space.relaxation, job.label[instance], rival)
-                slope, total = space.relaxation.slope, job.total[instance]
-                count = most_harmful(job.net, job.table, field, slope, space.linear, total, job.local, job.mode, space.search)[1]
+                count = minimise(job, instance, space.linear, space)[1]
             for at in range(count):
                 out.source[instance, rival, at] = number[field.nodes[picks.source[at]]] - 1
                 out.feature[instance, rival, at], out.sign[instance, rival, at] = picks.feature[at], picks.sign[at]

@@ -14,7 +14,7 @@ import numpy as np
 
 from gcnbench.compiled.field import Field, Net, flip_sign
 from gcnbench.compiled.forward import FlipList, new_flip_list
-from gcnbench.compiled.jit import kernel
+from gcnbench.compiled.jit import inner, kernel
 from gcnbench.core.model import Array
 from gcnbench.core.property import ADD, DELETE
 from gcnbench.verifiers.kernels.heap import heapify, keep_least, sink
@@ -105,7 +105,7 @@ def new_search(table: Table, capacity: int, flips: int, mode: int) -> Search:
     )
 
 
-@kernel
+@inner
 def _gather(field: Field, values: Array, source: int, width: int, total: Array) -> None:
     for h in range(width):
         total[h] = 0.0
@@ -115,7 +115,7 @@ def _gather(field: Field, values: Array, source: int, width: int, total: Array) 
             total[h] += weight * row[h]
 
 
-@kernel
+@inner
 def _score_linear(block: Array, sign: Array, pull: Array, scores: Array) -> None:
     for at in range(BLOCK):
         scores[at] = 0.0
@@ -127,8 +127,10 @@ def _score_linear(block: Array, sign: Array, pull: Array, scores: Array) -> None
         scores[at] *= sign[at]
 
 
-@kernel
-def _score_kinks(field: Field, kinks: Kinks, peak: Array, source: int, block: Array, sign: Array, scores: Array) -> None:
+@inner
+def _score_kinks(
+    field: Field, kinks: Kinks, peak: Array, source: int, block: Array, sign: Array, scores: Array
+) -> None:
     offset = kinks.lift[source]
     for edge in range(field.fan_start[source], field.fan_start[source + 1]):
         for h in range(len(peak)):
@@ -142,8 +144,10 @@ def _score_kinks(field: Field, kinks: Kinks, peak: Array, source: int, block: Ar
             scores[at] += offset
 
 
-@kernel
-def _mark(net: Net, table: Table, kinks: Kinks, node: int, source: int, one: float, skipped: float, sign: Array) -> None:
+@inner
+def _mark(
+    net: Net, table: Table, kinks: Kinks, node: int, source: int, one: float, skipped: float, sign: Array
+) -> None:
     for at in range(net.one_start[node], net.one_start[node + 1]):
         sign[table.rank[net.one_feature[at]]] = one
     if len(kinks.skip_start):
@@ -151,7 +155,7 @@ def _mark(net: Net, table: Table, kinks: Kinks, node: int, source: int, one: flo
             sign[table.rank[kinks.skip_feature[at]]] = skipped
 
 
-@kernel
+@inner
 def _scan_source(
     net: Net,
     table: Table,
@@ -240,7 +244,9 @@ def most_harmful(
         binds = local < min(total, len(table.norm))
         keys, codes = (search.own_score, search.own_code) if binds else (search.score, search.code)
         size, capacity = (0, local) if binds else (count, total)
-        size = _scan_source(net, table, field, kinks, source, steepness, mode, cutoff, keys, codes, size, capacity, search)
+        size = _scan_source(
+            net, table, field, kinks, source, steepness, mode, cutoff, keys, codes, size, capacity, search
+        )
         if binds:
             for at in range(size):
                 if count < total or keys[at] < search.score[0]:
@@ -256,3 +262,17 @@ def most_harmful(
         search.chosen.sign[at] = flip_sign(net, field.nodes[source], table.feature[rank])
         change += search.score[at]
     return change, count
+
+
+@kernel
+def score_flips(net: Net, field: Field, slope: Array, kinks: Kinks, flips: FlipList, scores: Array) -> None:
+    """The scores of some given flips, without the lift."""
+    for flip in range(len(scores)):
+        weights, sign, score = net.first[flips.feature[flip]], flips.sign[flip], 0.0
+        for edge in range(field.fan_start[flips.source[flip]], field.fan_start[flips.source[flip] + 1]):
+            row, knee, part = field.fan_row[edge], kinks.knee[edge], 0.0
+            for h in range(net.width[0]):
+                move = sign * weights[h]
+                part += slope[row, h] * move + kinks.weight[row, h] * (max(knee[h] + move, 0.0) - max(knee[h], 0.0))
+            score += field.fan_weight[edge] * part
+        scores[flip] = score

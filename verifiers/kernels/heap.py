@@ -1,10 +1,10 @@
 """A binary max-heap of (key, item) pairs in two arrays."""
 
-from gcnbench.compiled.jit import kernel
+from gcnbench.compiled.jit import inner
 from gcnbench.core.model import Array
 
 
-@kernel
+@inner
 def sink(keys: Array, items: Array, size: int, at: int, key: float, item: int) -> None:
     """Put the pair at position `at`, and move it down to where it belongs."""
     child = 2 * at + 1
@@ -18,13 +18,13 @@ def sink(keys: Array, items: Array, size: int, at: int, key: float, item: int) -
     keys[at], items[at] = key, item
 
 
-@kernel
+@inner
 def heapify(keys: Array, items: Array, size: int) -> None:
     for at in range(size // 2 - 1, -1, -1):
         sink(keys, items, size, at, keys[at], items[at])
 
 
-@kernel
+@inner
 def keep_least(keys: Array, items: Array, size: int, capacity: int, key: float, item: int) -> int:
     """Add a pair, dropping the greatest when full. The arrays are a heap only once full. Returns the new size."""
     if size == capacity:

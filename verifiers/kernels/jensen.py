@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.field import Field, Net
+from gcnbench.compiled.field import Net, aggregate
 from gcnbench.compiled.forward import apply_weight
-from gcnbench.compiled.jit import kernel
+from gcnbench.compiled.jit import inner, kernel
 from gcnbench.core.model import Array
-from gcnbench.verifiers.kernels.greedy import Kinks, most_harmful
+from gcnbench.verifiers.kernels.greedy import Kinks
 from gcnbench.verifiers.kernels.heap import heapify, sink
 from gcnbench.verifiers.kernels.relax import PARALLEL, back_substitute, linearise
-from gcnbench.verifiers.kernels.sweep import Answers, Job, Space, attack, load
+from gcnbench.verifiers.kernels.sweep import Answers, Job, Space, attack, load, minimise
 
+_STEPS = 15
 _MOMENTUM = 0.5
+_FORGET, _STEP, _SAVE, _RESTORE = range(4)
 _ATTACK_ROUNDS = 4
 
 
@@ -41,7 +43,7 @@ def new_tuning(net: Net, space: Space) -> Tuning:
     return Tuning(kinks, np.empty(edges), mix, convex, moved, ascent, best, floor, mass, np.empty(width))
 
 
-@kernel
+@inner
 def set_shares(job: Job, total: int, space: Space, tuning: Tuning) -> None:
     """Share each clean value out among the flips, so that no allowed set of them holds more than all of it.
 
@@ -84,12 +86,11 @@ def mixed_bound(job: Job, instance: int, rival: int, space: Space, tuning: Tunin
             relaxation.slope[row, h], tuning.kinks.weight[row, h] = slope, kink
             part += slope * clean + min(weight - kink, 0.0) * shift + kink * max(clean, 0.0)
         value += part
-    total = job.total[instance]
-    change, count = most_harmful(net, job.table, field, relaxation.slope, tuning.kinks, total, job.local, job.mode, space.search)
+    change, count = minimise(job, instance, tuning.kinks, space)
     return value + change - job.allowance[instance], count
 
 
-@kernel
+@inner
 def _push(ascent: Array, position: Array, row: int, h: int, gradient: float) -> float:
     """Fold a gradient into the direction, unless that points out of [0, 1]. Returns its square."""
     direction = _MOMENTUM * ascent[row, h] + gradient
@@ -99,8 +100,8 @@ def _push(ascent: Array, position: Array, row: int, h: int, gradient: float) -> 
     return direction * direction
 
 
-@kernel
-def _supergradient(net: Net, count: int, space: Space, tuning: Tuning, mixing: bool) -> float:
+@inner
+def _supergradient(net: Net, count: int, space: Space, tuning: Tuning) -> float:
     """Run the relaxed network on the chosen flips, after `attack` has run the real one. Returns the squared norm."""
     field, relaxation, chosen = space.target.field, space.relaxation, space.search.chosen
     for row in range(field.size[1]):
@@ -118,49 +119,42 @@ def _supergradient(net: Net, count: int, space: Space, tuning: Tuning, mixing: b
         for row in range(field.size[layer + 1]):
             values = tuning.moved[layer, row]
             if layer:
-                _aggregate(field, layer, row, tuning.moved[layer - 1], net.width[layer - 1], tuning.sums)
+                aggregate(field, layer, row, tuning.moved[layer - 1], net.width[layer - 1], tuning.sums)
                 apply_weight(net, layer, tuning.sums, values)
             for h in range(net.width[layer]):
                 weight, shift, z = relaxation.weight[layer, row, h], relaxation.shift[layer, row, h], values[h]
-                values[h] = relaxation.low[layer, row, h] * z if weight > 0.0 else relaxation.up[layer, row, h] * z + shift
+                values[h] = (
+                    relaxation.low[layer, row, h] * z if weight > 0.0 else relaxation.up[layer, row, h] * z + shift
+                )
                 if shift > 0.0:
                     square += _push(tuning.ascent[layer], relaxation.low[layer], row, h, max(weight, 0.0) * z)
-                    if layer == 0 and mixing:
+                    if layer == 0:
                         gap = tuning.convex[row, h] - values[h] if weight < 0.0 else 0.0
                         square += _push(mixes, tuning.mix, row, h, weight * gap)
                         values[h] += tuning.mix[row, h] * gap
     return square
 
 
-@kernel
-def _aggregate(field: Field, layer: int, row: int, values: Array, width: int, total: Array) -> None:
-    for h in range(width):
-        total[h] = 0.0
-    for edge in range(field.start[layer, row], field.start[layer, row + 1]):
-        for h in range(width):
-            total[h] += field.weight[edge] * values[field.source[edge], h]
-
-
-@kernel
+@inner
 def _update(net: Net, space: Space, tuning: Tuning, action: int, amount: float) -> None:
-    """For every slope and mix. 0: forget the direction. 1: step by `amount`. 2: save. 3: restore."""
+    """For every slope and mix: forget its direction, step along it by `amount`, save it or restore it."""
     layers = len(space.relaxation.low)
     for index in range(layers + 1):
         layer = index % layers
         position = space.relaxation.low[index] if index < layers else tuning.mix
         for row in range(space.target.field.size[layer + 1]):
             for h in range(net.width[layer]):
-                if action == 0:
+                if action == _FORGET:
                     tuning.ascent[index, row, h] = 0.0
-                elif action == 1:
+                elif action == _STEP:
                     position[row, h] = min(1.0, max(0.0, position[row, h] + amount * tuning.ascent[index, row, h]))
-                elif action == 2:
+                elif action == _SAVE:
                     tuning.best[index, row, h] = position[row, h]
                 else:
                     position[row, h] = tuning.best[index, row, h]
 
 
-@kernel
+@inner
 def reset(job: Job, instance: int, flat: float, mix: float, space: Space, tuning: Tuning) -> None:
     load(job, instance, flat, space)
     set_shares(job, job.total[instance], space, tuning)
@@ -169,7 +163,7 @@ def reset(job: Job, instance: int, flat: float, mix: float, space: Space, tuning
             tuning.mix[row, h] = mix
 
 
-@kernel
+@inner
 def descend(job: Job, instance: int, rival: int, space: Space, answers: Answers) -> bool:
     """Iterated attack: linearise the network where the last pass ended, and choose the flips afresh."""
     net, field, relaxation = job.net, space.target.field, space.relaxation
@@ -182,8 +176,7 @@ def descend(job: Job, instance: int, rival: int, space: Space, answers: Answers)
                     active = 1.0 if space.exact.values[layer, row, h] > 0.0 else 0.0
                     relaxation.low[layer, row, h] = relaxation.up[layer, row, h] = active
         linearise(net, space.target, relaxation, label, rival)
-        total = job.total[instance]
-        _, count = most_harmful(net, job.table, field, relaxation.slope, space.linear, total, job.local, job.mode, space.search)
+        count = minimise(job, instance, space.linear, space)[1]
         if attack(job, instance, count, space, answers):
             return True
         if scores[label] - scores[rival] >= before:
@@ -192,13 +185,13 @@ def descend(job: Job, instance: int, rival: int, space: Space, answers: Answers)
 
 
 @kernel
-def tune(job: Job, instance: int, rival: int, steps: int, mixing: bool, space: Space, tuning: Tuning, answers: Answers) -> bool:
+def tune(job: Job, instance: int, rival: int, space: Space, tuning: Tuning, answers: Answers) -> bool:
     """Raise one pair's bound, and leave the best slopes and mixes in place. True if a witness turned up."""
-    reset(job, instance, PARALLEL, 0.7 if mixing else 0.0, space, tuning)
-    _update(job.net, space, tuning, 0, 0.0)
+    reset(job, instance, PARALLEL, 1.0, space, tuning)
+    _update(job.net, space, tuning, _FORGET, 0.0)
     best, ceiling, damping = -np.inf, np.inf, 1.0
     scores = space.exact.values[len(job.net.width) - 1, 0]
-    for _ in range(steps):
+    for _ in range(_STEPS):
         bound, count = mixed_bound(job, instance, rival, space, tuning)
         answers.bounds[instance, rival] = max(answers.bounds[instance, rival], bound)
         if bound > 0.0:
@@ -207,26 +200,26 @@ def tune(job: Job, instance: int, rival: int, steps: int, mixing: bool, space: S
             return True
         if bound > best:
             best = bound
-            _update(job.net, space, tuning, 2, 0.0)
+            _update(job.net, space, tuning, _SAVE, 0.0)
         else:
             damping *= 0.75
         # No bound can pass the margin of a real attack, which makes that the goal of a Polyak step.
         ceiling = min(ceiling, scores[job.label[instance]] - scores[rival])
-        square = _supergradient(job.net, count, space, tuning, mixing)
+        square = _supergradient(job.net, count, space, tuning)
         if square == 0.0:
             break
-        _update(job.net, space, tuning, 1, damping * (ceiling - bound) / square)
-    _update(job.net, space, tuning, 3, 0.0)
+        _update(job.net, space, tuning, _STEP, damping * (ceiling - bound) / square)
+    _update(job.net, space, tuning, _RESTORE, 0.0)
     return False
 
 
 @kernel
-def tighten(job: Job, steps: int, mixing: bool, space: Space, tuning: Tuning, answers: Answers, begin: int, end: int) -> None:
+def tighten(job: Job, space: Space, tuning: Tuning, answers: Answers, begin: int, end: int) -> None:
     """Work on the (instance, rival) pairs that are still open."""
     for instance in range(begin, end):
         for rival in range(job.rivals.shape[1]):
             if answers.bounds[instance, rival] > 0.0 or answers.margin[instance] <= -job.allowance[instance]:
                 continue
-            broken = tune(job, instance, rival, steps, mixing, space, tuning, answers)
-            if mixing and not broken and answers.bounds[instance, rival] <= 0.0:
+            broken = tune(job, instance, rival, space, tuning, answers)
+            if not broken and answers.bounds[instance, rival] <= 0.0:
                 descend(job, instance, rival, space, answers)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gcnbench.compiled.field import Field, Net
 from gcnbench.compiled.forward import Target
-from gcnbench.compiled.jit import kernel
+from gcnbench.compiled.jit import inner, kernel
 from gcnbench.core.model import Array
 from gcnbench.verifiers.kernels.boxes import LOWER, UPPER
 
@@ -30,7 +30,7 @@ def new_relaxation(net: Net, capacity: int) -> Relaxation:
     return Relaxation(low, up, shift, weight, np.empty((capacity, width)), np.empty(width))
 
 
-@kernel
+@inner
 def relax(net: Net, field: Field, number: Array, limits: Array, base: Array, flat: float, out: Relaxation) -> None:
     """The lower slope is 1 if u >= -l and else `flat`. `number` finds a graph node among the rows of `limits`."""
     if len(net.width) == 1:  # no ReLU: the identity stands in for it
@@ -51,7 +51,7 @@ def relax(net: Net, field: Field, number: Array, limits: Array, base: Array, fla
                     shift[h] = 0.0
 
 
-@kernel
+@inner
 def _pass_relus(relaxation: Relaxation, layer: int, rows: int, width: int) -> float:
     """Turn weights on a layer's ReLUs into slopes on their inputs. Returns the sum of the intercepts."""
     constant = 0.0
@@ -70,10 +70,17 @@ def _pass_relus(relaxation: Relaxation, layer: int, rows: int, width: int) -> fl
 @kernel
 def back_substitute(net: Net, field: Field, relaxation: Relaxation, label: int, rival: int) -> float:
     """Bound the margin below by `constant + sum(weight[0] * relu(z))` over the first layer. Returns the constant."""
-    last, constant, product = len(net.width) - 1, 0.0, relaxation.scratch
+    last = len(net.width) - 1
     margin = relaxation.slope[0] if last else relaxation.weight[0, 0]
     for out in range(net.width[last]):
         margin[out] = (out == label) - (out == rival)
+    return substitute_from(net, field, relaxation, last)
+
+
+@inner
+def substitute_from(net: Net, field: Field, relaxation: Relaxation, last: int) -> float:
+    """The same for the function whose coefficients on the outputs of layer `last` are in `relaxation.slope`."""
+    constant, product = 0.0, relaxation.scratch
     for layer in range(last, 0, -1):
         width, below = net.width[layer - 1], relaxation.weight[layer - 1]
         if layer < last:
@@ -99,11 +106,17 @@ def back_substitute(net: Net, field: Field, relaxation: Relaxation, label: int, 
     return constant
 
 
-@kernel
+@inner
 def linearise(net: Net, target: Target, relaxation: Relaxation, label: int, rival: int) -> float:
     """Leave the margin's linear bound in `relaxation.slope`, and return its value on the clean features."""
+    constant = back_substitute(net, target.field, relaxation, label, rival)
+    return constant + pass_first_layer(net, target, relaxation)
+
+
+@inner
+def pass_first_layer(net: Net, target: Target, relaxation: Relaxation) -> float:
     rows, width = target.field.size[1], net.width[0]
-    value = back_substitute(net, target.field, relaxation, label, rival) + _pass_relus(relaxation, 0, rows, width)
+    value = _pass_relus(relaxation, 0, rows, width)
     for row in range(rows):
         part = 0.0
         for h in range(width):

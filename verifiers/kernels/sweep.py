@@ -6,7 +6,7 @@ import numpy as np
 
 from gcnbench.compiled.field import Field, Net, Region
 from gcnbench.compiled.forward import FlipList, Pass, Target, aim, least_margin, run
-from gcnbench.compiled.jit import kernel
+from gcnbench.compiled.jit import inner, kernel
 from gcnbench.core.model import Array
 from gcnbench.verifiers.kernels.boxes import Boxes
 from gcnbench.verifiers.kernels.greedy import Kinks, Search, Table, most_harmful
@@ -70,6 +70,13 @@ def load(job: Job, instance: int, flat: float, space: Space) -> None:
     relax(job.net, space.target.field, job.region.field.number, limits, job.boxes.base, flat, space.relaxation)
 
 
+@inner
+def minimise(job: Job, instance: int, kinks: Kinks, space: Space) -> tuple[float, int]:
+    """`most_harmful` for the slopes in the work space and the instance's budget."""
+    slope, total = space.relaxation.slope, job.total[instance]
+    return most_harmful(job.net, job.table, space.target.field, slope, kinks, total, job.local, job.mode, space.search)
+
+
 @kernel
 def attack(job: Job, instance: int, count: int, space: Space, answers: Answers) -> bool:
     """Run the network on the chosen flips, and keep them if they may be a witness. True if they surely are."""
@@ -81,7 +88,7 @@ def attack(job: Job, instance: int, count: int, space: Space, answers: Answers) 
     return margin <= -job.allowance[instance]
 
 
-@kernel
+@inner
 def flat_flips(net: Net, field: Field, flips: FlipList, count: int, out: Array) -> None:
     for at in range(count):
         out[at] = field.nodes[flips.source[at]] * len(net.first) + flips.feature[at]
@@ -99,8 +106,7 @@ def sweep(job: Job, flat: float, screen: int, space: Space, answers: Answers, be
             if not rivals[rival]:
                 continue
             bound = linearise(net, target, space.relaxation, label, rival) - allowance
-            slope, total = space.relaxation.slope, job.total[instance]
-            change, count = most_harmful(net, job.table, target.field, slope, space.linear, total, job.local, job.mode, search)
+            change, count = minimise(job, instance, space.linear, space)
             answers.bounds[instance, rival] = max(answers.bounds[instance, rival], bound + change)
             if broken or bound + change > 0.0:
                 continue

@@ -1,0 +1,65 @@
+"""One instance, in words."""
+
+from collections.abc import Iterator, Sequence
+
+from tabulate import tabulate
+
+from gcnbench.adapter import Batch
+from gcnbench.core.errors import SoundnessError, one_line
+from gcnbench.core.model import Array, Model
+from gcnbench.core.outcome import BAD_WITNESS, Outcome, Verdict
+from gcnbench.core.property import Properties, Property
+from gcnbench.harness.api import outcomes
+from gcnbench.registry import Entry
+from gcnbench.verifiers.poly import rate_flips
+
+_MOST_RATED = 10
+
+
+def _flip(model: Model, names: Sequence[str] | None, node: int, feature: int) -> str:
+    name = f" ({one_line(names[node])})" if names else ""
+    return f"node {node}{name}: {'delete' if model.graph.features[node, feature] else 'add'} feature {feature}"
+
+
+def _scores(rows: dict[str, Array]) -> str:
+    width = len(next(iter(rows.values())))
+    return tabulate(
+        [[name, *scores] for name, scores in rows.items()], ["class", *map(str, range(width))], floatfmt=".4f"
+    )
+
+
+def explain(
+    model: Model, item: Property, entries: list[Entry], timeout: float, names: Sequence[str] | None
+) -> Iterator[str]:
+    """Paragraphs, as they become ready. Raises SoundnessError at the end if the verifiers disagree."""
+    budget, field = item.budget, model.receptive_fields(item.node).nnz
+    kind = {"both": "flips", "add": "additions", "delete": "deletions"}[budget.flips]
+    yield (
+        f"Does node {item.node} keep class {item.label} under up to {budget.total} {kind}"
+        + ("" if budget.local is None else f", {budget.local} at one node")
+        + f"? The features of {field} nodes reach it."
+    )
+    batch = Batch.of(model, Properties.of(model, [item]), timeout)
+    found: dict[str, Outcome] = {entry.name: outcomes(entry, batch, strict=False)[0] for entry in entries}
+    rows = [[name, outcome.verdict, outcome.bound, one_line(outcome.note)] for name, outcome in found.items()]
+    yield tabulate(rows, ["verifier", "verdict", "bound", ""], floatfmt=".4f")
+
+    scores = {"before": model.scores()[item.node]}
+    witnesses = {name: outcome.witness for name, outcome in found.items() if outcome.witness is not None}
+    if witnesses:
+        finder = min(witnesses, key=lambda name: len(witnesses[name]))
+        lines = [f"  {_flip(model, names, *flip)}" for flip in witnesses[finder]] or ["  no flip at all"]
+        yield "\n".join([f"Witness from {finder}:", *lines])
+        scores["after"] = model.scores(witnesses[finder])[item.node]
+    yield _scores(scores)
+
+    if item.rivals:
+        rival, rated = rate_flips(model, item)
+        if rated:
+            rows = [[_flip(model, names, node, feature), change] for node, feature, change in rated[:_MOST_RATED]]
+            heading = f"Most harmful flips by poly-topk's linear bound, against class {rival}:"
+            yield heading + "\n" + tabulate(rows, ["flip", "change of the bound"], floatfmt=".4f")
+    proven = [name for name, outcome in found.items() if outcome.verdict is Verdict.UNSAT] if witnesses else []
+    rejected = [name for name, outcome in found.items() if outcome.note.startswith(BAD_WITNESS)]
+    if proven or rejected:
+        raise SoundnessError(f"a contradicted unsat or a bad witness from {', '.join(proven + rejected)}")

@@ -1,0 +1,110 @@
+"""Every result of the paper, in one folder that resumes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+
+from gcnbench import registry
+from gcnbench.core.property import Flips
+from gcnbench.formats.files import claim_folder, read_json, write_json
+from gcnbench.formats.folder import Benchmark
+from gcnbench.harness.results import MANIFEST as RUN_MANIFEST
+from gcnbench.harness.results import Run, merge, read_run
+from gcnbench.harness.run import Options, execute
+from gcnbench.harness.timing import TIMINGS, time_budgets
+from gcnbench.instances.benchmarks import Selection, builtin_benchmark
+from gcnbench.instances.builtin import GRAPHS
+from gcnbench.report import collective
+from gcnbench.report.document import Document
+from gcnbench.report.paper import training
+
+MANIFEST = "paper.json"
+_EXACT_SECONDS = 5.0
+# Dual does not tell additions from deletions in the paper, so its one curve is for any flips.
+_CURVES: list[tuple[str, Flips]] = [
+    ("dual-f", "both"),
+    ("poly-topk", "add"),
+    ("poly-topk", "delete"),
+    ("poly-jensen", "add"),
+    ("poly-jensen", "delete"),
+]
+# Rough minutes on two cores, in full and with --quick, only to tell the user what to expect.
+_MINUTES = {"tightness": (3, 3), "exact": (6, 6), "runtime": (6, 1), "collective": (20, 2), "training": (110, 4)}
+
+
+@dataclass(frozen=True)
+class Paper:
+    folder: Path
+    data: Path | None
+    jobs: int
+    quick: bool
+    seeds: int
+    repeats: int
+
+    @cached_property
+    def benchmarks(self) -> list[Benchmark]:
+        return [builtin_benchmark(graph, self.data, Selection()) for graph in GRAPHS]
+
+    def tightness(self) -> None:
+        execute(self.folder, self.benchmarks, registry.find([*registry.PAPER, "poly-jensen"]), Options(self.jobs))
+
+    def exact(self) -> None:
+        limited = [benchmark.with_timeout(_EXACT_SECONDS) for benchmark in self.benchmarks]
+        execute(self.folder / "exact", limited, registry.find(["exact"]), Options(self.jobs))
+
+    def runtime(self) -> None:
+        time_budgets(self.folder, self.benchmarks, registry.find(registry.PAPER), self.repeats, self.jobs)
+        if not self.quick:  # it takes seconds a budget, where noise matters less
+            time_budgets(self.folder, self.benchmarks, registry.find(["poly-jensen"]), 1, self.jobs)
+
+    def collective(self) -> None:
+        for benchmark in self.benchmarks[:2] if self.quick else self.benchmarks:
+            for verifier, flips in _CURVES:
+                folder = self.folder / "collective" / f"{benchmark.name}-{verifier}-{flips}"
+                question = collective.Question(
+                    flips, budgets=(0, 20, 100, 500, 1000) if self.quick else collective.PAPER_BUDGETS
+                )
+                collective.certify_collectively(
+                    folder, benchmark.name, benchmark.model, registry.one(verifier), question, self.jobs
+                )
+
+    def training(self) -> None:
+        training.run_cells(self.folder / "training", training.cells(self.seeds, self.quick), self.data, self.jobs)
+
+    def run(self, parts: list[str], say: Callable[[str], None]) -> None:
+        claim_folder(self.folder, MANIFEST, {"quick": self.quick}, [RUN_MANIFEST, TIMINGS, "collective", "training"])
+        say("On two cores, less what is done already, expect about:")
+        for part in parts:
+            say(f"  {part:<11}{_MINUTES[part][self.quick]:>4} min")
+        if set(parts) - {"training"}:
+            _ = self.benchmarks  # fail on missing data before anything is written
+        write_json(self.folder / MANIFEST, {"format": 1, "settings": {"quick": self.quick}})
+        for part in parts:
+            say(f"Running {part} ...")
+            getattr(self, part)()
+
+
+def paper_runs(folder: Path) -> list[Run]:
+    return [read_run(place) for place in (folder, folder / "exact") if (place / RUN_MANIFEST).exists()]
+
+
+def build_document(folders: list[Path]) -> Document:
+    """The report on run folders and paper folders, with every part that they hold."""
+    papers = [folder for folder in folders if (folder / MANIFEST).exists()]
+    runs = [run for folder in folders for run in (paper_runs(folder) if folder in papers else [read_run(folder)])]
+    reduced = any(read_json(folder / MANIFEST, 1).get("settings", {}).get("quick") for folder in papers)
+    document = Document("gcnbench report" + " (REDUCED: --quick runs fewer repeats, curves, seeds and steps)" * reduced)
+    if runs:
+        document.add_run(merge(runs), [folder / TIMINGS for folder in folders if (folder / TIMINGS).exists()])
+    for folder in papers[:1]:
+        curves = [
+            collective.read_curve(path.parent) for path in sorted(folder.glob(f"collective/*/{collective.CURVE}"))
+        ]
+        if curves:
+            document.items += collective.collective_items(pd.concat(curves, ignore_index=True), compare=True)
+        if table := training.training_table(folder / "training"):
+            document.items.append(table)
+    return document

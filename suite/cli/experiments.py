@@ -1,0 +1,67 @@
+"""Commands for the paper's experiments."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gcnbench.cli import benchmarking, options
+from gcnbench.core.errors import InputError
+
+_PARTS = ("tightness", "runtime", "collective", "training")
+
+
+@click.command()
+@click.option("--only", callback=options.comma_list, metavar="A,B", help=f"Some of {', '.join(_PARTS)}.")
+@click.option("--exact", is_flag=True, help="Add the exact verifier to the tightness tables, at 5 s an instance.")
+@click.option("--quick", is_flag=True, help="A reduced version that takes about 10 minutes.")
+@click.option("--seeds", type=click.IntRange(1), metavar="N", help="Of the training table [default: 5; quick: 1].")
+@click.option("--repeats", type=click.IntRange(1), metavar="N", help="Of each timing [default: 3; quick: 1].")
+@options.together(options.jobs, options.data, options.out)
+def paper(
+    only: list[str] | None,
+    exact: bool,
+    quick: bool,
+    seeds: int | None,
+    repeats: int | None,
+    jobs: int | None,
+    data: Path | None,
+    out: Path,
+) -> None:
+    """Regenerate the paper's tables and plots.
+
+    The same command resumes, and further parts can be added to the same folder.
+    """
+    for part in set(only or ()) - set(_PARTS):
+        raise InputError(f"--only takes {', '.join(_PARTS)}, not {part!r}")
+    from gcnbench.report.paper.experiments import Paper, build_document
+
+    parts = [part for part in _PARTS if part in (only or _PARTS)] + ["exact"] * exact
+    Paper(out, data, options.cores(jobs), quick, seeds or (1 if quick else 5), repeats or (1 if quick else 3)).run(
+        parts, options.say
+    )
+    benchmarking.publish(build_document([out]), out)
+
+
+@click.command()
+@click.argument("suite")
+@click.option("--verifier", default="poly-topk", show_default=True, metavar="NAME", help="Finds each node's limit.")
+@options.together(options.flips, options.budgets("0-1000:20"))
+@click.option("--local", type=options.COUNT, metavar="N", help="Most flips at one node [default: no limit].")
+@click.option(
+    "--solver-seconds", type=options.POSITIVE, metavar="SECONDS", help="Per budget; stopping early stays valid."
+)
+@options.together(options.timeout, options.jobs, options.data, options.out)
+def collective(suite: str, verifier: str, jobs: int | None, data: Path | None, out: Path, **asked: Any) -> None:
+    """Certify all nodes against one shared perturbation."""
+    from gcnbench import registry
+    from gcnbench.instances.benchmarks import only_network
+    from gcnbench.report.collective import Question, certify_collectively, collective_items
+    from gcnbench.report.document import Document
+
+    entry, benchmark = registry.one(verifier), only_network(suite, data)
+    question = Question(**{name: value for name, value in asked.items() if value is not None})
+    name = benchmark.name + " (synthetic)" * bool(benchmark.about.get("synthetic"))
+    curve = certify_collectively(out, name, benchmark.model, entry, question, options.cores(jobs))
+    compare = "builtin" in benchmark.about and question.local is None
+    benchmarking.publish(Document(items=collective_items(curve, compare)), out)

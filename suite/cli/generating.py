@@ -1,0 +1,196 @@
+"""Commands that make data: benchmark folders, downloads and trained models."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gcnbench.cli import options
+from gcnbench.core.errors import InputError, located
+
+if TYPE_CHECKING:
+    from gcnbench.instances.prepare import Dataset
+
+_LARGE_BYTES = 2**30
+
+
+def _own_graph(suite: str | None, given: dict[str, Any]) -> "Dataset | None":
+    """The graph that the options in `given` describe, which are taken out of it; None for a suite."""
+    from gcnbench.instances.graph_files import read_graph
+    from gcnbench.instances.prepare import Choices
+
+    graph, features = given.pop("graph"), given.pop("features")
+    choices = Choices(**{field.name: given.pop(field.name) for field in fields(Choices)})
+    if (suite is None) == (graph is None) or (suite and (features or choices != Choices())):
+        raise InputError("give either a built-in SUITE, or --graph with the options for reading it")
+    if graph is None:
+        return None
+    dataset = read_graph(graph, features, choices)
+    for note in dataset.notes:
+        options.say(f"{graph}: {note}")
+    return dataset
+
+
+def _layer_kinds(context: Any, option: Any, text: str | None) -> list[bool] | None:
+    kinds = options.comma_list(context, option, text)
+    if kinds and set(kinds) - {"conv", "linear"}:
+        raise click.BadParameter("each layer is conv or linear")
+    return [kind == "conv" for kind in kinds] if kinds else None
+
+
+@click.command()
+@click.argument("suite", required=False)
+@options.graph
+@click.option(
+    "--weights",
+    type=options.PATH,
+    help="An .npz of W0,b0,W1,b1,... or a torch state dict. With a SUITE, in place of its own.",
+)
+@click.option(
+    "--layers", callback=_layer_kinds, metavar="conv,linear", help="Each layer's kind, where the file does not say."
+)
+@options.selection
+@click.option("--portable", is_flag=True, help="Write the form for general-purpose verifiers, as 1.0/ and 2.0/.")
+@click.option("--free", type=click.IntRange(1), metavar="K", help="In the portable form, leave only K inputs free.")
+@click.option("--yes", is_flag=True, help="Write the portable form even if it takes more than 1 GB.")
+@options.together(options.data, options.out)
+def generate(
+    suite: str | None,
+    weights: Path | None,
+    layers: list[bool] | None,
+    portable: bool,
+    free: int | None,
+    yes: bool,
+    data: Path | None,
+    out: Path,
+    **given: Any,
+) -> None:
+    """Write a benchmark folder: ONNX, VNN-LIB and instances.csv."""
+    from gcnbench.core.model import Model
+    from gcnbench.formats.folder import write_folder, write_node_names
+    from gcnbench.formats.portable import estimate_bytes, write_portable
+    from gcnbench.instances.benchmarks import Selection, builtin_benchmark, make_benchmark
+    from gcnbench.instances.builtin import load_dataset
+    from gcnbench.instances.weight_files import read_weights
+
+    graph = given["graph"]
+    for lacking, message in (
+        (free and not portable, "--free needs --portable"),
+        ((graph or layers) and not weights, "--graph and --layers need --weights"),
+    ):
+        if lacking:
+            raise InputError(message)
+    dataset = _own_graph(suite, given)
+    if weights is None:
+        benchmark = builtin_benchmark(str(suite), data, Selection(**given))
+    else:
+        dataset, read = dataset or load_dataset(str(suite), data), read_weights(weights, layers)
+        with located(f"{weights} does not fit {graph or suite}"):
+            model = Model(dataset.graph, read)
+        name = graph.stem if graph else f"{suite}-{weights.stem}"
+        benchmark = make_benchmark(name, model, dataset, Selection(**given), synthetic=suite == "demo")
+    if portable:
+        size = estimate_bytes(benchmark, free)
+        options.say(f"The portable form will take about {size / 1e6:,.1f} MB.")
+        if size > _LARGE_BYTES and not yes:
+            raise InputError(
+                f"{out} would take about {size / 1e9:,.1f} GB; choose fewer --nodes or --budgets, or give --yes"
+            )
+        write_portable(out, benchmark, free)
+    else:
+        write_folder(out, [benchmark])
+    if dataset and dataset.node_names:
+        write_node_names(out, dataset.node_names)
+    click.echo(f"Wrote {len(benchmark.properties):,} instances to {out}")
+
+
+@click.command()
+@click.argument("seed", type=options.COUNT)
+@click.option(
+    "--suites", callback=options.comma_list, default="citeseer,cora_ml,pubmed", show_default=True, metavar="A,B"
+)
+@options.together(options.jobs, options.data, options.out)
+def competition(seed: int, suites: list[str], jobs: int | None, data: Path | None, out: Path) -> None:
+    """Write a seeded VNN-COMP benchmark with known answers."""
+    from gcnbench.harness.api import unhurried_verdicts
+    from gcnbench.instances.builtin import default_budgets, load_builtin
+    from gcnbench.instances.competition import write_competition
+
+    models = {name: (load_builtin(name, data)[0], default_budgets(name)) for name in suites}
+    count = write_competition(out, models, seed, lambda *asked: unhurried_verdicts(*asked, options.cores(jobs)))
+    click.echo(f"Wrote {count} instances to {out}, and their answers to answers.csv")
+
+
+@click.command()
+@click.argument("suites", metavar="[SUITE...]", nargs=-1)
+@click.option("--data", "--out", type=options.FOLDER, help="Where to put them [default: the cache].")
+def fetch(suites: tuple[str, ...], data: Path | None) -> None:
+    """Download the real graphs and models, and print their folder."""
+    from gcnbench.instances import download
+    from gcnbench.instances.builtin import files_of
+
+    click.echo(
+        download.fetch(
+            dict.fromkeys(file for suite in suites for file in files_of(suite)) if suites else download.BLOB_IDS, data
+        )
+    )
+
+
+def _widths(context: Any, option: Any, text: str) -> tuple[int, ...]:
+    return tuple(click.IntRange(1, 8192).convert(width, option, context) for width in text.split(","))
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("suite", required=False)
+@options.graph
+@click.option(
+    "--method",
+    type=click.Choice(["ce", "poly", "dual", "jensen"]),
+    default="poly",
+    help="Cross-entropy, or the bound to train through.",
+)
+@click.option("--loss", type=click.Choice(["hinge", "bce"]), default="hinge", help="On the labelled nodes' bounds.")
+@click.option("--unlabelled", is_flag=True, help="Train on unlabelled nodes too, against the model's own predictions.")
+@click.option("--seed", type=options.COUNT, metavar="N", help="For the split, the start and the batches [default: 0].")
+@click.option("--hidden", callback=_widths, default="32", metavar="32,32", help="Widths of the hidden layers.")
+@click.option(
+    "--labelled", type=options.Real(0, 1, min_open=True), metavar="SHARE", help="Of the nodes [default: 0.1]."
+)
+@click.option("--budget", type=options.COUNT, metavar="N", help="Global budget [default: 12].")
+@options.local
+@click.option("--slope", type=options.Real(0, 1), metavar="LAMBDA", help="Poly's lower slope in place of 0.")
+@click.option(
+    "--steps", type=click.IntRange(1), metavar="N", help="Batches of 8 [default: 1500, or 15000 with --unlabelled]."
+)
+@click.option("--warm-up", type=options.COUNT, metavar="N", help="Batches before unlabelled nodes join [default: 0].")
+@click.option(
+    "--unlabelled-share", type=options.Real(0, 0.9), metavar="SHARE", help="Of each batch [default: a third]."
+)
+@click.option(
+    "--unlabelled-margin", type=options.Real(0), metavar="X", help="Their hinge margin [default: log(60/40)]."
+)
+@click.option("--learning-rate", type=options.POSITIVE, metavar="X", help="[default: 0.005]")
+@click.option("--device", default="cpu", help="The torch device.")
+@options.data
+@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), required=True, metavar="W.npz")
+def train(suite: str | None, device: str, data: Path | None, out: Path, **given: Any) -> None:
+    """Train a GCN, robustly unless --method is ce.
+
+    The same command resumes from the checkpoint that is kept beside the output meanwhile.
+    """
+    from gcnbench.instances.builtin import load_dataset
+    from gcnbench.instances.training.loop import accuracy_on_test, train_to_file
+    from gcnbench.instances.training.settings import Settings
+    from gcnbench.report.paper.training import certified_share
+
+    if out.suffix.lower() != ".npz":
+        raise InputError(f"--out must end in .npz, not {out.name!r}")
+    dataset = _own_graph(suite, given) or load_dataset(str(suite), data)
+    settings = Settings(**{name: value for name, value in given.items() if value is not None})
+    model = train_to_file(dataset, settings, out, device)
+    click.echo(f"Wrote {out}\ntest accuracy: {accuracy_on_test(model, dataset, settings):.2%}")
+    for verifier in ("poly-topk", "poly-jensen"):
+        click.echo(
+            f"certified by {verifier} at budget {settings.budget}: {certified_share(model, settings, verifier, options.cores(None)):.2%}"
+        )

@@ -1,0 +1,121 @@
+"""Options that several commands share."""
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+_MOST_BUDGETS = 10_000
+Decorator = Callable[[Any], Any]
+
+
+def _spans(text: str, what: str) -> list[range]:
+    spans = []
+    for part in map(str.strip, text.split(",")):
+        match = re.fullmatch(r"(\d{1,15})(?:-(\d{1,15})(?::0*([1-9]\d{0,14}))?)?", part, re.ASCII)
+        if re.fullmatch(r"-\d+", part):
+            raise click.BadParameter(f"the {what} {part} is negative")
+        if not match or int(match[2] or match[1]) < int(match[1]):
+            raise click.BadParameter(f"{part!r} is not a whole number, or a range such as 0-99 or 0-1000:20")
+        spans.append(range(int(match[1]), int(match[2] or match[1]) + 1, int(match[3] or 1)))
+    return spans
+
+
+def _nodes(context: Any, option: Any, text: str | None) -> list[range] | None:
+    return None if text is None else _spans(text, "node")
+
+
+def _budgets(context: Any, option: Any, text: str | None) -> list[int] | None:
+    spans = [] if text is None else _spans(text, "budget")
+    if sum(map(len, spans)) > _MOST_BUDGETS:
+        raise click.BadParameter(f"that is more than {_MOST_BUDGETS:,} budgets")
+    return sorted(set().union(*spans)) or None
+
+
+def comma_list(context: Any, option: Any, text: str | None) -> list[str] | None:
+    items = None if text is None else [item for item in map(str.strip, text.split(",")) if item]
+    if items == []:
+        raise click.BadParameter("the list is empty")
+    return items
+
+
+class Real(click.FloatRange):
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number", param, ctx)
+        return number
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+PATH = click.Path(path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+POSITIVE = Real(0, min_open=True)
+COUNT = click.IntRange(0, 2**53)
+
+data = click.option(
+    "--data",
+    type=FOLDER,
+    envvar="GCNBENCH_DATA",
+    show_envvar=True,
+    help="The real graphs and models [default: download them].",
+)
+out = click.option("--out", type=FOLDER, required=True, help="The folder to write.")
+jobs = click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help="Cores to use [default: all].")
+timeout = click.option(
+    "--timeout", type=POSITIVE, metavar="SECONDS", help="Per instance [default: a folder's own, or 10]."
+)
+flips = click.option(
+    "--flips", type=click.Choice(["both", "add", "delete"]), help="Which flips are allowed [default: both]."
+)
+local = click.option("--local", type=COUNT, metavar="N", help="Most flips at one node [default: 1 % of the features].")
+verifiers = click.option(
+    "--verifiers",
+    callback=comma_list,
+    metavar="A,B",
+    help="Names, or .py and .toml files [default: the seven of gcnbench].",
+)
+
+
+def budgets(default: str) -> Decorator:
+    return click.option("--budgets", callback=_budgets, metavar="1,10,20", help=f"Global budgets [default: {default}].")
+
+
+selection = together(
+    budgets("1,5-50:5"),
+    local,
+    flips,
+    click.option("--nodes", callback=_nodes, metavar="0-99,250", help="Target nodes [default: all]."),
+    timeout,
+)
+graph = together(
+    click.option("--graph", type=PATH, help="An .npz graph, or an edge list (CSV or TSV)."),
+    click.option("--features", type=PATH, help="The feature table that goes with an edge list."),
+    click.option("--direction", metavar="symmetrise|keep", help="Edges without a reverse [default: symmetrise]."),
+    click.option("--edge-weights", metavar="ignore|keep", help="Weights other than 1."),
+    click.option("--duplicates", metavar="merge|sum", help="Repeated edges [default: merge]."),
+    click.option("--self-loops", metavar="reset|keep|add", help="Loops in the file [default: reset to weight 1]."),
+    click.option("--binarise-above", type=Real(0), metavar="X", help="A feature is set if its value is above X."),
+)
+
+
+def say(message: str) -> None:
+    """Progress and notes go to standard error, and results to standard output."""
+    click.echo(message, err=True)
+
+
+def cores(jobs: int | None) -> int:
+    from gcnbench.compiled.jit import core_count
+
+    return jobs or core_count()

@@ -1,0 +1,122 @@
+"""Commands on one instance, including the VNN-LIB standard's solver interface."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gcnbench.cli import options
+from gcnbench.core.errors import InputError, one_line
+
+if TYPE_CHECKING:
+    from gcnbench.core.model import Model
+    from gcnbench.formats.properties import Query
+
+_CAPABILITIES = {
+    "onnx-opset-versions": "17 17",
+    "onnx-element-types": "real",
+    "onnx-operators": "Add Cast Concat ConstantOfShape Expand Gather Greater MatMul Mul ReduceMax ReduceSum Relu Reshape ScatterElements Sub",
+    "vnnlib-versions": "2.0 2.0",
+    "hidden-node-theories": "NH",
+    "multiple-input-output-theories": "MIO",
+    "multiple-network-theories": "SNET",
+    "multiple-node-comparison-theories": "MNC",
+    "arithmetic-complexity-theories": "LIN",
+    "optimised-disjunctive-reasoning": "true",
+    "serialise-assignments": "false",
+}
+
+
+def _open_instance(path: Path, network: str) -> tuple["Model", "Query"]:
+    from gcnbench.formats.onnx_read import load_model
+    from gcnbench.formats.properties import read_query
+
+    name, _, file = network.partition("=") if "=" in network and not Path(network).exists() else ("", "", network)
+    model = load_model(file)
+    query = read_query(path, model)
+    if name not in ("", query.network):
+        raise InputError(f"{path} declares the network {query.network!r}, but --network names {name!r}")
+    return model, query
+
+
+@click.command()
+@click.argument("query", type=options.PATH)
+@click.option("--network", required=True, metavar="NAME=MODEL.onnx", help="The native ONNX file.")
+@click.option("--verifier", default="exact", show_default=True, metavar="NAME")
+@click.option("--timeout", type=options.POSITIVE, metavar="SECONDS", help="For solving [default: none].")
+@click.option("--result-file", type=options.PATH, help="Write the answer there, in VNN-COMP's words.")
+def verify(query: Path, network: str, verifier: str, timeout: float | None, result_file: Path | None) -> None:
+    """Answer one property, as a standard VNN-LIB solver.
+
+    Prints sat, unsat, unknown or timed-out, and after sat the value of every variable.
+    """
+    from gcnbench import registry
+    from gcnbench.adapter import Batch
+    from gcnbench.core.property import Properties
+    from gcnbench.formats.answers import write_answer
+    from gcnbench.formats.files import replacing
+    from gcnbench.harness.api import outcomes
+
+    entry, (model, parsed) = registry.one(verifier), _open_instance(query, network)
+    (outcome,) = outcomes(entry, Batch.of(model, Properties.of(model, [parsed.property]), timeout or float("inf")))
+    if outcome.verdict == "error":
+        raise InputError(f"{entry.name} failed on {query}: {outcome.note}")
+    if outcome.bound is not None or outcome.note:
+        options.say(one_line(outcome.note or f"proven lower bound on the margin: {outcome.bound:.6g}"))
+    if result_file is None:
+        write_answer(sys.stdout, parsed, model, outcome, "timed-out")
+        return
+    with replacing(result_file) as partial, partial.open("w") as stream:
+        write_answer(stream, parsed, model, outcome, "timeout")
+
+
+@click.command(
+    context_settings={"ignore_unknown_options": True},
+    epilog=f"Capabilities: {', '.join('--' + name for name in _CAPABILITIES)}",
+)
+@click.argument("capability")
+def supports(capability: str) -> None:
+    """Answer a capability query of the VNN-LIB standard."""
+    name = capability.removeprefix("--").replace("inputs-output", "input-output")  # the standard has both spellings
+    if name not in _CAPABILITIES:
+        raise InputError(f"unknown capability {capability!r}; see `gcnbench supports --help`")
+    click.echo("\n".join(_CAPABILITIES[name].split()))
+
+
+@click.command()
+@click.argument("suite", metavar="SUITE|QUERY")
+@click.option("--node", "--nodes", type=int, metavar="N", help="The node of a SUITE.")
+@click.option("--budget", "--budgets", type=options.COUNT, metavar="N", help="Its global budget [default: 10].")
+@click.option("--network", metavar="NAME=MODEL.onnx", help="The network of a QUERY file.")
+@options.together(options.local, options.flips, options.verifiers, options.timeout, options.data)
+def explain(
+    suite: str, network: str | None, verifiers: list[str] | None, timeout: float | None, data: Path | None, **asked: Any
+) -> None:
+    """Show one instance: verdicts, witness and harmful flips."""
+    from gcnbench import registry
+    from gcnbench.adapter import DEFAULT_TIMEOUT
+    from gcnbench.core.property import Budget, Properties
+    from gcnbench.formats.folder import read_node_names
+    from gcnbench.instances.benchmarks import only_network
+    from gcnbench.report.explain import explain as paragraphs
+
+    entries, names = registry.runnable(verifiers or registry.NATIVE), None
+    if any(value is not None for value in asked.values()) if network else asked["node"] is None:
+        raise InputError(
+            "give a SUITE with --node, or a QUERY file with --network, which states its own node and budgets"
+        )
+    if network:
+        model, query = _open_instance(Path(suite), network)
+        item = query.property
+    else:
+        benchmark = only_network(suite, data)
+        model, stated = benchmark.model, benchmark.properties[0].budget
+        names = read_node_names(Path(suite), model.graph.node_count)
+        total, local = (
+            10 if asked["budget"] is None else asked["budget"],
+            stated.local if asked["local"] is None else asked["local"],
+        )
+        item = Properties.sweep(model, [Budget(total, local, asked["flips"] or stated.flips)], [asked["node"]])[0]
+    for paragraph in paragraphs(model, item, entries, timeout or DEFAULT_TIMEOUT, names):
+        click.echo(paragraph + "\n")

@@ -1,0 +1,77 @@
+"""Solver answers as text: the VNN-LIB solver command's, and VNN-COMP's result file."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import TextIO
+
+import numpy as np
+
+from gcnbench.core.errors import one_line
+from gcnbench.core.model import Array, Model
+from gcnbench.core.outcome import Outcome, Verdict
+from gcnbench.formats.properties import Query, shapes
+
+_WORDS = {
+    "sat": Verdict.SAT,
+    "violated": Verdict.SAT,
+    "unsat": Verdict.UNSAT,
+    "holds": Verdict.UNSAT,
+    "unknown": Verdict.UNKNOWN,
+    "timeout": Verdict.TIMEOUT,
+    "timed-out": Verdict.TIMEOUT,
+    "error": Verdict.ERROR,
+}
+_HEADER = re.compile(r"(\S+)\s+\S+\s+\[([\d,\s]*)\]")
+_PAIR = re.compile(r"\(\s*X_(\d+)\s+([^\s()]+)\s*\)")
+
+
+def write_answer(out: TextIO, query: Query, model: Model, outcome: Outcome, timeout_word: str) -> None:
+    """The verdict, and after `sat` every declared variable: a header, then one value a line, row-major."""
+    words = {Verdict.SAT: "sat", Verdict.UNSAT: "unsat", Verdict.TIMEOUT: timeout_word}
+    out.write(words.get(outcome.verdict, "unknown") + "\n")
+    if outcome.witness is None:
+        return
+    nodes, features = np.array(outcome.witness, np.int64).reshape(-1, 2).T
+    flat = np.sort(nodes * model.graph.feature_count + features)
+    deleted = np.isin(flat, model.graph.ones).sum()
+    used = [len(flat) - deleted, deleted, np.bincount(nodes, minlength=1).max()]
+    values = {"score": model.scores(outcome.witness).ravel(), "used": np.array(used, float)}
+    for name, role in query.roles.items():
+        shape = shapes(model)[role]
+        out.write(f"{name} real [{','.join(map(str, shape))}]\n")
+        if role in values:
+            out.writelines(np.format_float_positional(value, trim="0") + "\n" for value in values[role])
+            continue
+        gaps = np.diff([-1, *flat, math.prod(shape)]) - 1
+        for position, gap in enumerate(gaps.tolist()):
+            out.write("1.0\n" * (position > 0))
+            out.writelines("0.0\n" * min(2**20, gap - done) for done in range(0, gap, 2**20))
+
+
+def read_answer(lines: Iterable[str], input_name: str, inputs: int) -> tuple[Verdict, Array | None]:
+    """The verdict and, after `sat`, the values of the input, in either syntax. Raises ValueError on anything else."""
+    rest = filter(None, map(str.strip, lines))
+    first = next(rest, "")
+    if first.lower() not in _WORDS:
+        raise ValueError(f"the answer begins with {one_line(first, 80)!r}, not with a verdict")
+    verdict = _WORDS[first.lower()]
+    return verdict, _read_values(rest, input_name, inputs) if verdict is Verdict.SAT else None
+
+
+def _read_values(lines: Iterator[str], input_name: str, inputs: int) -> Array | None:
+    pairs: dict[int, float] = {}
+    for line in lines:
+        header = _HEADER.fullmatch(line)
+        if header and header[1] == input_name:
+            values = np.fromiter(map(float, islice(lines, inputs)), np.float64)
+            break
+        pairs |= {int(index): float(value) for index, value in _PAIR.findall(line)} if "X_" in line else {}
+    else:
+        if not pairs:
+            return None
+        values = np.array([pairs[index] for index in range(inputs) if index in pairs])
+    if len(values) != inputs or not np.isfinite(values).all():
+        raise ValueError(f"the assignment does not give a number for each of the {inputs:,} inputs")
+    return values

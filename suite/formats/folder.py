@@ -1,0 +1,156 @@
+"""Benchmark folders in VNN-COMP's layout, and the same thing held in memory."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from gcnbench.core.errors import InputError, located, one_line
+from gcnbench.core.model import Array, Model
+from gcnbench.core.property import Properties, Property
+from gcnbench.formats.files import claim_folder, read_json, replacing, write_json, write_text
+from gcnbench.formats.onnx_read import from_onnx, load_model
+from gcnbench.formats.onnx_write import to_onnx
+from gcnbench.formats.properties import property_text, read_query
+from gcnbench.formats.text import as_cell, from_cell, parse_number, read_rows
+
+MANIFEST = "benchmark.json"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """One network with its properties. `model` is what was read from `onnx`, which is a path or the file's bytes."""
+
+    name: str
+    onnx: Path | bytes
+    model: Model
+    properties: Properties
+    timeouts: Array
+    about: Mapping[str, Any] = field(default_factory=dict)  # for reports only; no verdict depends on it
+
+    @classmethod
+    def in_memory(cls, name: str, model: Model, properties: Properties, timeout: float, **about: Any) -> "Benchmark":
+        onnx = to_onnx(model)
+        return cls(name, onnx, from_onnx(onnx), properties, np.full(len(properties), float(timeout)), about)
+
+    def with_timeout(self, seconds: float) -> "Benchmark":
+        return replace(self, timeouts=np.full(len(self.properties), float(seconds)))
+
+    def onnx_bytes(self) -> bytes:
+        return self.onnx if isinstance(self.onnx, bytes) else self.onnx.read_bytes()
+
+    def identity(self) -> dict[str, Any]:
+        limits = [float(self.timeouts.min()), float(self.timeouts.max())]
+        return {"network": self.model.digest, "timeout": limits, "instances": self.properties.digest(self.timeouts)}
+
+
+def file_stem(name: str) -> str:
+    return re.sub(r"[^\w.-]", "_", name, flags=re.ASCII).lstrip(".-") or "network"
+
+
+def property_stem(name: str, item: Property) -> str:
+    budget = item.budget
+    return f"{file_stem(name)}_node{item.node}_global{budget.total}_local{budget.local}_{budget.flips}"
+
+
+def write_instances(path: Path, rows: list[tuple[str, str, float]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows((onnx, query, f"{seconds:.12g}") for onnx, query, seconds in rows)
+    write_text(path, text.getvalue())
+
+
+def start_folder(folder: Path, benchmarks: list[Benchmark], **options: Any) -> None:
+    settings = {"networks": {benchmark.name: benchmark.identity() for benchmark in benchmarks}, **options}
+    claim_folder(folder, MANIFEST, settings, ["instances.csv", "onnx", "vnnlib", "1.0", "2.0"])
+    about = {file_stem(benchmark.name): benchmark.about for benchmark in benchmarks}
+    write_json(folder / MANIFEST, {"format": FORMAT_VERSION, "settings": settings, "about": about})
+
+
+def write_folder(folder: Path, benchmarks: list[Benchmark]) -> list[str]:
+    """Returns the property files in order. `instances.csv` comes last, so a folder that has it is whole."""
+    start_folder(folder, benchmarks, form="native")
+    (folder / "vnnlib").mkdir(exist_ok=True)
+    rows = []
+    for benchmark in benchmarks:
+        network = f"onnx/{file_stem(benchmark.name)}.onnx"
+        with replacing(folder / network) as partial:
+            partial.write_bytes(benchmark.onnx_bytes())
+        for row in tqdm(range(len(benchmark.properties)), f"writing {benchmark.name}", leave=False, disable=None):
+            item = benchmark.properties[row]
+            query = f"vnnlib/{property_stem(benchmark.name, item)}.vnnlib"
+            (folder / query).write_text(property_text(benchmark.model, item), newline="\n")
+            rows.append((network, query, benchmark.timeouts[row]))
+    write_instances(folder / "instances.csv", rows)
+    return [query for _, query, _ in rows]
+
+
+def _inside(folder: Path, cell: str) -> Path:
+    """Resolve a listed path as Windows would, with either slash and in any letter case, but only within the folder."""
+    relative = Path(cell.replace("\\", "/"))
+    if relative.is_absolute() or ".." in relative.parts or re.match(r"\w:", cell):
+        raise InputError(f"{one_line(cell)!r} must be a relative path inside the benchmark folder")
+    path = folder / relative
+    if not path.exists():
+        path = folder
+        for part in relative.parts:
+            entries = path.iterdir() if path.is_dir() and not (path / part).exists() else []
+            alike = [entry for entry in entries if entry.name.lower() == part.lower()]
+            path = alike[0] if len(alike) == 1 else path / part
+    if not path.resolve().is_relative_to(folder.resolve()):
+        raise InputError(f"{one_line(cell)!r} is a link to somewhere outside the benchmark folder")
+    return path
+
+
+def _listed(listing: Path) -> Iterator[tuple[int, str, str, float]]:
+    for position, (line, cells) in enumerate(read_rows(listing)):
+        seconds = parse_number(cells[2]) if len(cells) == 3 else None
+        if position == 0 and seconds is None and not any("." in cell for cell in cells):
+            continue  # a heading row
+        if seconds is None or seconds <= 0:
+            found = one_line(", ".join(cells), 150)
+            raise InputError(f"{listing}, line {line}: expected onnx,vnnlib,timeout with a timeout above 0: {found}")
+        yield line, cells[0], cells[1], seconds
+
+
+def read_folder(folder: Path) -> list[Benchmark]:
+    listing = _inside(folder, "instances.csv")
+    if not listing.exists() and (folder / "2.0").is_dir():
+        raise InputError(f"{folder} is a portable folder, for other tools; generate it without --portable to run it")
+    about = read_json(folder / MANIFEST, FORMAT_VERSION).get("about", {}) if (folder / MANIFEST).exists() else {}
+    found: dict[Path, tuple[Model, list[Property], list[float]]] = {}
+    paths: dict[str, Path] = {}
+    for line, network, query, seconds in tqdm(list(_listed(listing)), f"reading {folder}", leave=False, disable=None):
+        with located(f"{listing}, line {line}"):
+            path = paths[network] = paths.get(network) or _inside(folder, network)
+            if path not in found:
+                found[path] = load_model(path), [], []
+            model, properties, timeouts = found[path]
+            properties.append(read_query(_inside(folder, query), model).property)
+            timeouts.append(seconds)
+    if not found:
+        raise InputError(f"{listing}: it lists no instance; each row is onnx,vnnlib,timeout")
+    return [
+        Benchmark(path.stem, path, model, Properties.of(model, items), np.array(timeouts), about.get(path.stem, {}))
+        for path, (model, items, timeouts) in found.items()
+    ]
+
+
+def write_node_names(folder: Path, names: list[str]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([("node", "id"), *enumerate(map(as_cell, names))])
+    write_text(folder / "nodes.csv", text.getvalue())
+
+
+def read_node_names(folder: Path, count: int) -> list[str] | None:
+    """The ids that the nodes had in the user's files, if the folder has them."""
+    if not (folder / "nodes.csv").is_file():
+        return None
+    names = {cells[0]: from_cell(cells[-1]) for _, cells in read_rows(folder / "nodes.csv")}
+    return [names.get(str(node), "") for node in range(count)]

@@ -1,0 +1,164 @@
+"""Reads a native ONNX file back.
+
+The constants are picked out, the native graph is built again from them, and the two graphs must be the same up to
+names. So nothing that the file computes can go unnoticed.
+"""
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from google.protobuf.message import DecodeError
+from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper, numpy_helper
+
+from gcnbench.core.errors import InputError, located, one_line
+from gcnbench.core.model import Array, Graph, Model, make_layers
+from gcnbench.formats.files import MAX_LAYERS, check_file, check_shape
+from gcnbench.formats.onnx_write import OPSET, Parts, build
+
+_NOT_NATIVE = "this is not a native gcnbench network (a portable one is for other tools)"
+
+
+def load_model(path: str | PathLike[str]) -> Model:
+    """The model in a native ONNX file."""
+    check_file(Path(path))
+    with located(path):
+        return from_onnx(Path(path).read_bytes())
+
+
+def from_onnx(content: bytes) -> Model:
+    try:
+        proto = ModelProto.FromString(content)  # unlike onnx.load, this never opens another file
+    except DecodeError:
+        raise InputError("not an ONNX file, or a truncated one") from None
+    if not proto.graph.node or not proto.opset_import:
+        raise InputError("not an ONNX file, or a truncated one: it has no graph or no opset")
+    found = _Index(proto.graph)
+    if len(proto.graph.input) != 1 or len(proto.graph.output) != 2:
+        raise InputError(f"expected one input and the outputs score and used; {_NOT_NATIVE}")
+    opsets = [(opset.domain, opset.version) for opset in proto.opset_import]
+    if opsets != [("", OPSET)] or proto.functions or proto.graph.sparse_initializer:
+        raise InputError(f"expected plain opset {OPSET} with dense constants, but found opsets {opsets}")
+    parts = _parts(found)
+    _compare(found, _Index(build(parts).graph))
+    return _model(parts)
+
+
+class _Index:
+    def __init__(self, graph: GraphProto) -> None:
+        self.graph = graph
+        self.constants = {tensor.name: tensor for tensor in graph.initializer}
+        self.producers = {name: node for node in graph.node for name in node.output}
+        for tensor in graph.initializer:
+            if tensor.data_location == TensorProto.EXTERNAL or tensor.external_data:
+                raise InputError(f"the tensor {one_line(tensor.name)!r} is external data, which is never read")
+        names = {*self.constants, *self.producers, *(value.name for value in graph.input)}
+        if len(names) != len(graph.initializer) + sum(len(node.output) for node in graph.node) + len(graph.input):
+            raise InputError("a tensor is defined twice, or is both an input and a constant")
+
+    def node(self, name: str, operator: str, inputs: int) -> NodeProto:
+        node = self.producers.get(name)
+        if node is None or node.op_type != operator or len(node.input) != inputs or node.domain:
+            raise InputError(f"{self.describe(name)} stands where {operator} belongs; {_NOT_NATIVE}")
+        return node
+
+    def is_from(self, name: str, operator: str) -> bool:
+        return name in self.producers and self.producers[name].op_type == operator
+
+    def describe(self, name: str) -> str:
+        operator = (
+            f"the operator {one_line(self.producers[name].op_type)} at" if name in self.producers else "the tensor"
+        )
+        return f"{operator} {one_line(name)!r}"
+
+    def constant(self, name: str, data_type: int | None = None) -> Array:
+        tensor = self.constants.get(name)
+        if tensor is None or tensor.data_type not in (
+            [data_type] if data_type else [TensorProto.FLOAT, TensorProto.INT64]
+        ):
+            raise InputError(f"{self.describe(name)} is not a float32 or int64 constant as expected; {_NOT_NATIVE}")
+        try:
+            return numpy_helper.to_array(tensor)
+        except ValueError:
+            raise InputError(f"the data of {self.describe(name)} do not fill its shape {list(tensor.dims)}") from None
+
+
+def _parts(found: _Index) -> Parts:
+    shape = [dimension.dim_value for dimension in found.graph.input[0].type.tensor_type.shape.dim]
+    if len(shape) != 2 or min(shape) < 1:
+        raise InputError(f"the input has shape {shape}, not a fixed [nodes, features]; {_NOT_NATIVE}")
+    name, layers = found.graph.output[0].name, []
+    edges: list[Array] = [np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)]
+    while len(layers) <= MAX_LAYERS:
+        name, bias = found.node(name, "Add", 2).input
+        convolve = found.is_from(name, "ScatterElements")
+        if convolve:
+            _, targets, messages = found.node(name, "ScatterElements", 3).input
+            gathered, weight = found.node(messages, "Mul", 2).input
+            name, source = found.node(gathered, "Gather", 2).input
+            target = found.node(targets, "Expand", 2).input[0]
+            edges = [found.constant(index, TensorProto.INT64).ravel() for index in (source, target)]
+            edges.append(found.constant(weight, TensorProto.FLOAT).ravel())
+        name, weight = found.node(name, "MatMul", 2).input
+        layers.append((found.constant(weight, TensorProto.FLOAT), found.constant(bias, TensorProto.FLOAT), convolve))
+        if found.is_from(name, "Reshape"):
+            break
+        name = found.node(name, "Relu", 1).input[0]
+    check_shape(shape[0], shape[1], [layer[1].size for layer in layers])
+    scatter = found.node(found.node(name, "Reshape", 2).input[0], "ScatterElements", 3)
+    ones = found.constant(scatter.input[1], TensorProto.INT64).ravel()
+    return Parts(shape[0], shape[1], ones, edges[0], edges[1], edges[2], make_layers(layers[::-1]))
+
+
+def _attributes(node: NodeProto) -> list[tuple[str, object]]:
+    return sorted(((item.name, helper.get_attribute_value(item)) for item in node.attribute), key=lambda item: item[0])
+
+
+def _compare(found: _Index, native: _Index) -> None:
+    ends = list(
+        zip([*found.graph.input, *found.graph.output], [*native.graph.input, *native.graph.output], strict=True)
+    )
+    for theirs, ours in ends:
+        if theirs.type != ours.type:
+            raise InputError(f"{one_line(theirs.name)!r} does not have the type and shape of {ours.name}")
+    waiting, seen = [(theirs.name, ours.name) for theirs, ours in ends], set()
+    while waiting:
+        name, expected = pair = waiting.pop()
+        if pair in seen:
+            continue
+        seen.add(pair)
+        if expected in native.producers:
+            model = native.producers[expected]
+            node = found.node(name, model.op_type, len(model.input))
+            if _attributes(node) != _attributes(model) or len(node.output) != 1:
+                raise InputError(f"{found.describe(name)} has attributes other than {_attributes(model)}")
+            waiting += zip(node.input, model.input, strict=True)
+        elif expected in native.constants:
+            if not np.array_equal(
+                found.constant(name, native.constants[expected].data_type), native.constant(expected)
+            ):
+                raise InputError(f"{found.describe(name)} does not have the value that the native graph needs there")
+        elif name != found.graph.input[0].name:
+            raise InputError(f"{found.describe(name)} stands where the input belongs; {_NOT_NATIVE}")
+    used = {name for name, _ in seen}
+    for node in found.graph.node:
+        if not used.intersection(node.output):
+            raise InputError(f"the operator {one_line(node.op_type)} feeds no output; {_NOT_NATIVE}")
+
+
+def _matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int], what: str) -> sp.csr_array:
+    try:
+        matrix = sp.coo_array((values, (rows, columns)), shape=shape).tocsr()
+    except ValueError:
+        raise InputError(f"the {what} have an index out of range, or lists of unequal length") from None
+    if matrix.nnz != len(values):
+        raise InputError(f"the {what} list an entry twice")
+    return matrix
+
+
+def _model(parts: Parts) -> Model:
+    shape = parts.nodes, parts.features
+    features = _matrix(np.ones(len(parts.ones), bool), *np.divmod(parts.ones, parts.features), shape, "clean features")
+    adjacency = _matrix(parts.edge_weight, parts.target, parts.source, (parts.nodes, parts.nodes), "edges")
+    return Model(Graph(adjacency, features), parts.layers)

@@ -1,0 +1,165 @@
+"""The portable form, for general-purpose verifiers: a small dense network per node, and every input spelled out."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from gcnbench.core.errors import InputError, Unsupported
+from gcnbench.core.model import Array, Model
+from gcnbench.core.outcome import as_pairs
+from gcnbench.core.property import Property
+from gcnbench.formats.files import MAX_BINARY_BYTES, write_text
+from gcnbench.formats.folder import Benchmark, file_stem, property_stem, start_folder, write_instances
+from gcnbench.formats.onnx_write import Builder
+from gcnbench.formats.properties import any_of
+
+VERSIONS = ("1.0", "2.0")
+_BYTES_PER_INPUT = {"1.0": 150, "2.0": 130}
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A node's receptive field. Input i is feature `i % features` of node `levels[0][i // features]`."""
+
+    model: Model
+    levels: list[Array]  # the nodes that each layer reads; last, the node itself
+
+    @classmethod
+    def of(cls, model: Model, node: int) -> "Cut":
+        levels = [np.array([node])]
+        for layer in reversed(model.layers):
+            read = model.graph.adjacency[levels[0]].indices if layer.convolve else []
+            levels.insert(0, np.union1d(levels[0], read).astype(np.int64))
+        return cls(model, levels)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.levels[0]) * self.model.graph.feature_count
+
+    @property
+    def network_bytes(self) -> int:
+        sizes = [len(level) for level in self.levels]
+        parts = zip(self.model.layers, sizes, sizes[1:], strict=False)
+        return 4 * sum(layer.weight.size + rows * (sources + len(layer.bias)) for layer, sources, rows in parts)
+
+    def mixing(self, depth: int) -> Array:
+        return self.model.graph.adjacency[self.levels[depth + 1]][:, self.levels[depth]].toarray()
+
+    def clean(self) -> Array:
+        return self.model.graph.features[self.levels[0]].toarray().ravel()
+
+    def flat(self, inputs: Array) -> Array:
+        """Inputs as flat indices into the whole graph's features."""
+        width = self.model.graph.feature_count
+        return self.levels[0][inputs // width] * width + inputs % width
+
+    def witness(self, values: Array) -> list[tuple[int, int]]:
+        """The flips that an assignment to the inputs stands for."""
+        return as_pairs(self.flat(np.flatnonzero((values > 0.5) != self.clean())), self.model.graph.feature_count)
+
+    def onnx(self) -> bytes:
+        graph, model = Builder(), self.model
+        shape = graph.constant("shape", [len(self.levels[0]), model.graph.feature_count], np.int64)
+        hidden = graph.add("Reshape", ["X", shape], "features")
+        for index, layer in enumerate(model.layers):
+            if index:
+                hidden = graph.add("Relu", [hidden], f"relu{index}")
+            hidden = graph.add("MatMul", [hidden, graph.constant(f"W{index}", layer.weight)], f"product{index}")
+            if layer.convolve:
+                hidden = graph.add("MatMul", [graph.constant(f"A{index}", self.mixing(index)), hidden], f"sum{index}")
+            # Spelled out per row, as not every verifier broadcasts.
+            bias = graph.constant(f"b{index}", np.tile(layer.bias, (len(self.levels[index + 1]), 1)))
+            hidden = graph.add("Add", [hidden, bias], "Y" if index == len(model.layers) - 1 else f"layer{index}")
+        return graph.finish({"X": [1, self.inputs]}, {"Y": [1, model.class_count]}, 13, 7).SerializeToString()
+
+    def free_inputs(self, item: Property, limit: int | None = None) -> Array:
+        """The inputs that may flip; of more than `limit`, those that harm the closest rival's margin most at first."""
+        clean, budget = self.clean(), item.budget
+        free = np.flatnonzero({"both": clean >= 0, "add": clean == 0, "delete": clean == 1}[budget.flips])
+        if budget.total == 0 or budget.local == 0:
+            return free[:0]
+        if limit is None or len(free) <= limit:
+            return free
+        harm = self._gradient(item).ravel() * (1 - 2 * clean)
+        return np.sort(free[np.argsort(harm[free], kind="stable")[:limit]])
+
+    def _gradient(self, item: Property) -> Array:
+        hidden, steps = self.clean().reshape(len(self.levels[0]), -1), []
+        for index, layer in enumerate(self.model.layers):
+            passes = hidden > 0 if index else 1
+            mixing = self.mixing(index) if layer.convolve else np.eye(len(hidden))
+            hidden = mixing @ ((hidden * passes) @ layer.weight) + layer.bias
+            steps.append((passes, mixing, layer.weight))
+        gradient = np.zeros_like(hidden)
+        gradient[0, max(item.rivals, key=lambda rival: hidden[0, rival], default=item.label)] = -1
+        gradient[0, item.label] += 1
+        for passes, mixing, weight in reversed(steps):
+            gradient = (mixing.T @ gradient @ weight.T) * passes
+        return gradient
+
+    def text(self, item: Property, version: str, free: Array) -> str:
+        """The property with only the inputs `free` left free. Each sum is on one line, as Marabou needs."""
+        clean, classes, budget = self.clean().tolist(), self.model.class_count, item.budget
+        x, y = ("X_{}".format, "Y_{}".format) if version == "1.0" else ("X[0,{}]".format, "Y[0,{}]".format)
+        if version == "1.0":
+            lines = [f"(declare-const {name} Real)" for name in [*map(x, range(self.inputs)), *map(y, range(classes))]]
+        else:
+            ends = f"(declare-input X real [1,{self.inputs}]) (declare-output Y real [1,{classes}])"
+            lines = ["(vnnlib-version <2.0>)", f"(declare-network gcn {ends})"]
+        is_free = set(free.tolist())
+        assertions = []
+        for index, value in enumerate(clean):
+            low, high = (0, 1) if index in is_free else (value, value)
+            assertions += [f"(>= {x(index)} {low}.0)", f"(<= {x(index)} {high}.0)"]
+            if index in is_free:
+                assertions.append(f"(or (<= {x(index)} 0.0) (>= {x(index)} 1.0))")
+        by_node = np.split(free, np.flatnonzero(np.diff(free // self.model.graph.feature_count)) + 1)
+        for group, limit in [(free, budget.total), *((group, budget.local) for group in by_node)]:
+            if limit is not None and len(group) > limit:  # so it has two terms or more
+                terms = " ".join(f"(- {x(index)})" if clean[index] else x(index) for index in group.tolist())
+                assertions.append(f"(<= (+ {terms}) {limit - sum(clean[index] for index in group.tolist())}.0)")
+        never = f"(> {y(0)} {y(0)})" if version == "2.0" else f"(<= {x(0)} -1.0)"
+        assertions.append(any_of([f"(>= {y(rival)} {y(item.label)})" for rival in item.rivals] or [never]))
+        return "\n".join([*lines, *(f"(assert {assertion})" for assertion in assertions)]) + "\n"
+
+    def check_size(self, max_inputs: int) -> None:
+        if self.inputs > max_inputs or self.network_bytes > MAX_BINARY_BYTES:
+            size = f"{self.inputs:,} inputs ({len(self.levels[0])} nodes) and a network of {self.network_bytes:,} bytes"
+            raise Unsupported(
+                f"too large to write out: the portable form has {size}; the limit is {max_inputs:,} inputs"
+            )
+
+
+def estimate_bytes(benchmark: Benchmark, free: int | None) -> int:
+    total, model = 0, benchmark.model
+    for node, count in zip(*np.unique(benchmark.properties.node, return_counts=True), strict=True):
+        cut = Cut.of(model, node)
+        if cut.network_bytes > MAX_BINARY_BYTES:
+            raise InputError(
+                f"node {node}'s portable network would take {cut.network_bytes:,} bytes, too many for ONNX"
+            )
+        share = 1 if free is None else 0.55 + 0.45 * min(1, free / cut.inputs)
+        total += len(VERSIONS) * cut.network_bytes + int(count * cut.inputs * share * sum(_BYTES_PER_INPUT.values()))
+    return total
+
+
+def write_portable(folder: Path, benchmark: Benchmark, free: int | None) -> None:
+    """`1.0/` and `2.0/` are each a whole benchmark folder. `fields.csv` says which nodes each network's inputs are."""
+    start_folder(folder, [benchmark], form="portable", free=free)
+    rows, fields = [], {}
+    for row in tqdm(range(len(benchmark.properties)), f"writing {benchmark.name}", leave=False, disable=None):
+        item = benchmark.properties[row]
+        cut, network = Cut.of(benchmark.model, item.node), f"onnx/{file_stem(benchmark.name)}_node{item.node}.onnx"
+        query, inputs = f"vnnlib/{property_stem(benchmark.name, item)}.vnnlib", cut.free_inputs(item, free)
+        for version in VERSIONS:
+            if network not in fields:
+                (folder / version / "onnx").mkdir(parents=True, exist_ok=True)
+                (folder / version / network).write_bytes(cut.onnx())
+            write_text(folder / version / query, cut.text(item, version, inputs))
+        fields[network] = " ".join(map(str, cut.levels[0]))
+        rows.append((network, query, benchmark.timeouts[row]))
+    write_text(folder / "fields.csv", "onnx,nodes\n" + "".join(f"{name},{nodes}\n" for name, nodes in fields.items()))
+    for version in VERSIONS:
+        write_instances(folder / version / "instances.csv", rows)

@@ -1,0 +1,69 @@
+"""Checked verdicts without a run folder."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from gcnbench import registry
+from gcnbench.adapter import DEFAULT_TIMEOUT, Batch, Verifier
+from gcnbench.compiled.jit import core_count
+from gcnbench.core.errors import InputError, SoundnessError
+from gcnbench.core.model import Array, Model
+from gcnbench.core.outcome import BAD_WITNESS, Outcome, Outcomes
+from gcnbench.core.property import Budget, Properties
+from gcnbench.harness.audit import audit
+from gcnbench.harness.session import Session, default_memory
+
+
+def _audited(session: Session, batch: Batch, strict: bool) -> Iterator[Outcomes]:
+    for part in session.answer(batch):
+        audit(batch, part)
+        for position, note in part.notes.items():
+            if strict and note.startswith(BAD_WITNESS):
+                raise SoundnessError(f"node {batch.properties.node[part.rows[position]]}: {note}")
+        yield part
+
+
+def verdicts(session: Session, batch: Batch) -> Array:
+    """Each row's position in VERDICTS."""
+    codes = np.empty(len(batch.properties), np.int8)
+    for part in _audited(session, batch, strict=True):
+        codes[part.rows] = part.verdict
+    return codes
+
+
+def unhurried_verdicts(verifier: str, model: Model, properties: Properties, jobs: int) -> Array:
+    """The same without a time limit, so that they are the same on every machine."""
+    with Session(registry.one(verifier), model, default_memory(jobs)) as session:
+        return verdicts(session, Batch.of(model, properties, np.inf, jobs))
+
+
+def outcomes(entry: registry.Entry, batch: Batch, strict: bool = True) -> list[Outcome]:
+    """A bad witness raises SoundnessError if `strict`, and is otherwise an `error` outcome."""
+    found: dict[int, Outcome] = {}
+    with Session(entry, batch.model, default_memory(batch.jobs)) as session:
+        for part in _audited(session, batch, strict):
+            found.update(zip(part.rows.tolist(), part.unpack(batch.model.graph), strict=True))
+    return [found[row] for row in range(len(batch.properties))]
+
+
+def verify(
+    model: Model,
+    budget: Budget,
+    nodes: Iterable[int] | None = None,
+    *,
+    verifier: str | Verifier = "exact",
+    timeout: float = DEFAULT_TIMEOUT,
+    jobs: int | None = None,
+) -> list[Outcome]:
+    """Whether each node (by default every one) keeps its predicted class under all flips within `budget`.
+
+    `verifier` is a name, a .py or .toml file, or an object. `timeout` is in seconds a node. Witnesses are replayed,
+    and a bad one raises SoundnessError.
+    """
+    if not isinstance(budget, Budget):
+        raise InputError(f"the budget must be a gcnbench.Budget, such as Budget(10, local=2), not {budget!r}")
+    if not timeout > 0 or (jobs is not None and jobs < 1):
+        raise InputError(f"timeout must be above 0 and jobs at least 1, not {timeout} and {jobs}")
+    entry = registry.one(verifier) if isinstance(verifier, str) else registry.entry_for(verifier)
+    return outcomes(entry, Batch.of(model, Properties.sweep(model, [budget], nodes), timeout, jobs or core_count()))

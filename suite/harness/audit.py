@@ -1,0 +1,73 @@
+"""The harness's own checks of a verifier's answers."""
+
+import numpy as np
+
+from gcnbench.adapter import Batch
+from gcnbench.compiled.jit import compile_notice
+from gcnbench.compiled.replay import Replays, replay
+from gcnbench.core.model import Array, Layer, Model
+from gcnbench.core.outcome import SAT, TIMEOUT, UNKNOWN, UNSAT, Outcomes, as_pairs, segments
+from gcnbench.core.property import ADD, DELETE, Property
+
+
+def audit(batch: Batch, part: Outcomes) -> Replays:
+    """Replay the witnesses, and turn bad ones into errors and late answers into timeouts, in place.
+
+    Returns what each remaining `sat` spends and achieves, in their order.
+    """
+    claimed, starts = np.flatnonzero(part.verdict == SAT), part.offsets[:-1]
+    asked = batch.properties.take(part.rows[claimed])
+    with compile_notice():
+        found = replay(batch.model, asked, starts[claimed], part.lengths[claimed], part.flips, batch.jobs)
+    spent = found.added + found.deleted
+    faults = [
+        (~(found.margin <= 0), "the label still leads by {margin:.6g}"),
+        ((asked.flips == ADD) & (found.deleted > 0), "it deletes features, but only additions are allowed"),
+        ((asked.flips == DELETE) & (found.added > 0), "it adds features, but only deletions are allowed"),
+        (found.peak > asked.local, "it makes {peak} flips at one node, over the local budget"),
+        (spent > asked.total, "it makes {spent} flips, over the global budget"),
+        (found.repeated > 0, "it lists a flip twice"),
+    ]
+    for failing, cause in faults:
+        for at in np.flatnonzero(failing).tolist():
+            part.reject(int(claimed[at]), cause.format(margin=found.margin[at], peak=found.peak[at], spent=spent[at]))
+    late = (part.seconds > batch.timeouts[part.rows]) & np.isin(part.verdict, [UNSAT, SAT, UNKNOWN])
+    part.verdict[late] = TIMEOUT
+    kept = part.verdict[claimed] == SAT
+    if not kept.all():
+        part.lengths[claimed[~kept]] = 0
+        part.flips = part.flips[segments(starts, part.lengths)]
+    return Replays(*(column[kept] for column in found))
+
+
+class OnnxCheck:
+    """Runs witnesses through onnxruntime on the ONNX file itself, which shares no code with the replay."""
+
+    def __init__(self, content: bytes, model: Model) -> None:
+        import onnxruntime
+
+        options = onnxruntime.SessionOptions()
+        options.log_severity_level, options.enable_cpu_mem_arena = 3, False
+        self.runtime = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+        self.model = model
+        self.absolute = Model(model.graph, [Layer(abs(x.weight), abs(x.bias), x.convolve) for x in model.layers])
+
+    def run(self, flips: Array) -> list[Array]:
+        """The outputs score and used."""
+        dense = np.zeros(self.model.graph.features.shape, np.float32)
+        dense.flat[flips] = 1
+        return self.runtime.run(None, {self.runtime.get_inputs()[0].name: dense})
+
+    def objection(self, item: Property, flips: Array) -> str | None:
+        scores, (added, deleted, peak) = self.run(flips)
+        budget, own = item.budget, scores[item.node].astype(np.float64)
+        barred = {"both": 0, "add": deleted, "delete": added}[budget.flips]
+        if added + deleted > budget.total or (budget.local is not None and peak > budget.local) or barred:
+            return f"onnxruntime counts {added:g} additions, {deleted:g} deletions and {peak:g} flips at one node"
+        margin = own[item.label] - own[list(item.rivals)].max()
+        if margin <= 0:
+            return None
+        # float32 may tip a near-tie the other way, by some rounding errors of the terms that were summed.
+        terms = self.absolute.scores(as_pairs(flips, self.model.graph.feature_count))[item.node].max()
+        tolerance = 2.0**-24 * (256 + self.model.graph.reach(1)[0].max()) * terms
+        return None if margin <= tolerance else f"in onnxruntime the label still leads by {margin:.6g}"

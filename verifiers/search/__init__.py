@@ -1,0 +1,1 @@
+"""The search behind Poly-Jensen's last stage and Exact: priced bounds on one instance, and branch and bound."""
