@@ -13,7 +13,7 @@ from gcnbench.core.errors import InputError, located
 from gcnbench.core.model import Array, Model
 from gcnbench.core.property import FLIPS, Budget, Flips, Properties, checked_nodes, default_local
 from gcnbench.formats.folder import Benchmark, read_folder
-from gcnbench.instances.builtin import NAMES, PAPER_BUDGETS, default_budgets, load_builtin
+from gcnbench.instances.builtin import NAMES, PAPER_BUDGETS, load_builtin
 from gcnbench.instances.prepare import Dataset
 
 
@@ -45,7 +45,6 @@ def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selecti
 
 
 def builtin_benchmark(name: str, data: Path | None, selection: Selection) -> Benchmark:
-    selection = replace(selection, budgets=selection.budgets or default_budgets(name))
     return make_benchmark(name, *load_builtin(name, data), selection, builtin=name, synthetic=name == "demo")
 
 

@@ -24,10 +24,6 @@ NAMES = ("demo", *GRAPHS, *(f"{graph}-robust" for graph in GRAPHS))
 PAPER_BUDGETS = (1, *range(5, 51, 5))
 
 
-def default_budgets(name: str) -> tuple[int, ...]:
-    return (1, 2, 4, 6, 9, 12) if name == "demo" else PAPER_BUDGETS
-
-
 def _locate(name: str, data: Path | None) -> Path:
     if data is None:
         return fetch([name]) / name

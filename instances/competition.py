@@ -12,6 +12,7 @@ from gcnbench.core.outcome import SAT, UNKNOWN, UNSAT, VERDICTS
 from gcnbench.core.property import Budget, Properties, default_local
 from gcnbench.formats.files import write_text
 from gcnbench.formats.folder import Benchmark, write_folder
+from gcnbench.instances.builtin import PAPER_BUDGETS
 
 TIME_LIMIT = 6 * 3600
 _PER_KIND = 15
@@ -21,13 +22,13 @@ _CANDIDATE_NODES = 1000
 Decide = Callable[[str, Model, Properties], Array]
 
 
-def write_competition(folder: Path, suites: dict[str, tuple[Model, Sequence[int]]], seed: int, decide: Decide) -> int:
+def write_competition(folder: Path, suites: dict[str, Model], seed: int, decide: Decide) -> int:
     """Hard instances are those that Poly-TopK and Dual leave open. No clock affects the choice. Returns the count."""
     random, picked = np.random.default_rng(seed), []
-    for name, (model, totals) in suites.items():
+    for name, model in suites.items():
         nodes = np.sort(random.permutation(model.graph.node_count)[:_CANDIDATE_NODES])
         local = default_local(model.graph.feature_count)
-        candidates = Properties.sweep(model, [Budget(total, local) for total in totals], nodes)
+        candidates = Properties.sweep(model, [Budget(total, local) for total in PAPER_BUDGETS], nodes)
         answer = decide("poly-jensen", model, candidates)
         hard = (decide("poly-topk", model, candidates) == UNKNOWN) & (decide("dual-f", model, candidates) == UNKNOWN)
         pools = [np.flatnonzero((answer == code) & (hard == kind)) for code in (SAT, UNSAT) for kind in (False, True)]

@@ -141,18 +141,16 @@ def runtimes(run: Run, frame: pd.DataFrame, files: list[Path]) -> pd.DataFrame:
     if files:
         timed = pd.concat(read_timings(path) for path in files)
         timed = timed.groupby(keys).seconds.agg(seconds="median", repeats="size").reset_index()
-        data = data[keys].merge(timed, on=keys) if len(data) else timed
+        data = pd.concat([timed, data]).drop_duplicates(keys).merge(data[keys], how="right")
     return data.assign(scenario=scenario_names(run, data))
 
 
 def runtime_table(run: Run, data: pd.DataFrame) -> Table:
     shown = spread(data.assign(cell=data.seconds.map("{:.3f}".format)), _ROWS, "global")
-    low, high = data.repeats.min(), data.repeats.max()
-    method = (
-        f"Each budget is run on its own, with counterexamples and their replay: the median of {low if low == high else f'{low} to {high}'} runs."
-        if high
-        else "From one run, in which work that budgets share is spread evenly; `run --repeats` times each on its own."
-    )
+    counts = " or ".join(map(str, sorted(set(data.repeats) - {0})))
+    once = ", ".join(data.verifier[data.repeats == 0].unique())
+    method = f"Each budget on its own, with counterexamples and their replay: the median of {counts} runs. " * bool(counts)
+    method += f"From one sweep, with the work that budgets share spread evenly: {once}." * bool(once)
     warm = {name: s for manifest in run.manifests for name, s in manifest["warm_up_seconds"].items() if s >= 0.05}
     apart = (
         "Not included, to compile or load kernels: "
@@ -164,7 +162,7 @@ def runtime_table(run: Run, data: pd.DataFrame) -> Table:
         "Runtime: seconds for all nodes, by global budget",
         _named(shown),
         data.drop(columns="scenario"),
-        _note(data, method, apart),
+        _note(data, method.strip(), apart),
     )
 
 

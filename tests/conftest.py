@@ -1,8 +1,11 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from support import cli, plain_model, save_inputs
 
 settings.register_profile("quick", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.register_profile("deep", settings.get_profile("quick"), derandomize=False, max_examples=3000)
@@ -20,3 +23,23 @@ def data():
 def no_downloads(monkeypatch):
     """A download that a test did not arrange fails before it opens a connection."""
     monkeypatch.setenv("GCNBENCH_MIRROR", "nowhere://tests")
+
+
+@pytest.fixture
+def tiny_model():
+    return plain_model(7, nodes=4, features=3, widths=(5, 3), density=0.5)
+
+
+@pytest.fixture
+def tiny(tmp_path, tiny_model):
+    """A benchmark folder of 12 instances, some robust and some not, small enough to enumerate."""
+    cli("generate", *save_inputs(tmp_path, tiny_model), "--budgets", "0,1,3", "--local", 2, "--out", tmp_path / "tiny")
+    return tmp_path / "tiny"
+
+
+@pytest.fixture(scope="session")
+def author_radii(data):
+    path = data.parent / "expected" / "author_radii.npz"
+    if not path.exists():
+        pytest.skip("the authors' per-node radii are not in expected/author_radii.npz beside GCNBENCH_DATA")
+    return dict(np.load(path))

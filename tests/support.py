@@ -1,14 +1,24 @@
 """Small random models, and helpers that many tests share."""
 
+import contextlib
+import csv
+import io
 import itertools
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import pytest
+import scipy.sparse as sp
 from hypothesis import strategies as st
 
 from gcnbench import Budget, Graph, Layer, Model
 from gcnbench.adapter import Batch
+from gcnbench.cli import main
 from gcnbench.core.property import Properties
+from gcnbench.instances.trials import random_model
 
+ROOT = Path(__file__).parent.parent
 seeds = st.integers(0, 2**32 - 1)
 
 
@@ -20,16 +30,11 @@ def normalised(links):
 
 def plain_model(seed, nodes=8, features=12, widths=(6, 3), convolve=None, density=0.3):
     """Continuous weights, so that nothing ties."""
-    random = np.random.default_rng(seed)
-    graph = Graph(normalised(random.random((nodes, nodes)) < density / 2), random.random((nodes, features)) < 0.3)
-    shapes = list(itertools.pairwise([features, *widths]))
-    kinds = convolve or [True] * len(shapes)
-    parts = zip(shapes, kinds, strict=True)
-    return Model(graph, [Layer(random.normal(size=s), random.normal(size=s[1]) / 2, kind) for s, kind in parts])
+    return random_model(seed, nodes, features, widths, convolve, density)
 
 
 def awkward_model(seed):
-    """At most 12 inputs, with the cases that break verifiers: isolated nodes, full and empty rows, ties, wild scales."""
+    """At most 12 inputs, with what breaks verifiers: isolated nodes, full and empty rows, ties, wild scales."""
     random = np.random.default_rng(seed)
     nodes = int(random.integers(1, 5))
     features = int(random.integers(1, min(6, 12 // nodes) + 1))
@@ -57,6 +62,62 @@ def awkward_budgets(seed):
 def answers(verifier, model, properties: Properties, timeout=60.0, jobs=1):
     """What a built-in verifier itself says, before the harness has seen it."""
     found = {}
-    for part in verifier.verify_batch(Batch(model, properties, np.full(len(properties), timeout), jobs)):
+    for part in verifier.verify_batch(Batch.of(model, properties, timeout, jobs)):
         found |= dict(zip(part.rows.tolist(), part.unpack(model.graph), strict=True))
     return [found[row] for row in range(len(properties))]
+
+
+@dataclass
+class Ended:
+    code: int
+    out: str
+    err: str
+
+
+def cli(*arguments, code=0):
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), pytest.raises(SystemExit) as stop:
+        main([str(argument) for argument in arguments])
+    assert stop.value.code == code, err.getvalue() + out.getvalue()
+    return Ended(code, out.getvalue(), err.getvalue())
+
+
+def refusal(*arguments):
+    """The one line with which a command refuses bad input."""
+    lines = cli(*arguments, code=2).err.splitlines()
+    assert [line for line in lines if line.startswith("error: ")] == lines[-1:]
+    return lines[-1]
+
+
+def read_csv(path, without=("seconds",)):
+    with path.open(newline="") as stream:
+        return [{key: value for key, value in row.items() if key not in without} for row in csv.DictReader(stream)]
+
+
+def save_inputs(folder, model, labels=None):
+    """graph.npz and weights.npz, as a user would bring them."""
+    arrays = {} if labels is None else {"labels": labels}
+    links = sp.csr_array((model.graph.adjacency > 0).toarray() & ~np.eye(model.graph.node_count, dtype=bool))
+    for name, matrix in (("adj", links), ("attr", model.graph.features)):
+        arrays |= {f"{name}_{part}": getattr(matrix, part) for part in ("data", "indices", "indptr", "shape")}
+    np.savez(folder / "graph.npz", **arrays)
+    weights = {f"W{index}": layer.weight for index, layer in enumerate(model.layers)}
+    np.savez(folder / "weights.npz", **weights, **{f"b{index}": layer.bias for index, layer in enumerate(model.layers)})
+    return ["--graph", folder / "graph.npz", "--weights", folder / "weights.npz"]
+
+
+def plugin(folder, name, body):
+    """A verifier file whose verify() runs `body`, with `node`, and `right` for the correct outcome."""
+    indented = "\n".join("        " + line for line in body.splitlines())
+    path = folder / f"{name}.py"
+    path.write_text(
+        "import os, subprocess, sys, time\nfrom gcnbench import *\n"
+        "from gcnbench.instances.enumeration import Enumeration\n\n"
+        f"class Plugin(Verifier):\n    name = {name!r}\n\n    def verify(self, instance):\n"
+        "        node = instance.property.node\n"
+        "        flips, margins = Enumeration(instance.model).margins(instance.property)\n"
+        "        worst = list(zip(*flips[margins.argmin()].nonzero()))\n"
+        "        right = Outcome('unsat') if margins.min() > 0 else Outcome('sat', witness=worst)\n"
+        f"{indented}\n        return right\n".replace("import *", "import Outcome, Unsupported, Verifier")
+    )
+    return path

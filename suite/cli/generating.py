@@ -114,10 +114,10 @@ def generate(
 def competition(seed: int, suites: list[str], jobs: int | None, data: Path | None, out: Path) -> None:
     """Write a seeded VNN-COMP benchmark with known answers."""
     from gcnbench.harness.api import unhurried_verdicts
-    from gcnbench.instances.builtin import default_budgets, load_builtin
+    from gcnbench.instances.builtin import load_builtin
     from gcnbench.instances.competition import write_competition
 
-    models = {name: (load_builtin(name, data)[0], default_budgets(name)) for name in suites}
+    models = {name: load_builtin(name, data)[0] for name in suites}
     count = write_competition(out, models, seed, lambda *asked: unhurried_verdicts(*asked, options.cores(jobs)))
     click.echo(f"Wrote {count} instances to {out}, and their answers to answers.csv")
 

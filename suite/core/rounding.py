@@ -9,6 +9,7 @@ from gcnbench.core.model import Array, Model
 from gcnbench.core.property import Properties, Property
 
 UNIT_ROUNDOFF = 2.0**-53
+_UNDERFLOW = 1e-120  # covers terms whose squares round to zero
 _SCALE_BITS = 149  # every float32 is a whole multiple of 2**-149
 
 
@@ -35,7 +36,7 @@ def relative_allowance(model: Model, properties: Properties) -> Array:
 
 def allowance(model: Model, properties: Properties) -> Array:
     """Per row, a bound on the rounding error of its margin, or of a bound on that."""
-    return relative_allowance(model, properties) * magnitudes(model)[-1].max()
+    return relative_allowance(model, properties) * magnitudes(model)[-1].max() + _UNDERFLOW
 
 
 def _whole(values: Array) -> Array:

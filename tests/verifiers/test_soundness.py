@@ -9,6 +9,7 @@ from gcnbench.baselines.dual import DualF, DualO
 from gcnbench.baselines.interval import Interval
 from gcnbench.core.property import Properties
 from gcnbench.instances.enumeration import Enumeration
+from gcnbench.instances.trials import with_margins
 from gcnbench.verifiers.jensen import Exact, PolyJensen
 from gcnbench.verifiers.poly import PolyMax, PolyTopK
 from gcnbench.verifiers.search import case, pair
@@ -47,14 +48,6 @@ def test_no_verdict_or_bound_contradicts_enumeration(seed):
             assert theirs.verdict in ("unknown", ours.verdict)
 
 
-def moved_to_margin(model, item, margin):
-    """Shift the label's bias, so that the worst margin comes as near to `margin` as float32 allows."""
-    last = model.layers[-1]
-    bias = last.bias.copy()
-    bias[item.label] += margin - Enumeration(model).worst(item)
-    return Model(model.graph, [*model.layers[:-1], Layer(last.weight, bias, last.convolve)])
-
-
 @given(seeds)
 def test_the_search_is_exact_on_near_ties_without_enumerating(seed):
     random = np.random.default_rng(seed)
@@ -64,7 +57,7 @@ def test_the_search_is_exact_on_near_ties_without_enumerating(seed):
         int(random.integers(1, 7)), int(random.integers(1, 5)), random.choice(["both", "both", "add", "delete"])
     )
     item = Property(0, 0, tuple(range(1, widths[-1])), budget)
-    model = moved_to_margin(model, item, random.choice([-1e-2, -1e-6, 0, 1e-6, 1e-2, 1e-1]))
+    model = with_margins(model, item, [random.choice([-1e-2, -1e-6, 0, 1e-6, 1e-2, 1e-1])] * len(item.rivals))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(case, "_ENUMERATION_EFFORT", 0)
         # A small start leaves most flips to the pricing scan, and few neurons leave the rest on the mixed bound.

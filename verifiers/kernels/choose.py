@@ -39,7 +39,7 @@ def choose(job: Job, flat: float, jensen: bool, space: Space, tuning: Tuning, ou
                 count = mixed_bound(job, instance, rival, space, tuning)[1]
             else:
                 linearise(job.net, space.target, space.relaxation, job.label[instance], rival)
-                count = minimise(job, instance, space.linear, space)[1]
+                count = minimise(job, instance, space.linear, space, 0.0)[1]
             for at in range(count):
                 out.source[instance, rival, at] = number[field.nodes[picks.source[at]]] - 1
                 out.feature[instance, rival, at], out.sign[instance, rival, at] = picks.feature[at], picks.sign[at]

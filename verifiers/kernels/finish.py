@@ -28,7 +28,7 @@ def tighten_deep_boxes(job: Job, space: Space) -> None:
                     sign = relaxation.slope[row, h] = 1.0 if side == LOWER else -1.0
                     least = substitute_from(net, field, relaxation, layer)
                     least += pass_first_layer(net, space.target, relaxation)
-                    least += minimise(job, 0, space.linear, space)[0]
+                    least += minimise(job, 0, space.linear, space, 0.0)[0]
                     box[side, h] = sign * max(sign * box[side, h], least)
 
 

@@ -215,9 +215,13 @@ def _scan_source(
 
 @kernel
 def most_harmful(
-    net: Net, table: Table, field: Field, slope: Array, kinks: Kinks, total: int, local: int, mode: int, search: Search
+    net: Net, table: Table, field: Field, slope: Array, kinks: Kinks, total: int, local: int, mode: int, search: Search, cutoff: float
 ) -> tuple[float, int]:
-    """The least sum of scores within the budget, and how many flips, left in `search.chosen`, attain it."""
+    """The least sum of scores within the budget, and how many flips, left in `search.chosen`, attain it.
+
+    With a `cutoff` below 0, only flips under it are sought, and the rest of the budget is charged at the cutoff. That
+    is a lower bound, and the same answer if the flips found fill the budget.
+    """
     if total == 0 or local == 0:
         return 0.0, 0
     width, waiting, pull, bend = net.width[0], field.size[0], search.pull[0], search.pull[1]
@@ -233,7 +237,7 @@ def most_harmful(
                 square += pull[h] ** 2
         search.steepness[source], search.sources[source] = square, source
     heapify(search.steepness, search.sources, waiting)
-    count, cutoff = 0, 0.0
+    count = 0
     while waiting > 0:
         steepness, source = np.sqrt(search.steepness[0]), search.sources[0]
         if -steepness * table.norm[0] >= cutoff:
@@ -255,7 +259,7 @@ def most_harmful(
             count = size
         if count == total:
             cutoff = search.score[0]
-    change = 0.0
+    change = (total - count) * cutoff
     for at in range(count):
         source, rank = divmod(search.code[at], len(table.norm))
         search.chosen.source[at], search.chosen.feature[at] = source, table.feature[rank]

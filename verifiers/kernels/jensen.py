@@ -86,7 +86,7 @@ def mixed_bound(job: Job, instance: int, rival: int, space: Space, tuning: Tunin
             relaxation.slope[row, h], tuning.kinks.weight[row, h] = slope, kink
             part += slope * clean + min(weight - kink, 0.0) * shift + kink * max(clean, 0.0)
         value += part
-    change, count = minimise(job, instance, tuning.kinks, space)
+    change, count = minimise(job, instance, tuning.kinks, space, 0.0)
     return value + change - job.allowance[instance], count
 
 
@@ -176,7 +176,7 @@ def descend(job: Job, instance: int, rival: int, space: Space, answers: Answers)
                     active = 1.0 if space.exact.values[layer, row, h] > 0.0 else 0.0
                     relaxation.low[layer, row, h] = relaxation.up[layer, row, h] = active
         linearise(net, space.target, relaxation, label, rival)
-        count = minimise(job, instance, space.linear, space)[1]
+        count = minimise(job, instance, space.linear, space, 0.0)[1]
         if attack(job, instance, count, space, answers):
             return True
         if scores[label] - scores[rival] >= before:

@@ -49,6 +49,7 @@ class Space(NamedTuple):
     exact: Pass
     single: Pass
     linear: Kinks
+    threat: Array  # [class], the clean scores of the rivals that are still to do
 
 
 def new_answers(job: Job) -> Answers:
@@ -71,10 +72,10 @@ def load(job: Job, instance: int, flat: float, space: Space) -> None:
 
 
 @inner
-def minimise(job: Job, instance: int, kinks: Kinks, space: Space) -> tuple[float, int]:
+def minimise(job: Job, instance: int, kinks: Kinks, space: Space, cutoff: float) -> tuple[float, int]:
     """`most_harmful` for the slopes in the work space and the instance's budget."""
     slope, total = space.relaxation.slope, job.total[instance]
-    return most_harmful(job.net, job.table, space.target.field, slope, kinks, total, job.local, job.mode, space.search)
+    return most_harmful(job.net, job.table, space.target.field, slope, kinks, total, job.local, job.mode, space.search, cutoff)
 
 
 @kernel
@@ -94,21 +95,42 @@ def flat_flips(net: Net, field: Field, flips: FlipList, count: int, out: Array) 
         out[at] = field.nodes[flips.source[at]] * len(net.first) + flips.feature[at]
 
 
+@inner
+def _next_rival(threat: Array) -> int:
+    rival = 0
+    for other in range(len(threat)):
+        rival = other if threat[other] > threat[rival] else rival
+    found, threat[rival] = threat[rival] > -np.inf, -np.inf
+    return rival if found else -1
+
+
 @kernel
 def sweep(job: Job, flat: float, screen: int, space: Space, answers: Answers, begin: int, end: int) -> None:
-    """Raise `answers.bounds` where this relaxation is tighter, and attack the rivals that it does not exclude."""
+    """Raise `answers.bounds` where this relaxation is tighter, and attack the rivals that it does not exclude.
+
+    The closest rival comes first. The others need only be shown to be no worse, which takes far fewer flips.
+    """
     net, target, search = job.net, space.target, space.search
     for instance in range(begin, end):
         load(job, instance, flat, space)
         label, rivals, allowance = job.label[instance], job.rivals[instance], job.allowance[instance]
-        broken = answers.margin[instance] <= -allowance
+        broken, least, total = answers.margin[instance] <= -allowance, np.inf, job.total[instance]
+        run(net, target, search.chosen, 0, space.exact, False)
         for rival in range(len(rivals)):
-            if not rivals[rival]:
-                continue
-            bound = linearise(net, target, space.relaxation, label, rival) - allowance
-            change, count = minimise(job, instance, space.linear, space)
-            answers.bounds[instance, rival] = max(answers.bounds[instance, rival], bound + change)
-            if broken or bound + change > 0.0:
+            space.threat[rival] = space.exact.values[len(net.width) - 1, 0, rival] if rivals[rival] else -np.inf
+        for _ in range(len(rivals)):
+            rival = _next_rival(space.threat)
+            if rival < 0:
+                break
+            at_rest = linearise(net, target, space.relaxation, label, rival) - allowance
+            enough = least if broken else max(least, 0.0)
+            cutoff = 0.999 * (enough - at_rest) / total if enough < at_rest and total > 0 else 0.0
+            change, count = minimise(job, instance, space.linear, space, cutoff)
+            if cutoff < 0.0 and count < total and at_rest + change <= enough:
+                change, count = minimise(job, instance, space.linear, space, 0.0)
+            bound = at_rest + change
+            answers.bounds[instance, rival], least = max(answers.bounds[instance, rival], bound), min(least, bound)
+            if broken or bound > 0.0:
                 continue
             if screen != UNSCREENED:
                 run(net, target, search.chosen, count, space.single, screen == DENSE_FLOAT32)

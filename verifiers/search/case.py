@@ -88,7 +88,7 @@ class Case:
         """The flips that this many times the budget would buy."""
         job, chosen = self.job, self._wide.chosen
         limits = budgets * self.total, budgets * job.local
-        count = most_harmful(job.net, job.table, self.field, slope, kinks, *limits, job.mode, self._wide)[1]
+        count = most_harmful(job.net, job.table, self.field, slope, kinks, *limits, job.mode, self._wide, 0.0)[1]
         return chosen.source[:count] * self.features + chosen.feature[:count]
 
     def _raise_if_broken(self) -> None:

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN = .venv/bin
+INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt --config-settings editable_mode=strict --editable
+# A strict editable install links each file, so it is redone when a folder gains or loses one.
+FOLDERS = $(shell find suite instances verifiers baselines report -type d -not -name __pycache__)
+
+.PHONY: demo test lint benchmark
+
+demo: .venv/installed
+	$(BIN)/gcnbench run demo --out runs/demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p gcnbench
+	$(BIN)/mypy examples/one_flip.py vnncomp/generate_properties.py
+
+benchmark: .venv/installed-dev
+	$(BIN)/pytest tests/benchmarks --benchmark-only -s
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt $(FOLDERS) | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt $(FOLDERS) | $(BIN)/python
+	$(INSTALL) ".[dev,marabou,pyg,dask]"
+	touch $@ .venv/installed

@@ -1,0 +1,114 @@
+"""Speed and memory, measured and printed. Run with `make benchmark`, on an idle machine."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+
+from gcnbench import Budget, Model, registry
+from gcnbench.adapter import Batch
+from gcnbench.compiled.jit import core_count
+from gcnbench.core.outcome import VERDICTS
+from gcnbench.core.property import Properties
+from gcnbench.formats.onnx_write import to_onnx
+from gcnbench.harness.api import verdicts
+from gcnbench.harness.session import Session, default_memory
+from gcnbench.harness.timing import time_once
+from gcnbench.instances.builtin import GRAPHS, load_builtin
+from gcnbench.instances.synthetic import synthetic_graph
+from gcnbench.instances.training.loop import train
+from gcnbench.instances.training.settings import Settings
+
+from gcnbench.verifiers import reference
+
+
+def record(benchmark, **figures):
+    benchmark.extra_info.update(figures)
+    print(f"\n{benchmark.name}: {json.dumps(figures)}")
+
+
+def command(benchmark, *arguments):
+    """Time a whole command, and note its peak memory."""
+
+    def once():
+        launcher = "import os, sys; print(os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)[1:][0], end=' ');"
+        launcher += "import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        # A small launcher, because a child's peak memory starts from its parent's.
+        whole = [sys.executable, "-c", launcher, sys.executable, "-m", "gcnbench", *map(str, arguments)]
+        status, peak = subprocess.check_output(whole, text=True).split()[-2:]
+        assert os.waitstatus_to_exitcode(int(status)) == 0
+        return int(peak) // 1024
+
+    peak = benchmark.pedantic(once)
+    record(benchmark, seconds=round(benchmark.stats["mean"], 1), peak_mb=peak)
+
+
+@pytest.fixture(scope="module")
+def citeseer(data):
+    model = load_builtin("citeseer", data)[0]
+    return Batch.of(model, Properties.sweep(model, [Budget(10, 37)]), 10, core_count())
+
+
+@pytest.mark.parametrize("name", [*registry.PAPER, "poly-jensen"])
+def test_citeseer_at_budget_10(benchmark, citeseer, name):
+    with Session(registry.one(name), citeseer.model, default_memory(1)) as session:
+        benchmark.pedantic(time_once, (session, citeseer), rounds=30, warmup_rounds=1)
+
+
+def test_ratio_to_the_dense_reference(benchmark, citeseer):
+    with Session(registry.one("poly-topk"), citeseer.model, default_memory(1)) as session:
+        ours = [VERDICTS[code] for code in verdicts(session, citeseer)]
+        benchmark.pedantic(time_once, (session, citeseer), rounds=30)
+    started, dense = time.perf_counter(), []
+    for item in map(citeseer.properties.__getitem__, range(len(ours))):
+        net = reference.Dense.around(citeseer.model, item.node, torch.float32)
+        dense.append(reference.verdict(net, item.label, item.budget, "poly-topk"))
+    seconds, fast = time.perf_counter() - started, benchmark.stats["median"]
+    assert dense == ours
+    record(benchmark, kernels=round(fast, 4), reference=round(seconds, 1), ratio=round(seconds / fast))
+
+
+def test_help(benchmark):
+    arguments = [sys.executable, "-m", "gcnbench", "--help"]
+    assert b"Usage" in benchmark(subprocess.check_output, arguments)
+
+
+@pytest.mark.parametrize("verifiers", [",".join(registry.PAPER), "poly-jensen"])
+def test_tightness_sweep(benchmark, data, tmp_path, verifiers):
+    command(benchmark, "run", *GRAPHS, "--verifiers", verifiers, "--data", data, "--out", tmp_path)
+
+
+def test_semi_supervised_training(benchmark, data, tmp_path):
+    command(benchmark, "train", "citeseer", "--unlabelled", "--data", data, "--out", tmp_path / "w.npz")
+
+
+def pubmed_like(times):
+    return synthetic_graph(19717 * times, features=500, classes=3, degree=4.5, words=50, seed=0, tail=2.2)
+
+
+@pytest.mark.parametrize(("times", "hidden"), [(1, (32,)), (10, (32,)), (50, (32,)), (1, (128, 128))])
+def test_scale(benchmark, tmp_path, times, hidden):
+    """Poly-TopK with replay on every node at budget 10, through the Python API, from files in a fresh process."""
+    layers = train(pubmed_like(1), Settings("ce", hidden=hidden, steps=500), progress=False).layers
+    model = Model(pubmed_like(times).graph, layers)
+    (tmp_path / "gcn.onnx").write_bytes(to_onnx(model))
+    script = """
+import re, sys, time, gcnbench
+model, budget = gcnbench.load_model(sys.argv[1]), gcnbench.Budget(10, 5)
+gcnbench.verify(model, budget, [0], verifier="poly-topk")
+started = time.perf_counter()
+outcomes = gcnbench.verify(model, budget, verifier="poly-topk")
+print(time.perf_counter() - started, sum(outcome.verdict in ("sat", "unsat") for outcome in outcomes) / len(outcomes))
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+    printed = benchmark.pedantic(subprocess.check_output, ([sys.executable, "-c", script, tmp_path / "gcn.onnx"],))
+    seconds, decided, peak = map(float, printed.split())
+    assert decided > 0
+    starts = range(0, model.graph.node_count, 50_000)
+    fields = sum(model.receptive_fields(range(s, min(s + 50_000, model.graph.node_count))).nnz for s in starts)
+    sizes = {"nodes": model.graph.node_count, "hub": int(model.graph.reach(1)[0].max()), "field_nodes": fields}
+    record(benchmark, **sizes, seconds=round(seconds, 2), peak_mb=int(peak) // 1024, decided=round(decided, 3))

@@ -1,0 +1,95 @@
+import json
+import re
+
+import pandas as pd
+import pytest
+
+from gcnbench.instances import builtin
+from gcnbench.report.metrics import regions
+from gcnbench.report.paper import experiments, training
+from support import cli, plugin, read_csv, refusal
+
+
+def test_regions_by_hand():
+    frame = pd.DataFrame({"global": [1, 5, 10], "lower": [80, 40, 0], "upper": [90, 70, 10]})
+    frame = frame.assign(scenario="g", verifier="v", instances=100, unsat=frame.lower, sat=100 - frame.upper, paper_graph="")
+    assert regions(frame).loc[0, ["trapezoid", "sum", "undecided"]].tolist() == pytest.approx([1.8, 0.5, 50])
+
+
+def test_each_verifiers_figures_are_its_own_and_runs_merge(tiny, tmp_path):
+    cli("run", tiny, "--verifiers", "interval,exact", "--repeats", 2, "--out", tmp_path / "a")
+    cli("run", tiny, "--verifiers", f"{plugin(tmp_path, 'mine', 'pass')},interval", "--out", tmp_path / "b")
+    cli("report", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "both")
+    upper = pd.read_csv(tmp_path / "both" / "tables" / "upper_bounds.csv").pivot(index="global", columns="verifier", values="upper")
+    assert set(upper) == {"interval", "exact", "mine", "interval (run 2)", "union"}
+    assert (upper.interval == 100).all() and upper.exact[3] < 100
+    assert upper.exact.tolist() == upper.mine.tolist() == upper.union.tolist()
+    scores = {row["verifier"]: row["score"] for row in read_csv(tmp_path / "both" / "tables" / "summary.csv")}
+    assert scores["exact"] == scores["mine"] == "120"
+    runtime = pd.read_csv(tmp_path / "both" / "tables" / "runtime.csv")
+    assert runtime.groupby("verifier").repeats.max().to_dict() == {"exact": 2, "interval": 2, "interval (run 2)": 0, "mine": 0}
+    page = (tmp_path / "both" / "report.html").read_text()
+    assert "No disagreements" in page and "cores" in page
+    assert {source[:22] for source in re.findall(r'src="([^"]*)', page)} == {"data:image/png;base64,"}
+
+
+def test_merged_runs_check_each_other(tiny, tmp_path):
+    cli("run", tiny, "--verifiers", plugin(tmp_path, "yes-man", "return Outcome('unsat')"), "--out", tmp_path / "a")
+    cli("run", tiny, "--verifiers", "exact", "--out", tmp_path / "b")
+    assert "UNSOUND" in cli("report", tmp_path / "a", tmp_path / "b", code=1).out
+    liar, exact = read_csv(tmp_path / "a" / "merged" / "tables" / "summary.csv")
+    assert int(liar["score"]) == 10 * int(exact["unsat"]) - 150 * int(exact["sat"])
+    assert 'class="unsound"' in (tmp_path / "a" / "merged" / "report.html").read_text()
+
+
+def test_users_text_stays_text(tiny, tmp_path):
+    name = "=<i>$x_&|{%"
+    (tiny / "onnx" / "graph.onnx").rename(tiny / "onnx" / f"{name}.onnx")
+    (tiny / "instances.csv").write_text((tiny / "instances.csv").read_text().replace("graph.onnx", f"{name}.onnx").replace(",", "\t"))
+    for _ in range(2):
+        cli("run", tiny, "--verifiers", "poly-topk", "--out", tmp_path / "run")
+    tables = tmp_path / "run" / "tables"
+    assert [row["network"] for row in read_csv(tmp_path / "run" / "results.csv")] == [f"'{name}"] * 12
+    assert read_csv(tables / "summary.csv")[0]["network"] == f"'{name}"
+    assert r"=\textless{}i\textgreater{}\$x\_\&\textbar{}\{\%" in (tables / "summary.tex").read_text()
+    assert r"=\<i\>\$x\_\&\|{%" in (tables / "summary.md").read_text()
+    assert "<i>" not in (tmp_path / "run" / "report.html").read_text()
+
+
+def test_a_damaged_or_newer_run_is_refused(tiny, tmp_path):
+    run = tmp_path / "run"
+    assert "run.json: no such file" in refusal("report", tiny)
+    cli("run", tiny, "--verifiers", "exact", "--out", run)
+    (run / "results.csv").write_text((run / "results.csv").read_text().replace(",unsat,", ",maybe,", 1))
+    assert "results.csv, line 2: 'maybe'" in refusal("report", run)
+    (run / "run.json").write_text(json.dumps({"format": 2}))
+    assert "format version 2" in refusal("report", run)
+
+
+def test_the_training_table_marks_large_effects(tmp_path):
+    for recipe, values in {"dual-hinge": [0.50, 0.52, 0.54], "poly-hinge": [0.48, 0.50, 0.52]}.items():
+        for seed, value in enumerate(values):
+            cell = {"format": 1, "column": "citeseer", "recipe": recipe, "poly-topk": value, "poly-jensen": value, "accuracy": 0.7}
+            (tmp_path / f"{recipe}{seed}.json").write_text(json.dumps(cell))
+    table = training.training_table(tmp_path)
+    assert table.shown["LB@12"].tolist() == ["52.00 ± 2.00 * (51.40)", "50.00 ± 2.00 (50.55)"]
+    assert table.data.cohens_d[0] == pytest.approx(1)
+
+
+def test_the_training_table_has_every_published_cell():
+    assert set(training.published.TRAINING) < {(cell.column, cell.recipe) for cell in training.cells(1, quick=False)}
+
+
+def test_paper_runs_every_part_and_resumes(tmp_path, monkeypatch):
+    # The demo stands in for the three graphs, and two cells for the training table.
+    monkeypatch.setattr(experiments, "GRAPHS", ["demo"])
+    monkeypatch.setattr(training, "GRAPHS", ["demo"])
+    monkeypatch.setattr(training, "RECIPES", {"ce": training.RECIPES["ce"]})
+    ended = cli("paper", "--quick", "--exact", "--out", tmp_path)
+    assert "REDUCED" in ended.out and "expect about" in ended.err
+    for table in ("datasets", "lower_bounds", "uncertainty_regions", "runtime", "collective", "training"):
+        assert all((tmp_path / "tables" / f"{table}.{suffix}").stat().st_size for suffix in ("md", "tex", "csv"))
+    assert "exact †" in (tmp_path / "tables" / "lower_bounds.md").read_text()
+    assert len(read_csv(tmp_path / "runtime.csv")) == 5 * len(builtin.PAPER_BUDGETS)
+    assert cli("paper", "--quick", "--out", tmp_path).out == cli("report", tmp_path).out == ended.out
+    assert "different settings" in refusal("paper", "--out", tmp_path)
