@@ -27,7 +27,7 @@ def no_downloads(monkeypatch):
 
 @pytest.fixture
 def tiny_model():
-    return plain_model(7, nodes=4, features=3, widths=(5, 3), density=0.5)
+    return plain_model(13, nodes=4, features=3, widths=(5, 3), density=0.5)
 
 
 @pytest.fixture

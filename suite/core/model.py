@@ -177,7 +177,7 @@ class Model:
     @cached_property
     def digest(self) -> str:
         """Identifies the function, whatever file it came from."""
-        adjacency = self.graph.adjacency
+        adjacency = self.graph.adjacency[: None if self.hops else 0]  # linear layers alone do not see it
         whole = [self.graph.features.shape, self.graph.ones, adjacency.indptr, adjacency.indices]
         real = [adjacency.data]
         for layer in self.layers:

@@ -43,7 +43,7 @@ class Cluster:
         for rows in chunks(batch, 256, 16 if entry.isolated else 4096):
             inputs = batch.model.digest, onnx, batch.properties.take(rows), batch.timeouts[rows], self.memory
             tasks[self.client.submit(_answer, entry, *inputs, pure=False)] = rows
-        for task in as_completed(tasks):
+        for task in as_completed(tasks, loop=self.client.loop):
             rows = tasks.pop(task)
             try:
                 parts = task.result()

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -20,7 +18,7 @@ from support import cli, plain_model, plugin, read_csv, refusal, seeds
 def test_it_never_exceeds_the_true_collective_robustness(seed, tmp_path_factory):
     model = plain_model(seed, 6, 2, [(3, 2), (2,), (3, 3, 2)][seed % 3], density=0.25)
     flips, local = ["both", "add", "delete"][seed // 3 % 3], [None, 1][seed // 9 % 2]
-    folder, question = tmp_path_factory.mktemp("collective"), Question(flips, local, range(6))
+    folder, question = tmp_path_factory.mktemp("collective"), Question(flips, local, tuple(range(6)))
     curve = certify_collectively(folder, "tiny", model, registry.one("exact"), question, 1)
     truth = Enumeration(model)
     for budget, certified, naive in curve[["budget", "certified", "naive"]].to_numpy():
@@ -70,7 +68,7 @@ def test_the_authors_radii_give_the_known_curves(data, author_radii, name, true,
 
 
 def test_the_command_takes_any_verifier_and_keeps_its_folder(tiny, tmp_path):
-    for name, verifier in itertools.chain([("ours", "exact"), ("theirs", plugin(tmp_path, "honest", "pass"))]):
+    for name, verifier in (("ours", "exact"), ("theirs", plugin(tmp_path, "honest", "pass"))):
         cli("collective", tiny, "--verifier", verifier, "--budgets", "0-4", "--out", tmp_path / name)
     curve = read_csv(tmp_path / "ours" / "collective.csv")
     assert curve == read_csv(tmp_path / "theirs" / "collective.csv")

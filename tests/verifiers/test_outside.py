@@ -91,7 +91,7 @@ def test_answers_in_both_syntaxes():
     [
         ("a.toml", "command = ['absent-solver']", "absent-solver was not found"),
         ("a.toml", "comand = ['x']", "unknown key 'comand'"),
-        ("a.toml", 'scripts = "C:\\tool"', "single quotes"),
+        ("a.toml", 'scripts = "C:\\solver"', "single quotes"),
         ("a.toml", "command = ['x']\nname = '../x'", "name"),
         ("a.py", "x = 1\nimport absent_module", "a.py, line 2: ModuleNotFoundError"),
         ("a.py", "x = 1", "no subclass"),
