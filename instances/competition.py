@@ -1,7 +1,7 @@
 """A seeded VNN-COMP benchmark: a mix of easy and hard instances whose answers are known."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np

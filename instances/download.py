@@ -48,7 +48,8 @@ def fetch(names: Iterable[str], folder: Path | None = None) -> Path:
         except requests.RequestException as error:
             raise InputError(
                 f"could not download {source}/{name} ({type(error).__name__}). Offline, put "
-                f"{', '.join(wanted[position:])} from there under {folder}, or name a folder that holds them with --data"
+                f"{', '.join(wanted[position:])} from there under {folder}, "
+                "or name a folder that holds them with --data"
             ) from None
     return folder
 

@@ -110,7 +110,8 @@ def _class_numbers(labels: list[str]) -> Array | None:
 
 def _read_edges(path: Path, numbers: dict[str, int], features: Path) -> sp.coo_array:
     order, width = [0, 1, 2], 0
-    sources, targets, weights = [], [], []
+    sources: list[int] = []
+    targets, weights = [], []
     for line, cells in read_rows(path):
         with located(f"{path}, line {line}"):
             if not width:

@@ -50,7 +50,7 @@ class _Decider:
         self.choices, self.required = choices, required
         self.notes: list[str] = []
 
-    def decide(self, name: str, count: int, finding: str) -> Any:
+    def decide(self, name: str, count: int | np.integer, finding: str) -> Any:
         chosen, option = getattr(self.choices, name), "--" + name.replace("_", "-")
         allowed: tuple[Any, ...] = CHOICES.get(name, (0.0,))
         if count and chosen is None and name in self.required:

@@ -134,7 +134,7 @@ def _read(model: Any, call: Callable[[Tensor], Any], features: Tensor) -> tuple[
         hook.remove()
     if output is not trace.chain[-1]:
         raise _refusal("its output is not the one tensor that its last step gives")
-    tail = []
+    tail: list[str] = []
     while trace.steps and trace.steps[-1] in _MONOTONE:
         tail.insert(0, trace.steps.pop())
     layers, joints = trace.steps[::2], trace.steps[1::2]

@@ -41,7 +41,7 @@ def random_model(
 
 
 def with_margins(model: Model, item: Property, margins: Sequence[float]) -> Model:
-    """Shift each rival's bias, so that the worst margin over it is as near to its entry of `margins` as float32 allows."""
+    """Shift each rival's bias, so that the worst margin over it is its entry of `margins`, up to float32."""
     truth, last = Enumeration(model), model.layers[-1]
     bias = last.bias.copy()
     for rival, margin in zip(item.rivals, margins, strict=True):

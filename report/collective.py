@@ -50,7 +50,8 @@ def _radii(folder: Path, model: Model, entry: Entry, question: Question, jobs: i
     state, nodes = folder / "limits.npz", model.graph.node_count
     search = LimitSearch.start(nodes, max(question.budgets))
     if state.exists():
-        search = replace(search, **read_npz(state, ["certified", "failed"]))
+        saved = read_npz(state)
+        search = LimitSearch(saved["certified"], saved["failed"], search.cap)
     with (
         Session(entry, model, default_memory(jobs)) as session,
         tqdm(None, "limits", nodes, False, disable=None) as bar,

@@ -59,7 +59,8 @@ def summary_table(run: Run, faults: pd.DataFrame) -> Table:
     data = pd.DataFrame(records)
     unused = [name for name in ("timeout", "unsupported", "error") if not data[name].any()]
     shown = _named(data).drop(columns=unused).assign(seconds=data.seconds.map("{:.2f}".format))
-    score = f"unsat: certified robust; sat: counterexample. Score as in VNN-COMP: +{RIGHT_ANSWER} an answer, {WRONG_ANSWER} a wrong one."
+    score = "unsat: certified robust; sat: counterexample. "
+    score += f"Score as in VNN-COMP: +{RIGHT_ANSWER} an answer, {WRONG_ANSWER} a wrong one."
     return Table("summary", "Verdicts", shown, data, _note(data, score))
 
 
@@ -105,9 +106,11 @@ def bound_tables(frame: pd.DataFrame) -> list[Table]:
     shown = area.assign(
         trapezoid=list(map(beside, area.trapezoid, area.published)), sum=area["sum"].map("{:.2f}".format)
     )
-    meaning = "The share of nodes left undecided: its trapezoid area over the global budget, which the paper prints, and its sum over the budgets run."
+    meaning = "The share of nodes left undecided: its trapezoid area over the global budget, "
+    meaning += "which the paper prints, and its sum over the budgets run."
     dual_o = (
-        "Dual-O differs from Dual-F only in a sparse float32 product, which changes nothing on a CPU; the published gap probably comes from a GPU kernel."
+        "Dual-O differs from Dual-F only in a sparse float32 product, which changes nothing on a CPU; "
+        "the published gap probably comes from a GPU kernel."
     ) * _has(area, "", "dual-o")
     return [
         Table(
@@ -149,7 +152,9 @@ def runtime_table(run: Run, data: pd.DataFrame) -> Table:
     shown = spread(data.assign(cell=data.seconds.map("{:.3f}".format)), _ROWS, "global")
     counts = " or ".join(map(str, sorted(set(data.repeats) - {0})))
     once = ", ".join(data.verifier[data.repeats == 0].unique())
-    method = f"Each budget on its own, with counterexamples and their replay: the median of {counts} runs. " * bool(counts)
+    method = f"Each budget on its own, with counterexamples and their replay: the median of {counts} runs. " * bool(
+        counts
+    )
     method += f"From one sweep, with the work that budgets share spread evenly: {once}." * bool(once)
     warm = {name: s for manifest in run.manifests for name, s in manifest["warm_up_seconds"].items() if s >= 0.05}
     apart = (
@@ -179,7 +184,8 @@ def settings_table(run: Run) -> Table:
             "time limit": " to ".join(f"{limit:g}" for limit in dict.fromkeys([limits[0], limits[-1]]))
             + " s an instance",
             "jobs": manifest["jobs"],
-            "hardware": f"{hardware['processor']}, {hardware['cores']} cores, {hardware['memory_gb']} GB, {hardware['system']}",
+            "hardware": f"{hardware['processor']}, {hardware['cores']} cores, "
+            f"{hardware['memory_gb']} GB, {hardware['system']}",
             "versions": ", ".join(f"{name} {version}" for name, version in manifest["versions"].items()),
             "witnesses": f"all replayed in float64; {checks['checked']:,} also run through onnxruntime"
             + "".join(f"; none on {name}, which is too large for it" for name in checks.get("too_large", [])),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +39,7 @@ def plain(text: str) -> str:
     return one_line(text, 60).replace("$", r"\$")
 
 
-def styles(verifiers: Sequence[str]) -> dict[str, dict[str, str]]:
+def styles(verifiers: Sequence[str]) -> dict[str, dict[str, Any]]:
     others = cycle(_OTHERS)
     return {name: {"color": _COLOURS.get(name) or next(others), "label": plain(marked(name))} for name in verifiers}
 
@@ -64,7 +65,7 @@ def with_legend(key: str, title: str, figure: Figure) -> Plot:
     return Plot(key, title, figure)
 
 
-def _curves(frame: pd.DataFrame, axes: list[Axes]) -> Iterator[tuple[Axes, pd.DataFrame, dict[str, str]]]:
+def _curves(frame: pd.DataFrame, axes: list[Axes]) -> Iterator[tuple[Axes, pd.DataFrame, dict[str, Any]]]:
     style = styles(frame.verifier.unique())
     for panel, (_, scenario) in zip(axes, frame.groupby("scenario", sort=False), strict=True):
         for verifier, own in scenario.groupby("verifier", sort=False):

@@ -68,7 +68,8 @@ class Table:
 
     def latex(self) -> str:
         caption = _latex(f"{self.title}. {self.note}".strip())
-        return f"\\begin{{table}}\n\\centering\n\\caption{{{caption}}}\n{self._grid('latex_raw', _latex)}\n\\end{{table}}\n"
+        grid = self._grid("latex_raw", _latex)
+        return f"\\begin{{table}}\n\\centering\n\\caption{{{caption}}}\n{grid}\n\\end{{table}}\n"
 
     def csv(self) -> str:
         safe = self.data.astype(object).map(lambda cell: as_cell(cell) if isinstance(cell, str) else cell)

@@ -82,7 +82,14 @@ class Group:
         net, capacity = self.job.net, self.capacity
         search = new_search(self.job.table, capacity, int(self.job.total.max()), self.job.mode)
         passes = new_pass(net, capacity), new_pass(net, capacity, np.float32)
-        return Space(new_target(net, capacity), new_relaxation(net, capacity), search, *passes, no_kinks(), np.empty(net.width[-1]))
+        return Space(
+            new_target(net, capacity),
+            new_relaxation(net, capacity),
+            search,
+            *passes,
+            no_kinks(),
+            np.empty(net.width[-1]),
+        )
 
     def sweep(self, flat: float, screen: int, answers: Answers) -> None:
         def start_worker() -> Callable[[int, int], None]:

@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -117,7 +118,7 @@ def training_table(folder: Path) -> Table | None:
             own, (method, _, loss) = groups[column, recipe], recipe.partition("-")
             against = f"{'dual' if method != 'dual' else 'jensen' if loss == 'pressed' else 'poly'}-{loss}"
             theirs = dict(zip(("poly-topk", "accuracy"), published.TRAINING.get((column, recipe), ()), strict=False))
-            row = {"graph": column, "method": recipe + " †" * (not theirs), "seeds": len(own)}
+            row: dict[str, Any] = {"graph": column, "method": recipe + " †" * (not theirs), "seeds": len(own)}
             for measure, head in heads.items():
                 values, rival = own[measure], groups.get((column, against))
                 effect = math.nan if rival is None else cohens_d(values, rival[measure])

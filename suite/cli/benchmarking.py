@@ -28,7 +28,7 @@ def publish(document: "Document", out: Path, keys: tuple[str, ...] | None = None
 
 
 def _sample(context: Any, option: Any, text: str) -> int | None:
-    return None if text == "all" else options.COUNT.convert(text, option, context)
+    return None if text == "all" else options.COUNT(text, option, context)
 
 
 @click.command()

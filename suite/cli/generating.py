@@ -1,6 +1,7 @@
 """Commands that make data: benchmark folders, downloads and trained models."""
 
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -118,7 +119,7 @@ def competition(seed: int, suites: list[str], jobs: int | None, data: Path | Non
     from gcnbench.instances.competition import write_competition
 
     models = {name: load_builtin(name, data)[0] for name in suites}
-    count = write_competition(out, models, seed, lambda *asked: unhurried_verdicts(*asked, options.cores(jobs)))
+    count = write_competition(out, models, seed, partial(unhurried_verdicts, jobs=options.cores(jobs)))
     click.echo(f"Wrote {count} instances to {out}, and their answers to answers.csv")
 
 
@@ -138,7 +139,7 @@ def fetch(suites: tuple[str, ...], data: Path | None) -> None:
 
 
 def _widths(context: Any, option: Any, text: str) -> tuple[int, ...]:
-    return tuple(click.IntRange(1, 8192).convert(width, option, context) for width in text.split(","))
+    return tuple(click.IntRange(1, 8192)(width, option, context) for width in text.split(","))
 
 
 @click.command(context_settings={"show_default": True})
@@ -191,6 +192,5 @@ def train(suite: str | None, device: str, data: Path | None, out: Path, **given:
     model = train_to_file(dataset, settings, out, device)
     click.echo(f"Wrote {out}\ntest accuracy: {accuracy_on_test(model, dataset, settings):.2%}")
     for verifier in ("poly-topk", "poly-jensen"):
-        click.echo(
-            f"certified by {verifier} at budget {settings.budget}: {certified_share(model, settings, verifier, options.cores(None)):.2%}"
-        )
+        share = certified_share(model, settings, verifier, options.cores(None))
+        click.echo(f"certified by {verifier} at budget {settings.budget}: {share:.2%}")

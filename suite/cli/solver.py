@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 _CAPABILITIES = {
     "onnx-opset-versions": "17 17",
     "onnx-element-types": "real",
-    "onnx-operators": "Add Cast Concat ConstantOfShape Expand Gather Greater MatMul Mul ReduceMax ReduceSum Relu Reshape ScatterElements Sub",
+    "onnx-operators": "Add Cast Concat ConstantOfShape Expand Gather Greater MatMul Mul "
+    "ReduceMax ReduceSum Relu Reshape ScatterElements Sub",
     "vnnlib-versions": "2.0 2.0",
     "hidden-node-theories": "NH",
     "multiple-input-output-theories": "MIO",

@@ -17,6 +17,7 @@ from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_config: Any = numba.config
 _digests: dict[str, str] = {}
 
 
@@ -24,7 +25,7 @@ def _digest(module: str) -> str:
     """Numba notices edits to a kernel's own file only, so hash the kernel modules that it imports too."""
     if module not in _digests:
         namespace = vars(sys.modules[module])
-        imported = {getattr(value, "__module__", None) for value in namespace.values()} & _digests.keys()
+        imported = {getattr(value, "__module__", "") for value in namespace.values()} & _digests.keys()
         text = Path(__file__).read_bytes() + Path(namespace["__file__"]).read_bytes()
         _digests[module] = hashlib.sha256(text + "".join(_digests[m] for m in sorted(imported)).encode()).hexdigest()
     return _digests[module]
@@ -43,13 +44,13 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it."""
-    chosen = numba.config.CACHE_DIR
+    chosen = _config.CACHE_DIR
     root = Path(chosen) if chosen else user_cache_path("gcnbench") / "kernels"
-    numba.config.CACHE_DIR = str(root / _digest(function.__module__)[:16])
+    _config.CACHE_DIR = str(root / _digest(function.__module__)[:16])
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     finally:
-        numba.config.CACHE_DIR = chosen
+        _config.CACHE_DIR = chosen
 
 
 def inner(function: Function) -> Function:

@@ -52,7 +52,7 @@ def checked_nodes(node_count: int, nodes: Iterable[int] | None) -> Array:
     """`nodes` as an array, or every node for None."""
     if nodes is None:
         return np.arange(node_count)
-    chosen = []
+    chosen: list[int] = []
     for node in nodes:
         if not isinstance(node, Integral) or not 0 <= int(node) < node_count:
             raise InputError(f"node {node} is out of range: the graph has nodes 0 to {node_count - 1}")

@@ -40,7 +40,7 @@ def allowance(model: Model, properties: Properties) -> Array:
 
 
 def _whole(values: Array) -> Array:
-    return np.frompyfunc(int, 1, 1)(np.ldexp(values, _SCALE_BITS))
+    return np.asarray(np.frompyfunc(int, 1, 1)(np.ldexp(values, _SCALE_BITS)))
 
 
 def exact_margin(model: Model, item: Property, flips: Sequence[int]) -> tuple[Fraction, int]:

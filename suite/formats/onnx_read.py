@@ -88,7 +88,8 @@ def _parts(found: _Index) -> Parts:
     shape = [dimension.dim_value for dimension in found.graph.input[0].type.tensor_type.shape.dim]
     if len(shape) != 2 or min(shape) < 1:
         raise InputError(f"the input has shape {shape}, not a fixed [nodes, features]; {_NOT_NATIVE}")
-    name, layers = found.graph.output[0].name, []
+    name = found.graph.output[0].name
+    layers: list[tuple[Array, Array, bool]] = []
     edges: list[Array] = [np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)]
     while len(layers) <= MAX_LAYERS:
         name, bias = found.node(name, "Add", 2).input

@@ -120,7 +120,7 @@ def _line(node: Any) -> int:
     return node.line if hasattr(node, "line") else _line(node.children()[0])
 
 
-def _flatten(expression: Any, connective: type) -> Iterator[Any]:
+def _flatten(expression: Any, connective: Any) -> Iterator[Any]:
     if isinstance(expression, connective):
         for argument in expression.children():
             yield from _flatten(argument, connective)

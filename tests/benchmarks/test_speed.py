@@ -22,7 +22,6 @@ from gcnbench.instances.builtin import GRAPHS, load_builtin
 from gcnbench.instances.synthetic import synthetic_graph
 from gcnbench.instances.training.loop import train
 from gcnbench.instances.training.settings import Settings
-
 from gcnbench.verifiers import reference
 
 
@@ -35,7 +34,9 @@ def command(benchmark, *arguments):
     """Time a whole command, and note its peak memory."""
 
     def once():
-        launcher = "import os, sys; print(os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)[1:][0], end=' ');"
+        launcher = (
+            "import os, sys; print(os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)[1:][0], end=' ');"
+        )
         launcher += "import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
         # A small launcher, because a child's peak memory starts from its parent's.
         whole = [sys.executable, "-c", launcher, sys.executable, "-m", "gcnbench", *map(str, arguments)]

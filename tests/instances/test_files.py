@@ -29,14 +29,20 @@ def tables(folder, edges=EDGES, features=FEATURES, encoding="utf-8", **choices):
     [
         (EDGES, FEATURES, "utf-8-sig"),
         (EDGES.replace(",", "\t"), FEATURES.replace(",", ";").replace("\n", "\r\n"), "utf-16"),
-        ("Who knows whom\n\nTO,From\nbob,ann\n=cy,bob\n", "Exported table,,,\n" + FEATURES.replace("id", "ID"), "utf-8"),
+        (
+            "Who knows whom\n\nTO,From\nbob,ann\n=cy,bob\n",
+            "Exported table,,,\n" + FEATURES.replace("id", "ID"),
+            "utf-8",
+        ),
         ("# no heading\nann bob\nbob =cy", FEATURES.replace(",1", ",TRUE"), "utf-8"),
     ],
 )
 def test_tables_read_the_same_however_they_were_saved(tmp_path, edges, features, encoding):
     dataset = tables(tmp_path, edges, features, encoding)
     side = 6**-0.5
-    np.testing.assert_allclose(dataset.graph.adjacency.toarray(), [[0.5, side, 0], [side, 1 / 3, side], [0, side, 0.5]], 1e-6)
+    np.testing.assert_allclose(
+        dataset.graph.adjacency.toarray(), [[0.5, side, 0], [side, 1 / 3, side], [0, side, 0.5]], 1e-6
+    )
     assert dataset.graph.features.toarray().tolist() == [[1, 0], [0, 0], [1, 1]]
     assert (dataset.node_names, dataset.labels.tolist()) == (["ann", "bob", "=cy"], [0, 1, -1])
 
@@ -70,7 +76,14 @@ def test_every_choice_is_applied_and_reported(tmp_path):
 def test_string_ids_reach_the_folder_as_text(tmp_path):
     tables(tmp_path)
     np.savez(tmp_path / "w.npz", W0=np.eye(2), b0=[0, 0.1])
-    files = ["--graph", tmp_path / "edges.csv", "--features", tmp_path / "features.csv", "--weights", tmp_path / "w.npz"]
+    files = [
+        "--graph",
+        tmp_path / "edges.csv",
+        "--features",
+        tmp_path / "features.csv",
+        "--weights",
+        tmp_path / "w.npz",
+    ]
     assert "--direction symmetrise (the default)" in cli("generate", *files, "--out", tmp_path / "out").err
     assert [row["id"] for row in read_csv(tmp_path / "out" / "nodes.csv")] == ["ann", "bob", "'=cy"]
     assert "node 2 (=cy)" in cli("explain", tmp_path / "out", "--node", 2, "--verifiers", "exact").out

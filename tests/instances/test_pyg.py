@@ -44,7 +44,12 @@ def graph():
         (lambda: Net(usual, flow="target_to_source", add_self_loops=False), True),
         (lambda: Net(lambda net, x, first, second: net.head(torch.relu(first(x)))), False),
         (lambda: pyg.nn.GCN(6, 8, 3, 4, dropout=0.5), False),
-        (lambda: pyg.nn.Sequential("x, e", [(pyg.nn.GCNConv(6, 4), "x, e -> x"), torch.nn.ReLU(True), torch.nn.Linear(4, 2)]), False),
+        (
+            lambda: pyg.nn.Sequential(
+                "x, e", [(pyg.nn.GCNConv(6, 4), "x, e -> x"), torch.nn.ReLU(True), torch.nn.Linear(4, 2)]
+            ),
+            False,
+        ),
         (lambda: TakesData(usual), False),
     ],
 )

@@ -12,7 +12,9 @@ from support import cli, plugin, read_csv, refusal
 
 def test_regions_by_hand():
     frame = pd.DataFrame({"global": [1, 5, 10], "lower": [80, 40, 0], "upper": [90, 70, 10]})
-    frame = frame.assign(scenario="g", verifier="v", instances=100, unsat=frame.lower, sat=100 - frame.upper, paper_graph="")
+    frame = frame.assign(
+        scenario="g", verifier="v", instances=100, unsat=frame.lower, sat=100 - frame.upper, paper_graph=""
+    )
     assert regions(frame).loc[0, ["trapezoid", "sum", "undecided"]].tolist() == pytest.approx([1.8, 0.5, 50])
 
 
@@ -20,14 +22,21 @@ def test_each_verifiers_figures_are_its_own_and_runs_merge(tiny, tmp_path):
     cli("run", tiny, "--verifiers", "interval,exact", "--repeats", 2, "--out", tmp_path / "a")
     cli("run", tiny, "--verifiers", f"{plugin(tmp_path, 'mine', 'pass')},interval", "--out", tmp_path / "b")
     cli("report", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "both")
-    upper = pd.read_csv(tmp_path / "both" / "tables" / "upper_bounds.csv").pivot(index="global", columns="verifier", values="upper")
+    upper = pd.read_csv(tmp_path / "both" / "tables" / "upper_bounds.csv").pivot(
+        index="global", columns="verifier", values="upper"
+    )
     assert set(upper) == {"interval", "exact", "mine", "interval (run 2)", "union"}
     assert (upper.interval == 100).all() and upper.exact[3] < 100
     assert upper.exact.tolist() == upper.mine.tolist() == upper.union.tolist()
     scores = {row["verifier"]: row["score"] for row in read_csv(tmp_path / "both" / "tables" / "summary.csv")}
     assert scores["exact"] == scores["mine"] == "120"
     runtime = pd.read_csv(tmp_path / "both" / "tables" / "runtime.csv")
-    assert runtime.groupby("verifier").repeats.max().to_dict() == {"exact": 2, "interval": 2, "interval (run 2)": 0, "mine": 0}
+    assert runtime.groupby("verifier").repeats.max().to_dict() == {
+        "exact": 2,
+        "interval": 2,
+        "interval (run 2)": 0,
+        "mine": 0,
+    }
     page = (tmp_path / "both" / "report.html").read_text()
     assert "No disagreements" in page and "cores" in page
     assert {source[:22] for source in re.findall(r'src="([^"]*)', page)} == {"data:image/png;base64,"}
@@ -45,7 +54,9 @@ def test_merged_runs_check_each_other(tiny, tmp_path):
 def test_users_text_stays_text(tiny, tmp_path):
     name = "=<i>$x_&|{%"
     (tiny / "onnx" / "graph.onnx").rename(tiny / "onnx" / f"{name}.onnx")
-    (tiny / "instances.csv").write_text((tiny / "instances.csv").read_text().replace("graph.onnx", f"{name}.onnx").replace(",", "\t"))
+    (tiny / "instances.csv").write_text(
+        (tiny / "instances.csv").read_text().replace("graph.onnx", f"{name}.onnx").replace(",", "\t")
+    )
     for _ in range(2):
         cli("run", tiny, "--verifiers", "poly-topk", "--out", tmp_path / "run")
     tables = tmp_path / "run" / "tables"
@@ -69,7 +80,14 @@ def test_a_damaged_or_newer_run_is_refused(tiny, tmp_path):
 def test_the_training_table_marks_large_effects(tmp_path):
     for recipe, values in {"dual-hinge": [0.50, 0.52, 0.54], "poly-hinge": [0.48, 0.50, 0.52]}.items():
         for seed, value in enumerate(values):
-            cell = {"format": 1, "column": "citeseer", "recipe": recipe, "poly-topk": value, "poly-jensen": value, "accuracy": 0.7}
+            cell = {
+                "format": 1,
+                "column": "citeseer",
+                "recipe": recipe,
+                "poly-topk": value,
+                "poly-jensen": value,
+                "accuracy": 0.7,
+            }
             (tmp_path / f"{recipe}{seed}.json").write_text(json.dumps(cell))
     table = training.training_table(tmp_path)
     assert table.shown["LB@12"].tolist() == ["52.00 ± 2.00 * (51.40)", "50.00 ± 2.00 (50.55)"]

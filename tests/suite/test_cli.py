@@ -49,7 +49,9 @@ def test_verify_prints_an_assignment_that_the_network_confirms(tiny, tmp_path):
         assert verdict == row["verdict"] and bool(lines) == (verdict == "sat")
         if lines:
             assert lines[::13] == ["flip real [4,3]", "score real [4,3]", "used real [3]"]
-            score, used = onnxruntime.InferenceSession(network).run(None, {"flip": np.float32(lines[1:13]).reshape(4, 3)})
+            score, used = onnxruntime.InferenceSession(network).run(
+                None, {"flip": np.float32(lines[1:13]).reshape(4, 3)}
+            )
             np.testing.assert_allclose(np.float32(lines[14:26] + lines[27:]), [*score.ravel(), *used], atol=1e-5)
     assert cli("verify", queries[0], "--network", f"gcn={network}", "--timeout", 1e-9).out == "timed-out\n"
     assert "declares the network 'gcn'" in refusal("verify", queries[0], "--network", f"other={network}")

@@ -76,7 +76,9 @@ def test_a_folder_with_other_settings_is_not_overwritten(tiny, tmp_path, tiny_mo
 @pytest.mark.parametrize("free", [None, 2])
 def test_the_portable_form(tmp_path, tiny_model, free):
     out, limit = tmp_path / "portable", ["--free", free] if free else []
-    note = cli("generate", *save_inputs(tmp_path, tiny_model), "--budgets", "1,2", "--portable", *limit, "--out", out).err
+    note = cli(
+        "generate", *save_inputs(tmp_path, tiny_model), "--budgets", "1,2", "--portable", *limit, "--out", out
+    ).err
     assert "will take about" in note
     assert (out / "1.0" / "instances.csv").read_text() == (out / "2.0" / "instances.csv").read_text()
     fields = {row["onnx"]: list(map(int, row["nodes"].split())) for row in read_csv(out / "fields.csv")}

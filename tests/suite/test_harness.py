@@ -154,7 +154,9 @@ def test_a_killed_run_resumes_without_losing_or_repeating_work(tiny, tmp_path):
     assert [line[0] for line in calls.read_text().splitlines()] == list("0001112222333")
     cli(*arguments, "--out", tmp_path / "unbroken")
     assert read_csv(out / "results.csv") == read_csv(tmp_path / "unbroken" / "results.csv")
-    assert gcnbench.load_witnesses(out, "graph", "slow") == gcnbench.load_witnesses(tmp_path / "unbroken", "graph", "slow")
+    assert gcnbench.load_witnesses(out, "graph", "slow") == gcnbench.load_witnesses(
+        tmp_path / "unbroken", "graph", "slow"
+    )
 
 
 @pytest.mark.parametrize("change", [["--verifiers", "dual-f"], ["--budgets", 1], ["--timeout", 3]])
@@ -171,7 +173,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(tiny, tmp_path):
     body = f"if not os.path.exists({str(tmp_path / 'killed')!r}):\n"
     body += f"    os.mkdir({str(tmp_path / 'killed')!r}); os.kill(os.getppid(), 9); time.sleep(60)"
     verifiers = f"poly-topk,{plugin(tmp_path, 'killer', body)},exact"
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
         cli("run", tiny, "--verifiers", verifiers, "--scheduler", cluster.scheduler_address, "--out", tmp_path / "dask")
     assert (tmp_path / "killed").exists()
     cli("run", tiny, "--verifiers", verifiers, "--out", tmp_path / "local")

@@ -46,7 +46,9 @@ def constant(proto, name):
 
 
 def change(proto, name, function):
-    constant(proto, name).CopyFrom(numpy_helper.from_array(function(numpy_helper.to_array(constant(proto, name))), name))
+    constant(proto, name).CopyFrom(
+        numpy_helper.from_array(function(numpy_helper.to_array(constant(proto, name))), name)
+    )
 
 
 def make_external(proto):
@@ -66,7 +68,10 @@ def grow_input(proto):
         (lambda p: setattr(node(p, "relu1"), "domain", "custom"), "relu1"),
         (lambda p: node(p, "used").input.reverse(), "stands where"),
         (lambda p: node(p, "sum0").attribute.pop(), "attributes"),
-        (lambda p: node(p, "zeros0").attribute.append(helper.make_attribute("value", constant(p, "one"))), "attributes"),
+        (
+            lambda p: node(p, "zeros0").attribute.append(helper.make_attribute("value", constant(p, "one"))),
+            "attributes",
+        ),
         (lambda p: p.graph.node.append(helper.make_node("Tanh", ["flip"], ["spare"])), "Tanh"),
         (lambda p: change(p, "half", lambda x: x / 2), "'half'"),
         (lambda p: change(p, "W1", lambda x: x * np.float32("nan")), "layer 1: the weight has a NaN"),

@@ -58,7 +58,10 @@ def test_the_authors_radii_give_the_known_curves(data, author_radii, name, true,
     count, budgets = model.graph.node_count, [20, 100, 500, 1000][: len(true)]
 
     def shares(fields):
-        return [round(p.certified / count, 4) for p in collective_curve(fields, author_radii[f"{name}_poly_delete"], budgets)]
+        return [
+            round(p.certified / count, 4)
+            for p in collective_curve(fields, author_radii[f"{name}_poly_delete"], budgets)
+        ]
 
     assert shares(model.receptive_fields(range(count))) == true
     if published:

@@ -70,10 +70,16 @@ def test_a_class_registered_in_python_is_found(tiny_model, monkeypatch):
 
 @pytest.mark.parametrize(
     ("rule", "form", "verdict"),
-    [('result = "unknown"', "portable-2.0", "unknown"), ('result = "timed-out"', "native", "timeout"), ("nonsense = 1", "native", "error")],
+    [
+        ('result = "unknown"', "portable-2.0", "unknown"),
+        ('result = "timed-out"', "native", "timeout"),
+        ("nonsense = 1", "native", "error"),
+    ],
 )
 def test_the_standards_test_solver(tiny_model, tmp_path, rule, form, verdict):
-    (tmp_path / "rules.toml").write_text(f'[solver]\nname = "x"\nversion = "1.0.0"\n[[rules]]\nmatch = "*.vnnlib"\n{rule}\n')
+    (tmp_path / "rules.toml").write_text(
+        f'[solver]\nname = "x"\nversion = "1.0.0"\n[[rules]]\nmatch = "*.vnnlib"\n{rule}\n'
+    )
     (tmp_path / "test.toml").write_text(f'command = ["vnnlibTestSolver", "--config", "rules.toml"]\nform = "{form}"\n')
     assert gcnbench.verify(tiny_model, Budget(1), [0], verifier=str(tmp_path / "test.toml"))[0].verdict == verdict
 
@@ -111,10 +117,16 @@ def test_check_verifier_passes_sound_ones(name):
 
 @pytest.mark.parametrize(
     ("flaw", "kind"),
-    [("margins.min() > -2e-5", "near-tie"), ("margins.min() >= 0", "exact tie"), ("(margins <= 0).mean() < 1e-3", "needle")],
+    [
+        ("margins.min() > -2e-5", "near-tie"),
+        ("margins.min() >= 0", "exact tie"),
+        ("(margins <= 0).mean() < 1e-3", "needle"),
+    ],
 )
 def test_check_verifier_catches_unsound_ones(tmp_path, flaw, kind):
-    shown = cli("check-verifier", plugin(tmp_path, "flawed", f"if {flaw}: return Outcome('unsat')"), "--jobs", 1, code=1).out
+    shown = cli(
+        "check-verifier", plugin(tmp_path, "flawed", f"if {flaw}: return Outcome('unsat')"), "--jobs", 1, code=1
+    ).out
     assert re.search(f"{kind} model.*wrong unsat", shown)
 
 
@@ -125,10 +137,14 @@ def test_marabou_agrees_with_exact(tiny, tmp_path):
 
 
 @needs_marabou
-@pytest.mark.parametrize(("budget", "convolve"), [(Budget(2, 1, "add"), (True, False)), (Budget(3, 2, "delete"), (True,) * 3)])
+@pytest.mark.parametrize(
+    ("budget", "convolve"), [(Budget(2, 1, "add"), (True, False)), (Budget(3, 2, "delete"), (True,) * 3)]
+)
 def test_marabou_on_other_budgets_and_layers(budget, convolve):
     model = plain_model(5, 4, 3, (4,) * (len(convolve) - 1) + (2,), convolve, density=0.5)
-    exact, marabou = ([o.verdict for o in gcnbench.verify(model, budget, verifier=v, timeout=100)] for v in ("exact", "marabou"))
+    exact, marabou = (
+        [o.verdict for o in gcnbench.verify(model, budget, verifier=v, timeout=100)] for v in ("exact", "marabou")
+    )
     assert exact == marabou
 
 

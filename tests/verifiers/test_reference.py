@@ -19,7 +19,11 @@ def test_the_papers_worked_example():
     second = Layer(np.array([[0, 1], [1, 1]]), np.zeros(2), convolve=False)
     model = Model(Graph(np.full((2, 2), 0.5), [[1, 0, 1, 1], [1, 0, 1, 0]]), [first, second])
     assert model.scores()[0].tolist() == [1.5, 2.5]
-    for name, verdict, bound in (("interval", "unknown", -0.5), ("poly-topk", "unsat", 0.5), ("poly-max", "unsat", 0.5)):
+    for name, verdict, bound in (
+        ("interval", "unknown", -0.5),
+        ("poly-topk", "unsat", 0.5),
+        ("poly-max", "unsat", 0.5),
+    ):
         (outcome,) = gcnbench.verify(model, Budget(1, 1), [0], verifier=name)
         assert (outcome.verdict, outcome.bound) == (verdict, pytest.approx(bound, abs=1e-9))
 

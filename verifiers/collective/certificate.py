@@ -39,8 +39,9 @@ def collective_curve(
     load = sp.csr_array(fields.T.astype(np.float64) @ sp.diags_array(1 / np.maximum(radii, 1)))
     count, columns = len(radii), np.arange(len(radii) + 1, dtype=np.int32)
     solver = highspy.Highs()
-    for option, value in {"output_flag": False, "presolve": "off", "solver": "simplex"}.items():
-        solver.setOptionValue(option, value)
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("solver", "simplex")  # which starts each solve from the last one's basis
+    solver.setOptionValue("presolve", "off")
     solver.addVars(count + 1, np.zeros(count + 1), np.full(count + 1, highspy.kHighsInf))
     added = np.empty(0, np.int64)
 

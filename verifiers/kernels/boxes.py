@@ -1,10 +1,10 @@
 """Interval bounds on every neuron of a region, for many global budgets at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from gcnbench.compiled.field import Field, Net, Region
 from gcnbench.compiled.forward import apply_weight
@@ -14,6 +14,7 @@ from gcnbench.core.property import ADD, DELETE
 from gcnbench.verifiers.kernels.heap import heapify, sink
 
 LOWER, UPPER = 0, 1
+trailing_zeros: Any = numbers.trailing_zeros
 
 
 class Boxes(NamedTuple):

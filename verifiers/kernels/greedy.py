@@ -215,7 +215,16 @@ def _scan_source(
 
 @kernel
 def most_harmful(
-    net: Net, table: Table, field: Field, slope: Array, kinks: Kinks, total: int, local: int, mode: int, search: Search, cutoff: float
+    net: Net,
+    table: Table,
+    field: Field,
+    slope: Array,
+    kinks: Kinks,
+    total: int,
+    local: int,
+    mode: int,
+    search: Search,
+    cutoff: float,
 ) -> tuple[float, int]:
     """The least sum of scores within the budget, and how many flips, left in `search.chosen`, attain it.
 

@@ -75,7 +75,9 @@ def load(job: Job, instance: int, flat: float, space: Space) -> None:
 def minimise(job: Job, instance: int, kinks: Kinks, space: Space, cutoff: float) -> tuple[float, int]:
     """`most_harmful` for the slopes in the work space and the instance's budget."""
     slope, total = space.relaxation.slope, job.total[instance]
-    return most_harmful(job.net, job.table, space.target.field, slope, kinks, total, job.local, job.mode, space.search, cutoff)
+    return most_harmful(
+        job.net, job.table, space.target.field, slope, kinks, total, job.local, job.mode, space.search, cutoff
+    )
 
 
 @kernel

@@ -109,14 +109,14 @@ class CompetitionScripts(Program):
         return self.read(result, inputs)
 
 
-_KEYS: dict[str, type] = {"name": str, "form": str, "max_inputs": int, "command": list, "scripts": str, "category": str}
+_KEYS: dict[str, Any] = {"name": str, "form": str, "max_inputs": int, "command": list, "scripts": str, "category": str}
 
 
 def from_toml(path: Path) -> Program:
     text = read_text(path, 2**16)
     with located(path):
         try:
-            table = {key.lower(): value for key, value in tomllib.loads(text).items()}
+            table: dict[str, Any] = {key.lower(): value for key, value in tomllib.loads(text).items()}
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             hint = "; write a path with / or in single quotes" if "\\" in text else ""
             raise InputError(f"not valid TOML: {one_line(error)}{hint}") from None

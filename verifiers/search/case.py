@@ -173,7 +173,7 @@ class Case:
         most = max(1, _ENUMERATION_EFFORT // self._pass_effort)
         if subsets(int(free.sum()), left) <= most:
             return True
-        return np.count_nonzero(free) < 24 and math.prod(map(subsets, free.tolist(), room.tolist())) <= most
+        return int(np.count_nonzero(free)) < 24 and math.prod(map(subsets, free.tolist(), room.tolist())) <= most
 
     def enumerate(self, rival: int, made: Array, barred: Array) -> float:
         """A bound on a small branch from all its sets of flips, with near-ties settled exactly; -inf out of time."""
