@@ -1,6 +1,7 @@
 """The tables that compare verifiers on a run."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -14,6 +15,7 @@ RIGHT_ANSWER, WRONG_ANSWER = 10, -150
 _DAGGER = "† Not from the paper."
 _BRACKETS = "In brackets: as published."
 _ROWS = ["scenario", "verifier"]
+_TIMED = [*SCENARIO, "verifier", "global"]
 _MOST_FAULTS_SHOWN = 50
 
 
@@ -137,18 +139,20 @@ def bound_tables(frame: pd.DataFrame) -> list[Table]:
     ]
 
 
+def median_timings(files: list[Path]) -> pd.DataFrame:
+    timed = pd.concat(map(read_timings, files)).groupby(_TIMED, sort=False).seconds
+    return timed.agg(seconds="median", repeats="size").reset_index()
+
+
 def runtimes(run: Run, frame: pd.DataFrame, files: list[Path]) -> pd.DataFrame:
     """Medians where budgets were timed on their own, and otherwise what the run's rows add up to."""
-    keys = [*SCENARIO, "verifier", "global"]
-    data = frame.loc[frame.seconds.notna(), [*keys, "seconds"]].assign(repeats=0)
+    data = frame.loc[frame.seconds.notna(), [*_TIMED, "seconds"]].assign(repeats=0)
     if files:
-        timed = pd.concat(read_timings(path) for path in files)
-        timed = timed.groupby(keys).seconds.agg(seconds="median", repeats="size").reset_index()
-        data = pd.concat([timed, data]).drop_duplicates(keys).merge(data[keys], how="right")
+        data = pd.concat([median_timings(files), data]).drop_duplicates(_TIMED).merge(data[_TIMED], how="right")
     return data.assign(scenario=scenario_names(run, data))
 
 
-def runtime_table(run: Run, data: pd.DataFrame) -> Table:
+def runtime_table(data: pd.DataFrame, manifests: list[dict[str, Any]]) -> Table:
     shown = spread(data.assign(cell=data.seconds.map("{:.3f}".format)), _ROWS, "global")
     counts = " or ".join(map(str, sorted(set(data.repeats) - {0})))
     once = ", ".join(data.verifier[data.repeats == 0].unique())
@@ -156,12 +160,9 @@ def runtime_table(run: Run, data: pd.DataFrame) -> Table:
         counts
     )
     method += f"From one sweep, with the work that budgets share spread evenly: {once}." * bool(once)
-    warm = {name: s for manifest in run.manifests for name, s in manifest["warm_up_seconds"].items() if s >= 0.05}
-    apart = (
-        "Not included, to compile or load kernels: "
-        + (", ".join(f"{name} {s:g} s" for name, s in warm.items()) or "under 0.05 s")
-        + "."
-    )
+    warm = {name: s for manifest in manifests for name, s in manifest["warm_up_seconds"].items() if s >= 0.05}
+    spent = ", ".join(f"{name} {seconds:g} s" for name, seconds in warm.items())
+    apart = "Compiling or loading the kernels is not included" + (f": {spent}." if spent else ".")
     return Table(
         "runtime",
         "Runtime: seconds for all nodes, by global budget",

@@ -42,8 +42,17 @@ class Document:
                 comparison.datasets_table(run),
             ]
             items += [*comparison.bound_tables(frame), *plots.region_plots(frame)]
-            items += [comparison.runtime_table(run, runtimes), plots.runtime_plot(runtimes), plots.cactus_plot(run)]
+            items += [
+                comparison.runtime_table(runtimes, run.manifests),
+                plots.runtime_plot(runtimes),
+                plots.cactus_plot(run),
+            ]
         self.items += filter(None, [*items, comparison.settings_table(run)])
+
+    def add_timings(self, timings: list[Path]) -> None:
+        """Timings that have no run beside them."""
+        data = comparison.median_timings(timings).assign(scenario=lambda frame: frame.network)
+        self.items += [comparison.runtime_table(data, []), plots.runtime_plot(data)]
 
     def write(self, folder: Path) -> Path:
         """Write report.html, report.md, and each table and plot on its own. Returns the page."""

@@ -157,6 +157,7 @@ class KernelVerifier(BatchVerifier):
     def warm_up(self) -> None:
         group = toy_group(self.rule)
         self.bound(group, new_answers(group.job))
+        replay(group.model, group.properties, *np.zeros((3, 1), np.int64))
 
 
 def toy_group(rule: Rule) -> Group:

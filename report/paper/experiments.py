@@ -97,8 +97,11 @@ def build_document(folders: list[Path]) -> Document:
     runs = [run for folder in folders for run in (paper_runs(folder) if folder in papers else [read_run(folder)])]
     reduced = any(read_json(folder / MANIFEST, 1).get("settings", {}).get("quick") for folder in papers)
     document = Document("gcnbench report" + " (REDUCED: --quick runs fewer repeats, curves, seeds and steps)" * reduced)
+    timings = [folder / TIMINGS for folder in folders if (folder / TIMINGS).exists()]
     if runs:
-        document.add_run(merge(runs), [folder / TIMINGS for folder in folders if (folder / TIMINGS).exists()])
+        document.add_run(merge(runs), timings)
+    elif timings:
+        document.add_timings(timings)
     for folder in papers[:1]:
         curves = [
             collective.read_curve(path.parent) for path in sorted(folder.glob(f"collective/*/{collective.CURVE}"))

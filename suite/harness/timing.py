@@ -50,6 +50,7 @@ def time_budgets(folder: Path, benchmarks: list[Benchmark], entries: list[Entry]
         )
         for entry in entries:
             with Session(entry, benchmark.model, default_memory(jobs)) as session:
+                verdicts(session, whole.take(np.zeros(1, int)))  # starts an outside verifier's process
                 title = f"timing {benchmark.name}: {entry.name}"
                 for index, (local, flips, total) in enumerate(tqdm(budgets.tolist(), title, leave=False, disable=None)):
                     key = [benchmark.name, local, FLIPS[flips], entry.name, total]
