@@ -1,5 +1,6 @@
 """Graphs from files: an .npz of two CSR matrices, or an edge list with a feature table."""
 
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
@@ -63,41 +64,48 @@ def _value(cell: str) -> float | None:
     return _WORDS[cell.lower()] if cell.lower() in _WORDS else parse_number(cell)
 
 
-def _first_row(path: Path, rows: Iterator[tuple[int, list[str]]]) -> tuple[int, list[str]]:
+def _table(path: Path, row_holds: str) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+    """The first row's cells, and all rows. Accents are composed, so that ids match however a system stored them."""
+    rows = ((line, [unicodedata.normalize("NFC", cell) for cell in cells]) for line, cells in read_rows(path))
     first = next(rows, None)
     if first is None:
-        raise InputError(f"{path}: no row has a node id and a feature")
-    return first
+        raise InputError(f"{path}: no row has {row_holds}")
+    return list(first[1]), chain([first], rows)
 
 
 def _read_features(path: Path) -> tuple[dict[str, int], sp.csr_array, Array | None]:
-    rows = read_rows(path)
-    line, head = _first_row(path, rows)
-    headed = head[0].lower() in _ID_HEADINGS or all(_value(cell) is None for cell in head[1:])
-    label_at = next((at for at, cell in enumerate(head) if at and headed and cell.lower() in _LABEL_HEADINGS), None)
+    head, rows = _table(path, "a node id and a feature")
+    id_at, label_at = 0, None
+    if head[0].lower() in _ID_HEADINGS or all(_value(cell) is None for cell in head[1:]):
+        next(rows)
+        id_at = next((at for at, cell in enumerate(head) if cell.lower() in _ID_HEADINGS), 0)
+        label_at = next((at for at, cell in enumerate(head) if at != id_at and cell.lower() in _LABEL_HEADINGS), None)
+    feature_at = [at for at in range(len(head)) if at not in (id_at, label_at)]
     numbers: dict[str, int] = {}
     labels, values, columns, starts = [], [], [], [0]
-    for line, cells in rows if headed else chain([(line, head)], rows):  # noqa: B020
+    for line, cells in rows:
         with located(f"{path}, line {line}"):
             if label_at == len(head) - 1 == len(cells):
                 cells.append("")
             if len(cells) != len(head):
                 raise InputError(f"{len(cells)} cells, but the first row has {len(head)}")
-            if cells[0] in numbers or not cells[0]:
-                raise InputError(f"the node id {one_line(cells[0])!r} is empty or was used before")
-            numbers[cells[0]] = len(numbers)
+            name = cells[id_at]
+            if name in numbers or not name:
+                raise InputError(f"the node id {one_line(name)!r} is empty or was used before")
+            numbers[name] = len(numbers)
             if label_at is not None:
-                labels.append(cells.pop(label_at))
-            for column, cell in enumerate(cells[1:]):
-                value = _value(cell)
+                labels.append(unicodedata.normalize("NFKC", cells[label_at]).casefold())
+            for column, at in enumerate(feature_at):
+                value = _value(cells[at])
                 if value is None:
-                    raise InputError(f"feature {column} is {one_line(cell)!r}, not a number")
+                    raise InputError(f"feature {column} is {one_line(cells[at])!r}, not a number")
                 if value:
                     values.append(value)
                     columns.append(column)
             starts.append(len(values))
-    shape = len(numbers), len(head) - 1 - (label_at is not None)
-    return numbers, sp.csr_array((values, columns, starts), shape=shape), _class_numbers(labels)
+    if not numbers or name.lower() in ("total", "sum", "grand total"):
+        raise InputError(f"{path}: " + (f"the last row, {name!r}, looks like totals" if numbers else "it has no nodes"))
+    return numbers, sp.csr_array((values, columns, starts), (len(numbers), len(feature_at))), _class_numbers(labels)
 
 
 def _class_numbers(labels: list[str]) -> Array | None:
@@ -112,7 +120,7 @@ def _read_edges(path: Path, numbers: dict[str, int], features: Path) -> sp.coo_a
     order, width = [0, 1, 2], 0
     sources: list[int] = []
     targets, weights = [], []
-    for line, cells in read_rows(path):
+    for line, cells in _table(path, "a source and a target")[1]:
         with located(f"{path}, line {line}"):
             if not width:
                 width = len(cells)

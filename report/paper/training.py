@@ -2,6 +2,8 @@
 
 import math
 import multiprocessing
+import os
+import threading
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass, replace
 from functools import cache
@@ -84,11 +86,22 @@ def run_cell(folder: Path, cell: Cell, data: Path | None) -> None:
     )
 
 
+def _follow_parent() -> None:
+    """End this worker when the command is killed, which would otherwise leave it waiting for ever."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def run_cells(folder: Path, wanted: list[Cell], data: Path | None, jobs: int) -> None:
     waiting = [cell for cell in wanted if not (folder / f"{cell.name}.json").exists()]
     for graph in {cell.graph for cell in waiting}:
         load_dataset(graph, data)  # download, or fail, once
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
     try:
         futures = as_completed([pool.submit(run_cell, folder, cell, data) for cell in waiting])
         for future in tqdm(futures, "training", len(wanted), False, initial=len(wanted) - len(waiting), disable=None):

@@ -31,11 +31,11 @@ def flatten(model: Model) -> Net:
             later[index, : width[index], : width[index - 1]] = layer.weight.T
     adjacency, features = model.graph.adjacency, model.graph.features
     return Net(
-        adjacency.indptr.astype(np.int32, copy=False),
-        adjacency.indices.astype(np.int32, copy=False),
+        adjacency.indptr,
+        adjacency.indices,
         adjacency.data,
-        features.indptr.astype(np.int32, copy=False),
-        features.indices.astype(np.int32, copy=False),
+        features.indptr,
+        features.indices,
         np.array([layer.convolve for layer in model.layers]),
         width,
         model.layers[0].weight,

@@ -31,7 +31,7 @@ def _float32_values(values: ArrayLike, what: str) -> Array:
 
 
 def canonical_csr(matrix: Any, what: str) -> sp.csr_array:
-    """A copy with sorted indices, and neither duplicate nor zero entries."""
+    """A copy with sorted 32-bit indices, and neither duplicate nor zero entries."""
     try:
         result = sp.csr_array(matrix, copy=True)
     except (TypeError, ValueError) as error:
@@ -40,6 +40,9 @@ def canonical_csr(matrix: Any, what: str) -> sp.csr_array:
         raise InputError(f"{what} has shape {result.shape}, but must be a matrix")
     result.sum_duplicates()
     result.eliminate_zeros()
+    if max(result.nnz, *result.shape) >= 2**31:
+        raise InputError(f"{what} has 2**31 entries, rows or columns, or more")
+    result.indptr, result.indices = (part.astype(np.int32, copy=False) for part in (result.indptr, result.indices))
     return result
 
 

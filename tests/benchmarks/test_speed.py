@@ -1,7 +1,6 @@
 """Speed and memory, measured and printed. Run with `make benchmark`, on an idle machine."""
 
 import json
-import os
 import subprocess
 import sys
 import time
@@ -24,6 +23,12 @@ from gcnbench.instances.training.loop import train
 from gcnbench.instances.training.settings import Settings
 from gcnbench.verifiers import reference
 
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 def record(benchmark, **figures):
     benchmark.extra_info.update(figures)
@@ -34,15 +39,9 @@ def command(benchmark, *arguments):
     """Time a whole command, and note its peak memory."""
 
     def once():
-        launcher = (
-            "import os, sys; print(os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)[1:][0], end=' ');"
-        )
-        launcher += "import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-        # A small launcher, because a child's peak memory starts from its parent's.
-        whole = [sys.executable, "-c", launcher, sys.executable, "-m", "gcnbench", *map(str, arguments)]
-        status, peak = subprocess.check_output(whole, text=True).split()[-2:]
-        assert os.waitstatus_to_exitcode(int(status)) == 0
-        return int(peak) // 1024
+        # Through a small launcher, because a child's peak memory starts from its parent's.
+        whole = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "gcnbench", *map(str, arguments)]
+        return int(subprocess.check_output(whole).split()[-1]) // 1024
 
     peak = benchmark.pedantic(once)
     record(benchmark, seconds=round(benchmark.stats["mean"], 1), peak_mb=peak)
@@ -93,20 +92,24 @@ def pubmed_like(times):
 
 @pytest.mark.parametrize(("times", "hidden"), [(1, (32,)), (10, (32,)), (50, (32,)), (1, (128, 128))])
 def test_scale(benchmark, tmp_path, times, hidden):
-    """Poly-TopK with replay on every node at budget 10, through the Python API, from files in a fresh process."""
+    """Poly-TopK with replay on every node at budget 10, in a fresh process that reads the ONNX file."""
     layers = train(pubmed_like(1), Settings("ce", hidden=hidden, steps=500), progress=False).layers
     model = Model(pubmed_like(times).graph, layers)
     (tmp_path / "gcn.onnx").write_bytes(to_onnx(model))
     script = """
 import re, sys, time, gcnbench
-model, budget = gcnbench.load_model(sys.argv[1]), gcnbench.Budget(10, 5)
-gcnbench.verify(model, budget, [0], verifier="poly-topk")
+from gcnbench.core.outcome import UNKNOWN
+from gcnbench.core.property import Properties
+from gcnbench.harness.api import unhurried_verdicts
+model, budgets = gcnbench.load_model(sys.argv[1]), [gcnbench.Budget(10, 5)]
+unhurried_verdicts("poly-topk", model, Properties.sweep(model, budgets, [0]), 1)
 started = time.perf_counter()
-outcomes = gcnbench.verify(model, budget, verifier="poly-topk")
-print(time.perf_counter() - started, sum(outcome.verdict in ("sat", "unsat") for outcome in outcomes) / len(outcomes))
+codes = unhurried_verdicts("poly-topk", model, Properties.sweep(model, budgets), int(sys.argv[2]))
+print(time.perf_counter() - started, (codes < UNKNOWN).mean())
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
-    printed = benchmark.pedantic(subprocess.check_output, ([sys.executable, "-c", script, tmp_path / "gcn.onnx"],))
+    arguments = [sys.executable, "-c", script, tmp_path / "gcn.onnx", str(core_count())]
+    printed = benchmark.pedantic(subprocess.check_output, (arguments,))
     seconds, decided, peak = map(float, printed.split())
     assert decided > 0
     starts = range(0, model.graph.node_count, 50_000)

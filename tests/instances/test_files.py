@@ -34,6 +34,7 @@ def tables(folder, edges=EDGES, features=FEATURES, encoding="utf-8", **choices):
             "Exported table,,,\n" + FEATURES.replace("id", "ID"),
             "utf-8",
         ),
+        (EDGES, "label,red,Node,tall\nCat,1,ann,0\ndog,0,bob,0\n,1,=cy,1\n", "utf-8"),
         ("# no heading\nann bob\nbob =cy", FEATURES.replace(",1", ",TRUE"), "utf-8"),
     ],
 )
@@ -57,7 +58,9 @@ def test_tables_read_the_same_however_they_were_saved(tmp_path, edges, features,
         (EDGES, FEATURES.replace("ann,1", "ann,0.5"), "--binarise-above"),
         (EDGES, FEATURES.replace("ann,1", "ann,yes"), "features.csv, line 2: feature 0 is 'yes'"),
         (EDGES, FEATURES + "bob,1,1,dog\n", "line 5: the node id 'bob'"),
-        (EDGES, "", "no row"),
+        (EDGES, "", "features.csv: no row"),
+        ("", FEATURES, "edges.csv: no row"),
+        (EDGES, FEATURES + "Total,2,1,\n", "looks like totals"),
     ],
 )
 def test_what_is_unclear_is_refused(tmp_path, edges, features, message):
