@@ -46,10 +46,8 @@ def summary_table(run: Run, faults: pd.DataFrame) -> Table:
     records = []
     for network in run.networks:
         for verifier in (name for name in run.verifiers if (network, name) in counts.index):
-            tally, own = (
-                counts.loc[network, verifier],
-                faults[(faults.network == network) & (faults.verifier == verifier)],
-            )
+            tally = counts.loc[network, verifier]
+            own = faults[(faults.network == network) & (faults.verifier == verifier)]
             wrong = own[~own.fault.astype(str).str.startswith("the bound")]
             right = tally["unsat"] + tally["sat"] - (~wrong.fault.astype(str).str.startswith("bad witness")).sum()
             name = network + " (synthetic)" * bool(run.networks[network].get("synthetic"))
@@ -72,11 +70,8 @@ def problems_table(run: Run) -> Table | None:
         instances=("node", "size"), first_node=("node", "first"), cause=("note", "first")
     )
     data = data.reset_index()
-    return (
-        Table("problems", "Errors and unsupported instances", data, data, "results.csv has each one's note.")
-        if len(data)
-        else None
-    )
+    note = "results.csv has each one's note."
+    return Table("problems", "Errors and unsupported instances", data, data, note) if len(data) else None
 
 
 def datasets_table(run: Run) -> Table:
@@ -156,9 +151,7 @@ def runtime_table(data: pd.DataFrame, manifests: list[dict[str, Any]]) -> Table:
     shown = spread(data.assign(cell=data.seconds.map("{:.3f}".format)), _ROWS, "global")
     counts = " or ".join(map(str, sorted(set(data.repeats) - {0})))
     once = ", ".join(data.verifier[data.repeats == 0].unique())
-    method = f"Each budget on its own, with counterexamples and their replay: the median of {counts} runs. " * bool(
-        counts
-    )
+    method = f"Each budget on its own, with its witnesses replayed: the median of {counts} runs. " * bool(counts)
     method += f"From one sweep, with the work that budgets share spread evenly: {once}." * bool(once)
     warm = {name: s for manifest in manifests for name, s in manifest["warm_up_seconds"].items() if s >= 0.05}
     spent = ", ".join(f"{name} {seconds:g} s" for name, seconds in warm.items())

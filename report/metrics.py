@@ -81,14 +81,15 @@ def regions(frame: pd.DataFrame) -> pd.DataFrame:
     """Per scenario and verifier, the gap between its upper and lower bound over the budgets, as shares of 1."""
     rows = []
     for (scenario, verifier), own in frame.groupby(["scenario", "verifier"], sort=False):
-        gap, budgets = (own.upper - own.lower).to_numpy() / 100, own["global"].to_numpy()
+        undecided, budgets = own.instances - own.unsat - own.sat, own["global"].to_numpy()
+        gap = (undecided / own.instances).to_numpy()
         graph = own.paper_graph.iloc[0] if tuple(budgets) == PAPER_BUDGETS and own.paper_graph.nunique() == 1 else ""
         rows.append(
             {
                 "scenario": scenario,
                 "verifier": verifier,
                 "instances": own.instances.sum(),
-                "undecided": (own.instances - own.unsat - own.sat).sum(),
+                "undecided": undecided.sum(),
                 "trapezoid": np.trapezoid(gap, budgets) if len(budgets) > 1 else np.nan,
                 "published": published.REGIONS.get(graph, {}).get(verifier, np.nan),
                 "sum": gap.sum(),

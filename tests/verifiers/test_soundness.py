@@ -1,8 +1,10 @@
 """Every built-in verifier against enumeration."""
 
+import itertools
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 
 from gcnbench import Budget, Graph, Layer, Model, Property
 from gcnbench.baselines.dual import DualF, DualO
@@ -64,6 +66,29 @@ def test_the_search_is_exact_on_near_ties_without_enumerating(seed):
         patch.setattr(pair, "WIDEST_SEARCH", 1)
         patch.setattr(pair, "_NEURONS", random.choice([3, 400, 400]))
         check(model, Properties.of(model, [item]), [PolyJensen(), Exact()])
+
+
+@settings(max_examples=settings.default.max_examples // 3)
+@given(seeds)
+def test_the_search_is_exact_where_most_flips_are_outside_the_working_set(seed):
+    random = np.random.default_rng(seed)
+    model = plain_model(seed, 4, 16, [(16, 2), (16, 2), (6, 5, 2)][seed % 3], density=0.7)
+    clean, local = model.graph.features.toarray(), int(random.integers(1, 4))
+    sets = np.array([*itertools.combinations_with_replacement(range(65), 3)])  # 64 stands for no flip
+    flips = np.zeros((len(sets), 65), np.int8)
+    np.put_along_axis(flips, sets, 1, axis=1)
+    flips = flips[:, :64].reshape(-1, 4, 16)
+    hidden = flips[flips.sum(axis=2).max(axis=1) <= local] ^ clean
+    for index, layer in enumerate(model.layers):
+        hidden = model.graph.adjacency.toarray() @ ((hidden.clip(0) if index else hidden) @ layer.weight) + layer.bias
+    last, margin = model.layers[-1], random.choice([-1e-2, -1e-4, 1e-4, 1e-2, 0.3])
+    shift = margin - (hidden[:, 0, 0] - hidden[:, 0, 1]).min()
+    model = Model(model.graph, [*model.layers[:-1], Layer(last.weight, last.bias + np.array([shift, 0]))])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(case, "_ENUMERATION_EFFORT", 0)
+        (outcome,) = answers(Exact(), model, Properties.of(model, [Property(0, 0, (1,), Budget(3, local))]))
+    assert outcome.verdict == ("unsat" if margin > 0 else "sat")
+    assert outcome.bound <= margin + 2e-5  # the shifted bias is rounded to float32
 
 
 @pytest.mark.parametrize(("nudge", "verdict"), [(2.0**-80, "unsat"), (0.0, "sat"), (-(2.0**-80), "sat")])

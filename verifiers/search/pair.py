@@ -37,7 +37,7 @@ class Evidence:
     reachable: float  # the surrogate's value at the best flips seen: splitting neurons cannot raise the bound past it
     unpriced: float  # what the flips from outside the working set took off the bound
     regret: Array  # [column]: the bound rises by this if the flip is made (> 0) or by minus this if it is not (< 0)
-    often: Array
+    often: Array  # these three are as in decompose.Work
     active: Array
     gap: Array
 
@@ -75,15 +75,8 @@ class Pair:
         slope, kink = first.slope[self.neurons], first.kinks.weight[self.neurons]
         price = -slope[:, None] * effect - kink[:, None] * (np.maximum(knee + effect, 0) - np.maximum(knee, 0))
         none = np.empty(0, np.int64)
-        return Branch(
-            none,
-            none,
-            np.zeros(len(slope), np.int8),
-            columns,
-            Duals(np.ascontiguousarray(price), slope),
-            first,
-            first.bound,
-        )
+        duals = Duals(np.ascontiguousarray(price), slope)
+        return Branch(none, none, np.zeros(len(slope), np.int8), columns, duals, first, first.bound)
 
     def _effect(self, flips: FlipList) -> Array:
         moves = self.case.job.net.first[flips.feature] * flips.sign[:, None]
@@ -136,9 +129,8 @@ class Pair:
         columns = case.harmful(slope, Kinks(kink, knee, lift, starts, skipped.feature), 1)
         columns = columns[problem.room[columns // case.features] > 0]
         flips = case.decode(columns)
-        return columns, np.maximum(
-            off[:, flips.source], on[:, flips.source] - problem.weight[:, None] * self._effect(flips)
-        )
+        gain = problem.weight[:, None] * self._effect(flips)
+        return columns, np.maximum(off[:, flips.source], on[:, flips.source] - gain)
 
     def bound(self, branch: Branch, steps: int) -> tuple[Branch, Evidence]:
         """One round of ascent on the working set, then of pricing all other flips. The branch must have budget left."""

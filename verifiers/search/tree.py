@@ -78,19 +78,14 @@ class Tree:
             children = []
             for side in sides:
                 split, multiplier = branch.side.copy(), branch.duals.multiplier.copy()
-                split[neuron], multiplier[neuron] = (
-                    side,
-                    branch.surrogate.weight[self.pair.neurons][neuron] * (side > 0),
-                )
+                split[neuron] = side
+                multiplier[neuron] = branch.surrogate.weight[self.pair.neurons][neuron] if side > 0 else 0
                 children.append(replace(branch, side=split, duals=Duals(branch.duals.price, multiplier)))
             return children
         if not len(branch.columns):
             column = self.case.free_flips(branch.made, branch.barred)[:1]
-            price = np.zeros((len(branch.side), 1))
-            branch, pick = (
-                replace(branch, columns=column, duals=Duals(price, branch.duals.multiplier)),
-                np.ones(1, bool),
-            )
+            duals = Duals(np.zeros((len(branch.side), 1)), branch.duals.multiplier)
+            branch, pick = replace(branch, columns=column, duals=duals), np.ones(1, bool)
         else:
             often = evidence.often
             doubt = np.minimum(often, 1 - often) if evidence.reachable > 0 else -evidence.regret
