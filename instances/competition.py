@@ -1,5 +1,6 @@
 """A seeded VNN-COMP benchmark: a mix of easy and hard instances whose answers are known."""
 
+import logging
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -11,9 +12,10 @@ from gcnbench.core.model import Array, Model
 from gcnbench.core.outcome import SAT, UNKNOWN, UNSAT, VERDICTS
 from gcnbench.core.property import Budget, Properties, default_local
 from gcnbench.formats.files import write_text
-from gcnbench.formats.folder import Benchmark, write_folder
+from gcnbench.formats.folder import MANIFEST, Benchmark, remove_written, write_folder
 from gcnbench.instances.builtin import PAPER_BUDGETS
 
+ANSWERS = "answers.csv"
 TIME_LIMIT = 6 * 3600
 _PER_KIND = 15
 _CANDIDATE_NODES = 1000
@@ -37,6 +39,9 @@ def write_competition(folder: Path, suites: dict[str, Model], seed: int, decide:
     count = sum(len(properties) for _, _, properties, _, _ in picked)
     if not count:
         raise InputError("no instance with a known answer was found")
+    if all((folder / name).exists() for name in (ANSWERS, MANIFEST, "instances.csv")):
+        logging.getLogger("gcnbench").warning("Replacing the competition benchmark in %s", folder)
+        remove_written(folder)
     timeout = min(100, math.floor(TIME_LIMIT / count))
     files = write_folder(
         folder, [Benchmark.in_memory(name, model, items, timeout) for name, model, items, _, _ in picked]
@@ -45,5 +50,5 @@ def write_competition(folder: Path, suites: dict[str, Model], seed: int, decide:
     lines = [
         f"{file},{VERDICTS[a]},{'hard' if h else 'easy'}\n" for file, a, h in zip(files, answers, hardness, strict=True)
     ]
-    write_text(folder / "answers.csv", "vnnlib,answer,difficulty\n" + "".join(lines))
+    write_text(folder / ANSWERS, "vnnlib,answer,difficulty\n" + "".join(lines))
     return count

@@ -185,7 +185,9 @@ def settings_table(run: Run) -> Table:
             + "".join(f"; none on {name}, which is too large for it" for name in checks.get("too_large", [])),
         }
         for name, about in manifest["networks"].items():
-            facts |= {f"{name}: preparation": "; ".join(about["preparation"])} if about.get("preparation") else {}
+            facts |= (
+                {f"{name}: preparation": "; ".join(map(str, about["preparation"]))} if about.get("preparation") else {}
+            )
         records += [(manifest["folder"], key, value) for key, value in facts.items()]
     for network, rows in run.rows.groupby("network", observed=True):
         records.append(

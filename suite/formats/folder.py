@@ -22,6 +22,7 @@ from gcnbench.formats.text import as_cell, from_cell, parse_number, read_rows
 
 MANIFEST = "benchmark.json"
 FORMAT_VERSION = 1
+_ABOUT = {"builtin": str, "synthetic": bool, "accuracy": (int, float), "preparation": list}
 
 
 @dataclass(frozen=True)
@@ -119,11 +120,33 @@ def _listed(listing: Path) -> Iterator[tuple[int, str, str, float]]:
         yield line, cells[0], cells[1], seconds
 
 
+def _read_about(path: Path) -> dict[str, dict[str, Any]]:
+    about = read_json(path, FORMAT_VERSION).get("about", {})
+    if not isinstance(about, dict) or not all(isinstance(notes, dict) for notes in about.values()):
+        raise InputError(f"{path}: 'about' must hold a table for each network")
+    for notes in about.values():
+        for key, value in notes.items():
+            if not isinstance(value, _ABOUT.get(key, ())):
+                raise InputError(f"{path}: {one_line(key)!r} is not a known note, or has the wrong type")
+    return about
+
+
+def remove_written(folder: Path) -> None:
+    """Remove what `write_folder` wrote there, and nothing else."""
+    for cell in {cell for _, network, query, _ in _listed(folder / "instances.csv") for cell in (network, query)}:
+        _inside(folder, cell).unlink(missing_ok=True)
+    for name in ("instances.csv", MANIFEST):
+        (folder / name).unlink()
+    for name in ("onnx", "vnnlib"):
+        if (folder / name).is_dir() and not any((folder / name).iterdir()):
+            (folder / name).rmdir()
+
+
 def read_folder(folder: Path) -> list[Benchmark]:
     listing = _inside(folder, "instances.csv")
     if not listing.exists() and (folder / "2.0").is_dir():
         raise InputError(f"{folder} is a portable folder, for other tools; generate it without --portable to run it")
-    about = read_json(folder / MANIFEST, FORMAT_VERSION).get("about", {}) if (folder / MANIFEST).exists() else {}
+    about = _read_about(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
     found: dict[Path, tuple[Model, list[Property], list[float]]] = {}
     paths: dict[str, Path] = {}
     for line, network, query, seconds in tqdm(list(_listed(listing)), f"reading {folder}", leave=False, disable=None):

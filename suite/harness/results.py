@@ -36,6 +36,10 @@ COLUMNS = {
     "peak": "float32",
     "note": "category",
 }
+_MANIFEST_KEYS = {
+    **dict.fromkeys(("settings", "networks", "hardware", "versions", "warm_up_seconds", "onnxruntime"), dict),
+    **{"started": str, "jobs": int, "complete": bool},
+}
 PROPERTY_COLUMNS = ["network", "node", "label", "local", "global", "flips", "rivals"]
 
 
@@ -73,10 +77,10 @@ def read_results(path: Path) -> pd.DataFrame:
 
 def read_run(folder: Path) -> Run:
     manifest = read_json(folder / MANIFEST, FORMAT_VERSION)
-    try:
-        networks, verifiers = dict(manifest["networks"]), list(manifest["settings"]["verifiers"])
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{folder / MANIFEST}: it lacks the networks or the settings of a run") from None
+    for key, kind in _MANIFEST_KEYS.items():
+        if not isinstance(manifest.get(key), kind):
+            raise InputError(f"{folder / MANIFEST}: its entry {key!r} is missing or damaged")
+    networks, verifiers = manifest["networks"], list(manifest["settings"].get("verifiers", ()))
     rows = read_results(folder / RESULTS)
     for column, names in (("network", networks), ("verifier", verifiers)):
         for name in set(rows[column].unique()) - set(names):

@@ -71,15 +71,12 @@ def execute(folder: Path, benchmarks: list[Benchmark], entries: list[Entry], opt
                 if not len(instances):
                     continue
                 batch, title = whole.take(instances), f"{benchmark.name}: {entry.name}"
-                parts = (
-                    cluster.answer(entry, benchmark, batch)
-                    if cluster
-                    else _locally(store, entry, benchmark, batch, memory)
-                )
-                with (
-                    closing(parts),
-                    tqdm(None, title, count, False, initial=count - len(instances), disable=None) as bar,
-                ):
+                if cluster:
+                    parts = cluster.answer(entry, benchmark, batch)
+                else:
+                    parts = _locally(store, entry, benchmark, batch, memory)
+                bar = tqdm(desc=title, total=count, initial=count - len(instances), leave=False, disable=None)
+                with closing(parts), bar:
                     for part in parts:
                         store.append(benchmark, entry.name, instances[part.rows], part, audit(batch, part))
                         bar.update(len(part))
@@ -119,9 +116,8 @@ def _onnx_checks(
             path = witnesses.witness_path(store.folder, benchmark.name, str(verifier))
             stored, count = witnesses.decode(path)[0], min(len(found), sample or len(found))
             chosen = random.Random(f"{benchmark.name} {verifier}").sample(range(len(found)), count)
-            for *place, instance in tqdm(
-                found.iloc[chosen].to_numpy().tolist(), "onnxruntime", leave=False, disable=None
-            ):
+            places = found.iloc[chosen].to_numpy().tolist()
+            for *place, instance in tqdm(places, "onnxruntime", leave=False, disable=None):
                 if instance not in stored:
                     raise InputError(f"{path}: the witness of instance {instance} is missing")
                 assert check is not None

@@ -157,10 +157,11 @@ def test_an_instance_too_large_to_write_out_is_unsupported():
 def test_the_competition_benchmark(tmp_path):
     script = [sys.executable, ROOT / "vnncomp" / "generate_properties.py", "7", "--suites", "demo"]
     subprocess.run(script, cwd=tmp_path, check=True)
-    for seed in (7, 8):
-        cli("competition", seed, "--suites", "demo", "--out", tmp_path / str(seed))
     listing = (tmp_path / "instances.csv").read_text()
-    assert (tmp_path / "7" / "instances.csv").read_text() == listing != (tmp_path / "8" / "instances.csv").read_text()
+    for seed in (8, 7):
+        cli("competition", seed, "--suites", "demo", "--out", tmp_path)
+        assert ((tmp_path / "instances.csv").read_text() == listing) == (seed == 7)
+    assert len(list((tmp_path / "vnnlib").iterdir())) == len(listing.splitlines())
     assert sum(float(line.split(",")[2]) for line in listing.splitlines()) <= 6 * 3600
     answers = read_csv(tmp_path / "answers.csv")
     assert {("sat", "easy"), ("unsat", "easy"), ("unsat", "hard")} <= {(r["answer"], r["difficulty"]) for r in answers}
