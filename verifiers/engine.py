@@ -65,7 +65,7 @@ class Group:
         net, table = (whole := flatten(model), new_table(whole)) if record else _prepare(model)
         local, mode = int(min(properties.local[0], model.graph.feature_count)), int(properties.flips[0])
         totals, box = np.unique(np.minimum(properties.total, local * model.graph.node_count), return_inverse=True)
-        region = region_of(net, properties.node)
+        region = region_of(net, properties.node, threads)
         rule = Rule(rule.topk, rule.tight or len(model.layers) > 2)  # deeper boxes are built on the first ones
         boxes, extremes = bound_neurons(net, region, totals, local, mode, rule, threads, record)
         # Max bounds can lie that many times outside the range of the neuron, and their rounding errors with them.

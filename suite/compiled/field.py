@@ -1,10 +1,11 @@
 """A model as flat arrays, and the receptive field of some of its nodes."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.jit import inner, kernel
+from gcnbench.compiled.jit import in_ranges, inner, kernel
 from gcnbench.core.model import Array, Model
 
 
@@ -142,27 +143,31 @@ class Region(NamedTuple):
     clean: Array
 
 
-def region_of(net: Net, targets: Array) -> Region:
+def region_of(net: Net, targets: Array, jobs: int = 1) -> Region:
     field = new_field(net, len(net.edge_start) - 1)
     grow(net, field, np.unique(targets))
-    clean = np.empty((field.size[1], net.width[0]))
-    _first_layer(net, field, np.zeros((field.size[0], net.width[0])), clean)
+    products, clean = np.zeros((field.size[0], net.width[0])), np.empty((field.size[1], net.width[0]))
+    in_ranges(len(products), 2048, jobs, lambda: partial(_multiply, net, field, products))
+    _first_layer(net, field, products, clean)
     return Region(field, clean)
+
+
+@kernel
+def _multiply(net: Net, field: Field, products: Array, begin: int, end: int) -> None:
+    for source in range(begin, end):
+        node, product = field.nodes[source], products[source]
+        for one in range(net.one_start[node], net.one_start[node + 1]):
+            weights = net.first[net.one_feature[one]]
+            for h in range(len(product)):
+                product[h] += weights[h]
 
 
 @kernel
 def _first_layer(net: Net, field: Field, products: Array, clean: Array) -> None:
     """Each row is summed in the graph's own order, so that no digit depends on what else is in the batch."""
-    width = net.width[0]
-    for source in range(field.size[0]):
-        node, product = field.nodes[source], products[source]
-        for one in range(net.one_start[node], net.one_start[node + 1]):
-            weights = net.first[net.one_feature[one]]
-            for h in range(width):
-                product[h] += weights[h]
     for row in range(field.size[1]):
-        aggregate(field, 0, row, products, width, clean[row])
-        for h in range(width):
+        aggregate(field, 0, row, products, net.width[0], clean[row])
+        for h in range(net.width[0]):
             clean[row, h] += net.bias[0, h]
 
 

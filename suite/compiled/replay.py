@@ -40,7 +40,7 @@ def replay(model: Model, properties: Properties, starts: Array, lengths: Array, 
     if count == 0:
         return result
     net = flatten(model)
-    region, capacity = region_of(net, properties.node), field_capacity(model, properties.node)
+    region, capacity = region_of(net, properties.node, jobs), field_capacity(model, properties.node)
     inputs = properties.node, properties.label, properties.rivals, starts, lengths, flips
 
     def start_worker() -> Callable[[int, int], None]:

@@ -25,7 +25,7 @@ def default_memory(jobs: int) -> int:
     return psutil.virtual_memory().total // (2 * jobs)
 
 
-def chunks(batch: Batch, nodes: int = _NODES_AT_ONCE, rows: int = _ROWS_AT_ONCE) -> Iterator[Array]:
+def chunks(batch: Batch, nodes: int, rows: int) -> Iterator[Array]:
     """The batch's rows in pieces that keep each node's budgets together."""
     order = np.argsort(batch.properties.node, kind="stable")
     firsts = np.flatnonzero(np.diff(batch.properties.node[order], prepend=-1))
@@ -52,7 +52,8 @@ class Session:
         return bytes(self.verifier.log) if isinstance(self.verifier, IsolatedVerifier) else b""
 
     def answer(self, batch: Batch) -> Parts:
-        for rows in chunks(batch):
+        # Fields overlap, and a piece does the work on their union once: a larger graph needs larger pieces for that.
+        for rows in chunks(batch, max(_NODES_AT_ONCE, batch.model.graph.node_count // 8), _ROWS_AT_ONCE):
             waiting = np.ones(len(rows), bool)
             try:
                 with contextlib.closing(self.verifier.verify_batch(batch.take(rows))) as parts:

@@ -87,7 +87,7 @@ def test_semi_supervised_training(benchmark, data, tmp_path):
 
 
 def pubmed_like(times):
-    return synthetic_graph(19717 * times, features=500, classes=3, degree=4.5, words=50, seed=0, tail=2.2)
+    return synthetic_graph(19717 * times, features=500, classes=3, degree=4.5, words=50, seed=0, tail=1.7)
 
 
 @pytest.mark.parametrize(("times", "hidden"), [(1, (32,)), (10, (32,)), (50, (32,)), (1, (128, 128))])

@@ -1,6 +1,7 @@
 """Interval bounds on every neuron of a region, for many global budgets at once."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +38,6 @@ class _Column(NamedTuple):
     rank: Array  # [feature]
     size: Array  # [rank]
     raises: Array  # [side, window], the features whose addition moves the neuron to that side
-    first_bit: Array  # [feature], its bit if it is in the first window
     first_ones: Array  # [source], the features that it has in the first window
 
 
@@ -71,46 +71,61 @@ def bound_neurons(
     # Neuron-major, so that threads do not share cache lines.
     moves = np.empty((2 * width, field.size[1], len(totals)))
 
+    threads = jobs if field.size[1] > 256 else 1
+    weights = np.ascontiguousarray(net.first.T)
+    orders = np.argsort(-np.abs(weights), axis=1)
+    bits, first_ones = np.zeros((features, width), np.int64), np.empty((width, field.size[0]), np.int64)
+    np.put_along_axis(bits.T, orders[:, :64], 1 << np.arange(min(64, features)), axis=1)
+    in_ranges(
+        field.size[0], 2048, threads, lambda: partial(_first_windows, net, field, bits, first_ones, bits[0].copy())
+    )
+
     def start_worker() -> Callable[[int, int], None]:
         merge = _Merge(np.empty(field.size[0]), *np.empty((4, field.size[0]), np.int64))
-        first_ones = np.empty(field.size[0], np.int64)
-        rank, first_bit = np.empty((2, features), np.int64)
+        rank = np.empty(features, np.int64)
         size, raises = np.empty(features), np.empty((2, -(-features // 64)), np.int64)
 
         def work(h: int, _: int) -> None:
-            weight = np.ascontiguousarray(net.first[:, h])
-            column = _Column(weight, np.argsort(-np.abs(weight)), rank, size, raises, first_bit, first_ones)
+            column = _Column(weights[h], orders[h], rank, size, raises, first_ones[h])
             _first_moves(net, region, column, totals, local, mode, rule, h, merge, moves, extremes)
 
         return work
 
-    in_ranges(width, 1, jobs if field.size[1] > 256 else 1, start_worker)
+    in_ranges(width, 1, threads, start_worker)
 
     def start_propagating() -> Callable[[int, int], None]:
         sums = np.empty((4, net.width.max()))
         return lambda budget, _: _propagate(net, region, moves, budget, boxes.limits[budget], base, sums)
 
-    in_ranges(len(totals), 1, jobs if field.size[1] > 256 else 1, start_propagating)
+    in_ranges(len(totals), 1, threads, start_propagating)
     return boxes, extremes
 
 
 @inner
-def _index_column(net: Net, field: Field, column: _Column) -> None:
+def _index_column(column: _Column) -> None:
     for window in range(column.raises.shape[1]):
         lowers = raises = 0
         for rank in range(64 * window, min(64 * window + 64, len(column.order))):
             feature = column.order[rank]
             weight, bit = column.weight[feature], 1 << (rank & 63)
             column.rank[feature], column.size[rank] = rank, abs(weight)
-            column.first_bit[feature] = bit if window == 0 else 0
             lowers |= bit * (weight < 0.0)
             raises |= bit * (weight > 0.0)
         column.raises[LOWER, window], column.raises[UPPER, window] = lowers, raises
-    for source in range(field.size[0]):
-        ones = 0
+
+
+@kernel
+def _first_windows(net: Net, field: Field, bits: Array, out: Array, ones: Array, begin: int, end: int) -> None:
+    """Which features of each neuron's first window a source has, in one pass over its features for all neurons."""
+    for source in range(begin, end):
+        for h in range(len(ones)):
+            ones[h] = 0
         for feature in net.one_feature[net.one_start[field.nodes[source]] : net.one_start[field.nodes[source] + 1]]:
-            ones |= column.first_bit[np.uint32(feature)]
-        column.first_ones[source] = ones
+            row = bits[feature]
+            for h in range(len(ones)):
+                ones[h] |= row[h]
+        for h in range(len(ones)):
+            out[h, source] = ones[h]
 
 
 @inner
@@ -150,7 +165,7 @@ def _first_moves(
 ) -> None:
     """Merge the neighbours' gains, largest first; every budget reads its bound off the running sum."""
     field, topk = region.field, rule.topk
-    _index_column(net, field, column)
+    _index_column(column)
     keys, edges, taken = merge.keys, merge.edges, merge.taken
     for row in range(field.size[1]):
         first = field.start[0, row]
