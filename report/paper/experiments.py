@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from gcnbench import registry
+from gcnbench.adapter import DEFAULT_TIMEOUT
 from gcnbench.core.property import Flips
 from gcnbench.formats.files import claim_folder, read_json, write_json
 from gcnbench.formats.folder import Benchmark
@@ -23,6 +24,8 @@ from gcnbench.report.paper import training
 
 MANIFEST = "paper.json"
 _EXACT_SECONDS = 5.0
+# Bisection asks just where a proof is hardest, and limits for deletions run into the hundreds.
+_JENSEN_PROBE_SECONDS = 0.05
 # Dual does not tell additions from deletions in the paper, so its one curve is for any flips.
 _CURVES: list[tuple[str, Flips]] = [
     ("dual-f", "both"),
@@ -61,15 +64,13 @@ class Paper:
             time_budgets(self.folder, self.benchmarks, registry.find(["poly-jensen"]), 1, self.jobs)
 
     def collective(self) -> None:
-        for benchmark in self.benchmarks[:2] if self.quick else self.benchmarks:
-            for verifier, flips in _CURVES:
+        budgets = (0, 20, 100, 500, 1000) if self.quick else collective.PAPER_BUDGETS
+        for verifier, flips in _CURVES:
+            timeout = _JENSEN_PROBE_SECONDS if verifier == "poly-jensen" else DEFAULT_TIMEOUT
+            question, entry = collective.Question(flips, None, budgets, timeout), registry.one(verifier)
+            for benchmark in self.benchmarks[:1] if self.quick else self.benchmarks:
                 folder = self.folder / "collective" / f"{benchmark.name}-{verifier}-{flips}"
-                question = collective.Question(
-                    flips, budgets=(0, 20, 100, 500, 1000) if self.quick else collective.PAPER_BUDGETS
-                )
-                collective.certify_collectively(
-                    folder, benchmark.name, benchmark.model, registry.one(verifier), question, self.jobs
-                )
+                collective.certify_collectively(folder, benchmark.name, benchmark.model, entry, question, self.jobs)
 
     def training(self) -> None:
         training.run_cells(self.folder / "training", training.cells(self.seeds, self.quick), self.data, self.jobs)

@@ -13,6 +13,7 @@ import pytest
 import gcnbench
 from gcnbench import Budget, registry
 from gcnbench.formats.answers import read_answer
+from gcnbench.instances.trials import trials
 from support import ROOT, cli, plain_model, plugin, read_csv, refusal
 
 EXAMPLES = ROOT / "examples"
@@ -146,6 +147,12 @@ def test_marabou_on_other_budgets_and_layers(budget, convolve):
         [o.verdict for o in gcnbench.verify(model, budget, verifier=v, timeout=100)] for v in ("exact", "marabou")
     )
     assert exact == marabou
+
+
+@needs_marabou
+def test_marabou_does_not_certify_an_exact_tie():
+    tie = next(trial for trial in trials(0) if trial.kind == "exact tie")
+    assert gcnbench.verify(tie.model, Budget(5), verifier="marabou", timeout=100)[0].verdict == "sat"
 
 
 @needs_marabou
