@@ -22,7 +22,7 @@ from gcnbench.formats.text import as_cell, from_cell, parse_number, read_rows
 
 MANIFEST = "benchmark.json"
 FORMAT_VERSION = 1
-_ABOUT = {"builtin": str, "synthetic": bool, "accuracy": (int, float), "preparation": list}
+_ABOUT: dict[str, Any] = {"builtin": str, "synthetic": bool, "accuracy": (int, float), "preparation": list}
 
 
 @dataclass(frozen=True)
