@@ -1,8 +1,7 @@
 """Weights from files: our plain .npz, and torch state dicts."""
 
 import re
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,9 @@ import numpy as np
 
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.model import Array, Layer, make_layers
-from gcnbench.formats.files import check_file, check_shape, check_version, read_npz, write_npz
+from gcnbench.formats.files import check_shape, check_version, read_npz, write_npz
+from gcnbench.formats.pickles import Call
+from gcnbench.formats.torch_files import kind_of, read_torch_file
 
 _VERSION = 1
 Parts = list[tuple[Array, Array, bool]]
@@ -55,24 +56,20 @@ def _plain_parts(arrays: dict[str, Array]) -> Parts:
 
 
 def _read_state_dict(path: Path) -> dict[str, Array]:
-    check_file(path)
-    import torch
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            state = torch.load(path, weights_only=True, map_location="cpu")  # weights_only runs no pickled code
-    except Exception as error:
-        cause = "it is damaged, or holds pickled objects, which are never loaded"
-        raise InputError(f"{path}: not a torch state dict of plain tensors: {cause} ({type(error).__name__})") from None
+    saved = read_torch_file(path)
+    state = saved.content
     for wrapper in ("state_dict", "model_state_dict"):
-        if isinstance(state, Mapping) and wrapper in state:
+        if isinstance(state, dict) and wrapper in state:
             state = state[wrapper]
-    if not isinstance(state, Mapping) or not state:
-        raise InputError(f"{path}: not a state dict; save model.state_dict()")
+    if not isinstance(state, dict) or not state:
+        found = f"it is {kind_of(state)}" if isinstance(state, Call) else "not a state dict"
+        raise InputError(f"{path}: {found}; save model.state_dict()")
+    arrays = {}
     for key, value in state.items():
-        if not isinstance(value, torch.Tensor) or value.layout != torch.strided or value.is_complex():
-            raise InputError(f"{path}: the entry {one_line(key)!r} is not a dense tensor of real numbers")
-    return {str(key): value.detach().double().numpy() for key, value in state.items()}
+        if (array := saved.array(value)) is None:
+            raise InputError(f"{path}: the entry {one_line(key)!r} is {kind_of(value)}")
+        arrays[str(key)] = array
+    return arrays
 
 
 def _state_dict_parts(arrays: dict[str, Array], convolve: Sequence[bool] | None) -> Parts:

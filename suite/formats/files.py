@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,11 @@ def check_file(path: Path, limit: int = MAX_BINARY_BYTES) -> None:
         raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
     if path.stat().st_size > limit:
         raise InputError(f"{path}: its {path.stat().st_size:,} bytes are over the limit of {limit:,}")
+
+
+def check_unpacked(members: Iterable[zipfile.ZipInfo]) -> None:
+    if sum(item.file_size for item in members) > MAX_UNPACKED_BYTES:
+        raise InputError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes")
 
 
 def check_shape(nodes: int, features: int, widths: list[int]) -> None:
@@ -108,8 +113,7 @@ def read_npz(path: Path, keys: list[str] | None = None) -> dict[str, Array]:
         with zipfile.ZipFile(path) as archive:
             members = {item.filename.removesuffix(".npy"): item for item in archive.infolist()}
             members = {key: item for key, item in members.items() if keys is None or key in keys}
-            if sum(item.file_size for item in members.values()) > MAX_UNPACKED_BYTES:
-                raise InputError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes")
+            check_unpacked(members.values())
             for key, item in members.items():
                 with archive.open(item) as stream:
                     arrays[key] = np.lib.format.read_array(stream, allow_pickle=False)

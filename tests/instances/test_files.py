@@ -1,7 +1,11 @@
 """Graphs and weights from users' files and arrays."""
 
+import argparse
+import contextlib
 import os
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -154,3 +158,37 @@ def test_plain_arrays():
     assert gcnbench.from_arrays(np.triu(links), *rest, direction="symmetrise").digest == model.digest
     with pytest.raises(InputError, match="direction="):
         gcnbench.from_arrays(np.triu(links), *rest)
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.float16, torch.bfloat16])
+def test_torch_files_read_as_torch_reads_them(tmp_path, zipped, dtype):
+    whole = torch.randn(9, 7, generator=torch.Generator().manual_seed(0)).to(dtype)
+    state = {"a.weights": whole[1:8:2, 2:5], "a.bias": whole[0, 4:], "b.weights": torch.nn.Parameter(whole.T[:3, :2])}
+    saved = {"state_dict": state, "options": argparse.Namespace(rate=np.float32(1), sizes={(1, 2): {3}})}
+    torch.save(saved, tmp_path / "w.pt", pickle_protocol=4 if zipped else 2, _use_new_zipfile_serialization=zipped)
+    first, second = read_weights(tmp_path / "w.pt")
+    assert [part.tolist() for part in (first.weight, first.bias, second.weight)] == [
+        tensor.float().tolist() for tensor in state.values()
+    ]
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_a_damaged_torch_file_is_refused_or_read(tmp_path, zipped):
+    path, random = tmp_path / "w.pt", np.random.default_rng(0)
+    torch.save({"a.weights": torch.ones(3, 2)}, path, _use_new_zipfile_serialization=zipped)
+    content = path.read_bytes()
+    for size in range(0, len(content), 7):
+        path.write_bytes(content[:size])
+        with pytest.raises(InputError, match=r"w\.pt"):
+            read_weights(path)
+    for at in range(len(content)):
+        path.write_bytes(content[:at] + random.bytes(1) + content[at + 1 :])
+        with contextlib.suppress(InputError):
+            assert len(read_weights(path)) == 1
+
+
+def test_the_real_suites_need_no_torch(data):
+    code = "import sys, pathlib; from gcnbench.instances.builtin import load_builtin; "
+    code += "print(load_builtin('citeseer', pathlib.Path(sys.argv[1]))[0].digest[:16], 'torch' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code, data], text=True) == "af4e0640bb4ab23a False\n"
