@@ -7,13 +7,13 @@ import scipy.sparse as sp
 
 from gcnbench.core.errors import InputError, located
 from gcnbench.core.model import Model
-from gcnbench.instances.download import fetch
+from gcnbench.instances.download import fetch, is_upstream
 from gcnbench.instances.graph_files import read_graph
 from gcnbench.instances.prepare import Choices, Dataset
 from gcnbench.instances.synthetic import synthetic_graph
 from gcnbench.instances.weight_files import read_weights
 
-# Nodes, undirected edges, features and ones. A folder that the user names is checked by these, not by checksum.
+# Nodes, undirected edges, features and ones. They check a copy that is not upstream's, byte for byte.
 _COUNTS = {
     "citeseer": (3312, 4536, 3703, 105165),
     "cora_ml": (2995, 8158, 2879, 151171),
@@ -43,11 +43,12 @@ def files_of(name: str) -> list[str]:
 def load_dataset(name: str, data: Path | None) -> Dataset:
     if name == "demo":
         return synthetic_graph(nodes=300, features=300, classes=4, degree=4, words=20, seed=0)
-    path, name = _locate(files_of(name)[0], data), name.removesuffix("-robust")
+    file, name = files_of(name)[0], name.removesuffix("-robust")
+    path = _locate(file, data)
     dataset = read_graph(path, None, Choices())
     graph = dataset.graph
     counts = graph.node_count, sp.triu(graph.adjacency, 1).nnz, graph.feature_count, graph.features.nnz
-    if counts != _COUNTS[name]:
+    if counts != _COUNTS[name] and not is_upstream(path.parents[1], file):
         raise InputError(f"{path}: its nodes, edges, features and ones are {counts}, but {name} has {_COUNTS[name]}")
     return dataset
 

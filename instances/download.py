@@ -5,8 +5,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from platformdirs import user_cache_path
-
+from gcnbench.cache import cache_folder, usual_folder
 from gcnbench.core.errors import InputError
 from gcnbench.formats.files import replacing
 
@@ -31,18 +30,24 @@ def blob_id(path: Path) -> str:
     return hashlib.sha1(b"blob %d\0" % len(content) + content).hexdigest()
 
 
+def is_upstream(folder: Path, name: str) -> bool:
+    return os.path.isfile(folder / name) and blob_id(folder / name) == BLOB_IDS[name]
+
+
 def fetch(names: Iterable[str], folder: Path | None = None) -> Path:
     """Make sure that `folder`, or the cache, holds these upstream files. Returns the folder."""
-    import requests
-
-    cached = folder is None
-    folder = folder or user_cache_path("gcnbench") / "data"
+    names, cached = list(names), folder is None
+    if folder is None:  # a cache that has the files need not be writable
+        folder = usual_folder("data")
+        folder = folder if all(is_upstream(folder, name) for name in names) else cache_folder("data")
     source = os.environ.get("GCNBENCH_MIRROR", UPSTREAM).rstrip("/")
-    wanted = [name for name in names if not (folder / name).is_file() or blob_id(folder / name) != BLOB_IDS[name]]
+    wanted = [name for name in names if not is_upstream(folder, name)]
     for name in wanted:
         if not cached and (folder / name).exists():
             raise InputError(f"{folder / name} differs from the upstream file; move it away to fetch that one")
     for position, name in enumerate(wanted):
+        import requests
+
         try:
             _download(f"{source}/{name}", folder / name, BLOB_IDS[name])
         except requests.RequestException as error:

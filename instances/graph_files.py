@@ -35,10 +35,16 @@ def read_graph(path: Path, features: Path | None, choices: Choices) -> Dataset:
     with located(path):
         edges, values = _csr(arrays, "adj"), _csr(arrays, "attr")
         labels = arrays.get("labels")
-        if labels is not None and (labels.shape != values.shape[:1] or labels.dtype.kind not in "iu"):
+        if labels is not None and (labels.shape != values.shape[:1] or not _is_whole(labels)):
             raise InputError(f"'labels' must hold one whole number for each of the {values.shape[0]} nodes")
         dataset = prepare(edges.tocoo().T, values, choices)
     return replace(dataset, labels=None if labels is None else labels.astype(np.int64))
+
+
+def _is_whole(values: Array) -> bool:
+    if values.dtype.kind == "f":
+        return bool(((values == np.floor(values)) & (np.abs(values) < 2**31)).all())
+    return values.dtype.kind in "iu"
 
 
 def _csr(arrays: dict[str, Array], name: str) -> sp.csr_array:

@@ -7,13 +7,15 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.extending import register_jitable
-from platformdirs import user_cache_path
+
+from gcnbench.cache import cache_folder, is_writable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,11 +44,16 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+@cache
+def _cache_root() -> Path:
+    chosen = _config.CACHE_DIR
+    return Path(chosen) if chosen and is_writable(Path(chosen)) else cache_folder("kernels")
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it."""
     chosen = _config.CACHE_DIR
-    root = Path(chosen) if chosen else user_cache_path("gcnbench") / "kernels"
-    _config.CACHE_DIR = str(root / _digest(function.__module__)[:16])
+    _config.CACHE_DIR = str(_cache_root() / _digest(function.__module__)[:16])
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     finally:

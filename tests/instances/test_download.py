@@ -1,11 +1,15 @@
 import functools
 import http.server
+import tempfile
 import threading
 
+import numpy as np
 import pytest
 
+from gcnbench import InputError, cache
 from gcnbench.instances import download
-from support import cli, refusal
+from gcnbench.instances.builtin import load_dataset
+from support import cli, refusal, save_inputs
 
 NAME = "datasets/citeseer.npz"
 
@@ -48,3 +52,24 @@ def test_a_users_own_file_is_not_replaced(mirror, tmp_path):
 def test_offline_it_says_what_to_put_where(tmp_path):
     line = refusal("fetch", "pubmed", "--data", tmp_path)
     assert "datasets/pubmed.npz, pretrained_weights/pubmed_gcn.pkl" in line and str(tmp_path) in line
+
+
+def test_a_file_with_the_right_checksum_is_trusted_whatever_its_counts(mirror, tmp_path, monkeypatch, tiny_model):
+    save_inputs(tmp_path, tiny_model, labels=np.array([0.0, 2.0, 1.0, 0.0]))
+    (tmp_path / "graph.npz").replace(mirror)
+    with pytest.raises(InputError, match="but citeseer has"):
+        load_dataset("citeseer", tmp_path / "upstream")
+    monkeypatch.setitem(download.BLOB_IDS, NAME, download.blob_id(mirror))
+    monkeypatch.setattr(cache, "user_cache_path", lambda _: tmp_path / "cache")
+    assert load_dataset("citeseer", None).labels.tolist() == [0, 2, 1, 0]
+
+
+def test_without_a_writable_home_a_private_temporary_folder_is_the_cache(mirror, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "user_cache_path", lambda _: mirror / "under a file")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(cache, "_stand_in", cache._stand_in.__wrapped__)
+    folder = download.fetch([NAME])
+    assert (folder / NAME).read_bytes() == b"hello\n" and folder.parents[1] == tmp_path
+    assert cache.cache_folder("data") == folder
+    folder.parent.chmod(0o777)
+    assert cache.cache_folder("data") != folder
