@@ -1,5 +1,6 @@
 """What Chen, Marussy, Semeráth, Mussbacher and Varró published. Shown beside our figures, and never used for one."""
 
+BUDGETS = (1, *range(5, 51, 5))  # of its uncertainty regions
 _LOWER_BUDGETS = (1, 10, 20, 30)
 _LOWER = {
     "citeseer": {

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import scipy.sparse as sp
 
+from gcnbench.baselines import published
 from gcnbench.core.errors import InputError, located
 from gcnbench.core.model import Model
 from gcnbench.instances.download import fetch, is_upstream
@@ -21,7 +22,7 @@ _COUNTS = {
 }
 GRAPHS = tuple(_COUNTS)
 NAMES = ("demo", *GRAPHS, *(f"{graph}-robust" for graph in GRAPHS))
-PAPER_BUDGETS = (1, *range(5, 51, 5))
+PAPER_BUDGETS = published.BUDGETS
 
 
 def _locate(name: str, data: Path | None) -> Path:

@@ -6,9 +6,8 @@ from typing import Any
 import pandas as pd
 
 from gcnbench.core.outcome import VERDICTS
-from gcnbench.harness.results import Run
-from gcnbench.harness.timing import read_timings
-from gcnbench.report.metrics import SCENARIO, marked, regions, scenario_names
+from gcnbench.harness.results import Run, read_timings
+from gcnbench.report.metrics import SCENARIO, marked, network_name, regions, scenario_names
 from gcnbench.report.tables import Table, beside, spread
 
 RIGHT_ANSWER, WRONG_ANSWER = 10, -150
@@ -50,7 +49,7 @@ def summary_table(run: Run, faults: pd.DataFrame) -> Table:
             own = faults[(faults.network == network) & (faults.verifier == verifier)]
             wrong = own[~own.fault.astype(str).str.startswith("the bound")]
             right = tally["unsat"] + tally["sat"] - (~wrong.fault.astype(str).str.startswith("bad witness")).sum()
-            name = network + " (synthetic)" * bool(run.networks[network].get("synthetic"))
+            name = network_name(network, run.networks[network])
             records.append(
                 {"network": name, "verifier": verifier, "instances": tally.sum(), **tally}
                 | {"seconds": groups.seconds.get_group((network, verifier)).sum()}

@@ -1,5 +1,6 @@
 """From a run's rows to shares and uncertainty regions. A verifier's figures come from its own rows only."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import pandas as pd
 from gcnbench.baselines import published
 from gcnbench.core.property import default_local
 from gcnbench.harness.results import PROPERTY_COLUMNS, Run
-from gcnbench.instances.builtin import PAPER_BUDGETS
 from gcnbench.registry import PAPER
 
 SCENARIO = ["network", "local", "flips"]
@@ -20,14 +20,16 @@ def marked(verifier: str) -> str:
     return verifier if verifier.split(" (run ")[0] in (*PAPER, UNION, PAPER_UNION) else f"{verifier} †"
 
 
+def network_name(name: str, about: Mapping[str, Any]) -> str:
+    return name + " (synthetic)" * bool(about.get("synthetic"))
+
+
 def scenario_names(run: Run, frame: pd.DataFrame) -> pd.Series:
     """The network's name, and its local budget and kind of flip where the run has several."""
     several = frame[SCENARIO].drop_duplicates().network.duplicated().any()
     return pd.Series(
         [
-            network
-            + " (synthetic)" * bool(run.networks[network].get("synthetic"))
-            + f", local {local}, {flips}" * int(several)
+            network_name(network, run.networks[network]) + f", local {local}, {flips}" * int(several)
             for network, local, flips in frame[SCENARIO].to_numpy(object)
         ],
         frame.index,
@@ -83,7 +85,9 @@ def regions(frame: pd.DataFrame) -> pd.DataFrame:
     for (scenario, verifier), own in frame.groupby(["scenario", "verifier"], sort=False):
         undecided, budgets = own.instances - own.unsat - own.sat, own["global"].to_numpy()
         gap = (undecided / own.instances).to_numpy()
-        graph = own.paper_graph.iloc[0] if tuple(budgets) == PAPER_BUDGETS and own.paper_graph.nunique() == 1 else ""
+        graph = (
+            own.paper_graph.iloc[0] if tuple(budgets) == published.BUDGETS and own.paper_graph.nunique() == 1 else ""
+        )
         rows.append(
             {
                 "scenario": scenario,

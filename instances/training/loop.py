@@ -19,7 +19,6 @@ from gcnbench.compiled.forward import scores_at
 from gcnbench.compiled.jit import compile_notice
 from gcnbench.core.errors import InputError, one_line
 from gcnbench.core.model import Array, Model
-from gcnbench.core.property import Budget, default_local
 from gcnbench.formats.files import check_version, read_npz, write_npz
 from gcnbench.instances.prepare import Dataset
 from gcnbench.instances.training.bound import margin_bounds, snapshot
@@ -62,8 +61,7 @@ class _Trainer:
     def __init__(self, dataset: Dataset, settings: Settings, device: str) -> None:
         self.graph, self.labels, self.settings = dataset.graph, labels_of(dataset), settings
         self.seen, self.unseen = split(dataset, settings)
-        local = default_local(self.graph.feature_count) if settings.local is None else settings.local
-        self.budget = Budget(settings.budget, local)
+        self.budget = settings.budget_on(self.graph)
         random = np.random.default_rng([settings.seed, 1])
         shapes = list(pairwise([self.graph.feature_count, *settings.hidden, self.labels.max() + 1]))
         starts = [random.normal(0, np.sqrt(2 / sum(shape)), shape) for shape in shapes]

@@ -1,9 +1,11 @@
 """What a training run is, with the paper's values as defaults."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gcnbench.core.errors import InputError
+from gcnbench.core.model import Graph
+from gcnbench.core.property import Budget, default_local
 
 LABELLED_MARGIN = math.log(90 / 10)
 UNLABELLED_MARGIN = math.log(60 / 40)
@@ -35,7 +37,22 @@ class Settings:
         if self.slope and self.method != "poly":
             raise InputError("--slope applies to --method poly only")
 
+    def budget_on(self, graph: Graph) -> Budget:
+        return Budget(self.budget, default_local(graph.feature_count) if self.local is None else self.local)
+
     @property
     def updates(self) -> int:
         steps = self.steps if self.steps is not None else 15000 if self.unlabelled else 1500
         return math.ceil(steps / self.accumulate)
+
+
+# Not in the paper: a shorter run that, once the model is sensible, asks more of the unlabelled nodes.
+_PRESSED = Settings(unlabelled=True, steps=5000, warm_up=500, unlabelled_share=0.5, unlabelled_margin=1.0)
+RECIPES = {
+    "ce": Settings(method="ce"),
+    **{
+        f"{method}-{loss}": Settings(method, loss) for loss in ("hinge", "bce") for method in ("dual", "poly", "jensen")
+    },
+    **{f"{method}-pressed": replace(_PRESSED, method=method) for method in ("dual", "jensen")},
+}
+EVALUATORS = ("poly-topk", "poly-jensen")  # the verifiers that judge a trained model

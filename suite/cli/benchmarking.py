@@ -68,8 +68,9 @@ def run(
     properties.
     """
     from gcnbench import registry
+    from gcnbench.formats.layout import TIMINGS
     from gcnbench.harness.run import Options, distinct, execute
-    from gcnbench.harness.timing import TIMINGS, time_budgets
+    from gcnbench.harness.timing import time_budgets
     from gcnbench.instances.benchmarks import Selection, open_suite
     from gcnbench.report.document import Document
 
@@ -94,7 +95,7 @@ def report(folders: tuple[Path, ...], out: Path | None) -> None:
 
     Several runs are merged, and checked against each other.
     """
-    from gcnbench.report.paper.experiments import build_document
+    from gcnbench.report.folders import build_document
 
     unique = list({folder.resolve(): folder for folder in folders}.values())
     publish(build_document(unique), out or (folders[0] / "merged" if len(unique) > 1 else folders[0]))

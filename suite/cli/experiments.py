@@ -34,7 +34,8 @@ def paper(
     """
     for part in set(only or ()) - set(_PARTS):
         raise InputError(f"--only takes {', '.join(_PARTS)}, not {part!r}")
-    from gcnbench.report.paper.experiments import Paper, build_document
+    from gcnbench.experiments.paper import Paper
+    from gcnbench.report.folders import build_document
 
     parts = [part for part in _PARTS if part in (only or _PARTS)] + ["exact"] * exact
     Paper(out, data, options.cores(jobs), quick, seeds or (1 if quick else 5), repeats or (1 if quick else 3)).run(
@@ -55,13 +56,15 @@ def paper(
 def collective(suite: str, verifier: str, jobs: int | None, data: Path | None, out: Path, **asked: Any) -> None:
     """Certify all nodes against one shared perturbation."""
     from gcnbench import registry
+    from gcnbench.experiments.collective import Question, certify_collectively
     from gcnbench.instances.benchmarks import only_network
-    from gcnbench.report.collective import Question, certify_collectively, collective_items
+    from gcnbench.report.collective import collective_items, read_curve
     from gcnbench.report.document import Document
+    from gcnbench.report.metrics import network_name
 
     entry, benchmark = registry.one(verifier), only_network(suite, data)
     question = Question(**{name: value for name, value in asked.items() if value is not None})
-    name = benchmark.name + " (synthetic)" * bool(benchmark.about.get("synthetic"))
-    curve = certify_collectively(out, name, benchmark.model, entry, question, options.cores(jobs))
+    name = network_name(benchmark.name, benchmark.about)
+    certify_collectively(out, name, benchmark.model, entry, question, options.cores(jobs))
     compare = "builtin" in benchmark.about and question.local is None
-    benchmarking.publish(Document(items=collective_items(curve, compare)), out)
+    benchmarking.publish(Document(items=collective_items(read_curve(out), compare)), out)

@@ -180,10 +180,10 @@ def train(suite: str | None, device: str, data: Path | None, out: Path, **given:
 
     The same command resumes from the checkpoint that is kept beside the output meanwhile.
     """
+    from gcnbench.experiments.training import certified_share
     from gcnbench.instances.builtin import load_dataset
     from gcnbench.instances.training.loop import accuracy_on_test, train_to_file
-    from gcnbench.instances.training.settings import Settings
-    from gcnbench.report.paper.training import certified_share
+    from gcnbench.instances.training.settings import EVALUATORS, Settings
 
     if out.suffix.lower() != ".npz":
         raise InputError(f"--out must end in .npz, not {out.name!r}")
@@ -191,6 +191,6 @@ def train(suite: str | None, device: str, data: Path | None, out: Path, **given:
     settings = Settings(**{name: value for name, value in given.items() if value is not None})
     model = train_to_file(dataset, settings, out, device)
     click.echo(f"Wrote {out}\ntest accuracy: {accuracy_on_test(model, dataset, settings):.2%}")
-    for verifier in ("poly-topk", "poly-jensen"):
+    for verifier in EVALUATORS:
         share = certified_share(model, settings, verifier, options.cores(None))
         click.echo(f"certified by {verifier} at budget {settings.budget}: {share:.2%}")

@@ -98,9 +98,9 @@ def explain(
     from gcnbench import registry
     from gcnbench.adapter import DEFAULT_TIMEOUT
     from gcnbench.core.property import Budget, Properties
+    from gcnbench.experiments.explain import explain as paragraphs
     from gcnbench.formats.folder import read_node_names
     from gcnbench.instances.benchmarks import only_network
-    from gcnbench.report.explain import explain as paragraphs
 
     entries, names = registry.runnable(verifiers or registry.NATIVE), None
     if any(value is not None for value in asked.values()) if network else asked["node"] is None:

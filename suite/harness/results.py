@@ -11,10 +11,9 @@ from gcnbench.core.errors import InputError, one_line
 from gcnbench.core.outcome import VERDICTS
 from gcnbench.core.property import FLIPS
 from gcnbench.formats.files import check_file, read_json
+from gcnbench.formats.layout import RESULTS, RUN_MANIFEST
 from gcnbench.formats.text import from_cell
 
-MANIFEST = "run.json"
-RESULTS = "results.csv"
 FORMAT_VERSION = 1
 COLUMNS = {
     "network": "category",
@@ -36,6 +35,7 @@ COLUMNS = {
     "peak": "float32",
     "note": "category",
 }
+TIMING_COLUMNS = {"network": str, "local": int, "flips": str, "verifier": str, "global": int, "seconds": float}
 _MANIFEST_KEYS = {
     **dict.fromkeys(("settings", "networks", "hardware", "versions", "warm_up_seconds", "onnxruntime"), dict),
     **{"started": str, "jobs": int, "complete": bool},
@@ -75,16 +75,24 @@ def read_results(path: Path) -> pd.DataFrame:
     return rows
 
 
+def read_timings(path: Path) -> pd.DataFrame:
+    try:
+        frame = pd.read_csv(path, dtype=TIMING_COLUMNS, usecols=list(TIMING_COLUMNS), keep_default_na=False)
+    except ValueError as error:
+        raise InputError(f"{path}: not a file of timings as gcnbench writes it ({one_line(error, 200)})") from None
+    return frame.assign(network=frame.network.map(from_cell))
+
+
 def read_run(folder: Path) -> Run:
-    manifest = read_json(folder / MANIFEST, FORMAT_VERSION)
+    manifest = read_json(folder / RUN_MANIFEST, FORMAT_VERSION)
     for key, kind in _MANIFEST_KEYS.items():
         if not isinstance(manifest.get(key), kind):
-            raise InputError(f"{folder / MANIFEST}: its entry {key!r} is missing or damaged")
+            raise InputError(f"{folder / RUN_MANIFEST}: its entry {key!r} is missing or damaged")
     networks, verifiers = manifest["networks"], list(manifest["settings"].get("verifiers", ()))
     rows = read_results(folder / RESULTS)
     for column, names in (("network", networks), ("verifier", verifiers)):
         for name in set(rows[column].unique()) - set(names):
-            raise InputError(f"{folder / RESULTS}: the {column} {one_line(name)!r} is not in {MANIFEST}")
+            raise InputError(f"{folder / RESULTS}: the {column} {one_line(name)!r} is not in {RUN_MANIFEST}")
     return Run([manifest | {"folder": folder.resolve().name}], networks, verifiers, rows)
 
 

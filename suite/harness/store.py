@@ -24,9 +24,10 @@ from gcnbench.core.outcome import SAT, VERDICTS, Outcomes
 from gcnbench.core.property import FLIPS
 from gcnbench.formats.files import claim_folder, read_json, replacing, write_json, write_text
 from gcnbench.formats.folder import Benchmark
+from gcnbench.formats.layout import RESULTS, RUN_MANIFEST
 from gcnbench.formats.text import as_cell
 from gcnbench.harness import witnesses
-from gcnbench.harness.results import COLUMNS, FORMAT_VERSION, MANIFEST, RESULTS, read_results, whole_lines
+from gcnbench.harness.results import COLUMNS, FORMAT_VERSION, read_results, whole_lines
 from gcnbench.registry import Entry
 
 _LIBRARIES = ("numpy", "scipy", "numba", "onnx", "onnxruntime", "vnnlib", "highspy", "torch")
@@ -78,9 +79,9 @@ class Store:
             "verifiers": {entry.name: entry.fingerprint for entry in entries},
             "networks": {benchmark.name: benchmark.identity() for benchmark in benchmarks},
         }
-        resumed = claim_folder(folder, MANIFEST, settings, [RESULTS, "witnesses"])
+        resumed = claim_folder(folder, RUN_MANIFEST, settings, [RESULTS, "witnesses"])
         self.manifest = (
-            read_json(folder / MANIFEST, FORMAT_VERSION)
+            read_json(folder / RUN_MANIFEST, FORMAT_VERSION)
             if resumed
             else {
                 "format": FORMAT_VERSION,
@@ -105,7 +106,7 @@ class Store:
 
     def update(self, **fields: Any) -> None:
         self.manifest |= fields
-        write_json(self.folder / MANIFEST, self.manifest)
+        write_json(self.folder / RUN_MANIFEST, self.manifest)
 
     def remaining(self, benchmark: Benchmark, verifier: str) -> Array:
         """The instances still to do. Also clears away half a witness that a kill left."""

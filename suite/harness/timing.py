@@ -8,26 +8,16 @@ import pandas as pd
 from tqdm import tqdm
 
 from gcnbench.adapter import Batch
-from gcnbench.core.errors import InputError, one_line
 from gcnbench.core.model import Model
 from gcnbench.core.property import FLIPS
 from gcnbench.formats.files import write_text
 from gcnbench.formats.folder import Benchmark
-from gcnbench.formats.text import as_cell, from_cell
+from gcnbench.formats.layout import TIMINGS
+from gcnbench.formats.text import as_cell
 from gcnbench.harness.api import verdicts
+from gcnbench.harness.results import TIMING_COLUMNS, read_timings
 from gcnbench.harness.session import Session, default_memory
 from gcnbench.registry import Entry
-
-TIMINGS = "runtime.csv"
-_COLUMNS = {"network": str, "local": int, "flips": str, "verifier": str, "global": int, "seconds": float}
-
-
-def read_timings(path: Path) -> pd.DataFrame:
-    try:
-        frame = pd.read_csv(path, dtype=_COLUMNS, usecols=list(_COLUMNS), keep_default_na=False)
-    except ValueError as error:
-        raise InputError(f"{path}: not a file of timings as gcnbench writes it ({one_line(error, 200)})") from None
-    return frame.assign(network=frame.network.map(from_cell))
 
 
 def time_once(session: Session, batch: Batch) -> float:
@@ -56,5 +46,5 @@ def time_budgets(folder: Path, benchmarks: list[Benchmark], entries: list[Entry]
                     key = [benchmark.name, local, FLIPS[flips], entry.name, total]
                     for _ in range(repeats - sum(record[:-1] == key for record in records)):
                         records.append([*key, time_once(session, whole.take(np.flatnonzero(which == index)))])
-                        frame = pd.DataFrame(records, columns=list(_COLUMNS))
+                        frame = pd.DataFrame(records, columns=list(TIMING_COLUMNS))
                         write_text(path, frame.assign(network=frame.network.map(as_cell)).to_csv(index=False))

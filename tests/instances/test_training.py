@@ -1,10 +1,10 @@
 import pytest
 
 from gcnbench import InputError
+from gcnbench.experiments.training import certified_share
 from gcnbench.instances.synthetic import synthetic_graph
 from gcnbench.instances.training import loop
 from gcnbench.instances.training.settings import Settings
-from gcnbench.report.paper.training import certified_share
 from support import cli, read_csv, refusal
 
 DATASET = synthetic_graph(nodes=120, features=60, classes=3, degree=4, words=12, seed=1)

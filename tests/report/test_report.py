@@ -1,12 +1,16 @@
 import json
 import re
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
 
+from gcnbench.baselines import published
+from gcnbench.experiments import paper, training
 from gcnbench.instances import builtin
 from gcnbench.report.metrics import regions
-from gcnbench.report.paper import experiments, training
+from gcnbench.report.training import training_table
 from support import cli, plugin, read_csv, refusal
 
 
@@ -89,18 +93,18 @@ def test_the_training_table_marks_large_effects(tmp_path):
                 "accuracy": 0.7,
             }
             (tmp_path / f"{recipe}{seed}.json").write_text(json.dumps(cell))
-    table = training.training_table(tmp_path)
+    table = training_table(tmp_path)
     assert table.shown["LB@12"].tolist() == ["52.00 ± 2.00 * (51.40)", "50.00 ± 2.00 (50.55)"]
     assert table.data.cohens_d[0] == pytest.approx(1)
 
 
 def test_the_training_table_has_every_published_cell():
-    assert set(training.published.TRAINING) < {(cell.column, cell.recipe) for cell in training.cells(1, quick=False)}
+    assert set(published.TRAINING) < {(cell.column, cell.recipe) for cell in training.cells(1, quick=False)}
 
 
 def test_paper_runs_every_part_and_resumes(tmp_path, monkeypatch):
     # The demo stands in for the three graphs, and two cells for the training table.
-    monkeypatch.setattr(experiments, "GRAPHS", ["demo"])
+    monkeypatch.setattr(paper, "GRAPHS", ["demo"])
     monkeypatch.setattr(training, "GRAPHS", ["demo"])
     monkeypatch.setattr(training, "RECIPES", {"ce": training.RECIPES["ce"]})
     ended = cli("paper", "--quick", "--exact", "--out", tmp_path)
@@ -111,3 +115,10 @@ def test_paper_runs_every_part_and_resumes(tmp_path, monkeypatch):
     assert len(read_csv(tmp_path / "runtime.csv")) == 5 * len(builtin.PAPER_BUDGETS)
     assert cli("paper", "--quick", "--out", tmp_path).out == cli("report", tmp_path).out == ended.out
     assert "different settings" in refusal("paper", "--out", tmp_path)
+
+
+def test_the_report_imports_nothing_that_verifies_or_trains():
+    code = "import sys, gcnbench.report.folders; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "gcnbench.report.training" in loaded
+    assert not [name for name in loaded if re.match(r"numba|torch|gcnbench\.(verifiers|experiments)", name)]

@@ -6,9 +6,10 @@ from scipy.optimize import linprog
 
 import gcnbench
 from gcnbench import Budget, registry
+from gcnbench.experiments.collective import Question, certify_collectively
 from gcnbench.instances.builtin import load_builtin
 from gcnbench.instances.enumeration import Enumeration
-from gcnbench.report.collective import Question, certify_collectively
+from gcnbench.report.collective import read_curve
 from gcnbench.verifiers.collective.certificate import collective_curve
 from support import cli, plain_model, plugin, read_csv, refusal, seeds
 
@@ -19,8 +20,8 @@ def test_it_never_exceeds_the_true_collective_robustness(seed, tmp_path_factory)
     model = plain_model(seed, 6, 2, [(3, 2), (2,), (3, 3, 2)][seed % 3], density=0.25)
     flips, local = ["both", "add", "delete"][seed // 3 % 3], [None, 1][seed // 9 % 2]
     folder, question = tmp_path_factory.mktemp("collective"), Question(flips, local, tuple(range(6)))
-    curve = certify_collectively(folder, "tiny", model, registry.one("exact"), question, 1)
-    truth = Enumeration(model)
+    certify_collectively(folder, "tiny", model, registry.one("exact"), question, 1)
+    curve, truth = read_curve(folder), Enumeration(model)
     for budget, certified, naive in curve[["budget", "certified", "naive"]].to_numpy():
         asked = Budget(int(budget), local, flips)
         others = [tuple(c for c in range(2) if c != label) for label in model.predictions]

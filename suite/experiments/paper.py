@@ -5,24 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-import pandas as pd
-
 from gcnbench import registry
 from gcnbench.adapter import DEFAULT_TIMEOUT
 from gcnbench.core.property import Flips
-from gcnbench.formats.files import claim_folder, read_json, write_json
+from gcnbench.experiments import collective, training
+from gcnbench.formats.files import claim_folder, write_json
 from gcnbench.formats.folder import Benchmark
-from gcnbench.harness.results import MANIFEST as RUN_MANIFEST
-from gcnbench.harness.results import Run, merge, read_run
+from gcnbench.formats.layout import COLLECTIVE_PART, EXACT_PART, PAPER_MANIFEST, RUN_MANIFEST, TIMINGS, TRAINING_PART
 from gcnbench.harness.run import Options, execute
-from gcnbench.harness.timing import TIMINGS, time_budgets
+from gcnbench.harness.timing import time_budgets
 from gcnbench.instances.benchmarks import Selection, builtin_benchmark
 from gcnbench.instances.builtin import GRAPHS
-from gcnbench.report import collective
-from gcnbench.report.document import Document
-from gcnbench.report.paper import training
 
-MANIFEST = "paper.json"
 _EXACT_SECONDS = 5.0
 # Bisection asks just where a proof is hardest, and limits for deletions run into the hundreds.
 _JENSEN_PROBE_SECONDS = 0.05
@@ -56,7 +50,7 @@ class Paper:
 
     def exact(self) -> None:
         limited = [benchmark.with_timeout(_EXACT_SECONDS) for benchmark in self.benchmarks]
-        execute(self.folder / "exact", limited, registry.find(["exact"]), Options(self.jobs))
+        execute(self.folder / EXACT_PART, limited, registry.find(["exact"]), Options(self.jobs))
 
     def runtime(self) -> None:
         time_budgets(self.folder, self.benchmarks, registry.find(registry.PAPER), self.repeats, self.jobs)
@@ -69,46 +63,22 @@ class Paper:
             timeout = _JENSEN_PROBE_SECONDS if verifier == "poly-jensen" else DEFAULT_TIMEOUT
             question, entry = collective.Question(flips, None, budgets, timeout), registry.one(verifier)
             for benchmark in self.benchmarks[:1] if self.quick else self.benchmarks:
-                folder = self.folder / "collective" / f"{benchmark.name}-{verifier}-{flips}"
+                folder = self.folder / COLLECTIVE_PART / f"{benchmark.name}-{verifier}-{flips}"
                 collective.certify_collectively(folder, benchmark.name, benchmark.model, entry, question, self.jobs)
 
     def training(self) -> None:
-        training.run_cells(self.folder / "training", training.cells(self.seeds, self.quick), self.data, self.jobs)
+        training.run_cells(self.folder / TRAINING_PART, training.cells(self.seeds, self.quick), self.data, self.jobs)
 
     def run(self, parts: list[str], say: Callable[[str], None]) -> None:
-        claim_folder(self.folder, MANIFEST, {"quick": self.quick}, [RUN_MANIFEST, TIMINGS, "collective", "training"])
+        claim_folder(
+            self.folder, PAPER_MANIFEST, {"quick": self.quick}, [RUN_MANIFEST, TIMINGS, COLLECTIVE_PART, TRAINING_PART]
+        )
         say("On two cores, less what is done already, expect about:")
         for part in parts:
             say(f"  {part:<11}{_MINUTES[part][self.quick]:>4} min")
         if set(parts) - {"training"}:
             _ = self.benchmarks  # fail on missing data before anything is written
-        write_json(self.folder / MANIFEST, {"format": 1, "settings": {"quick": self.quick}})
+        write_json(self.folder / PAPER_MANIFEST, {"format": 1, "settings": {"quick": self.quick}})
         for part in parts:
             say(f"Running {part} ...")
             getattr(self, part)()
-
-
-def paper_runs(folder: Path) -> list[Run]:
-    return [read_run(place) for place in (folder, folder / "exact") if (place / RUN_MANIFEST).exists()]
-
-
-def build_document(folders: list[Path]) -> Document:
-    """The report on run folders and paper folders, with every part that they hold."""
-    papers = [folder for folder in folders if (folder / MANIFEST).exists()]
-    runs = [run for folder in folders for run in (paper_runs(folder) if folder in papers else [read_run(folder)])]
-    reduced = any(read_json(folder / MANIFEST, 1).get("settings", {}).get("quick") for folder in papers)
-    document = Document("gcnbench report" + " (REDUCED: --quick runs fewer repeats, curves, seeds and steps)" * reduced)
-    timings = [folder / TIMINGS for folder in folders if (folder / TIMINGS).exists()]
-    if runs:
-        document.add_run(merge(runs), timings)
-    elif timings:
-        document.add_timings(timings)
-    for folder in papers[:1]:
-        curves = [
-            collective.read_curve(path.parent) for path in sorted(folder.glob(f"collective/*/{collective.CURVE}"))
-        ]
-        if curves:
-            document.items += collective.collective_items(pd.concat(curves, ignore_index=True), compare=True)
-        if table := training.training_table(folder / "training"):
-            document.items.append(table)
-    return document

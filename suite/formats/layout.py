@@ -1,0 +1,7 @@
+"""The names of the files that runs and experiments write, and that reports read."""
+
+RUN_MANIFEST, RESULTS, TIMINGS = "run.json", "results.csv", "runtime.csv"
+COLLECTIVE_MANIFEST, CURVE = "collective.json", "collective.csv"
+PAPER_MANIFEST = "paper.json"
+# The sub-folders of a paper folder.
+EXACT_PART, COLLECTIVE_PART, TRAINING_PART = "exact", "collective", "training"
