@@ -16,7 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p gcnbench
-	$(BIN)/mypy examples/one_flip.py vnncomp/generate_properties.py
+	$(BIN)/mypy examples/*.py vnncomp/generate_properties.py
 
 benchmark: .venv/installed-dev
 	$(BIN)/pytest tests/benchmarks --benchmark-only -s

@@ -1,14 +1,14 @@
 """From a model and a choice of instances to a benchmark."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gcnbench.adapter import DEFAULT_TIMEOUT
+from gcnbench.batch import DEFAULT_TIMEOUT
 from gcnbench.core.errors import InputError, located
 from gcnbench.core.model import Array, Model
 from gcnbench.core.property import FLIPS, Budget, Flips, Properties, checked_nodes, default_local
@@ -48,14 +48,14 @@ def builtin_benchmark(name: str, data: Path | None, selection: Selection) -> Ben
     return make_benchmark(name, *load_builtin(name, data), selection, builtin=name, synthetic=name == "demo")
 
 
-def _narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
+def narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
     asked = benchmark.properties
     keep = np.isin(asked.node, selection.chosen_nodes(benchmark.model))
     flips = selection.flips and FLIPS.index(selection.flips)
     for column, wanted in ((asked.total, selection.budgets), (asked.local, selection.local), (asked.flips, flips)):
         if wanted is not None:
             keep &= np.isin(column, wanted)
-    kept = replace(benchmark, properties=asked.take(keep), timeouts=benchmark.timeouts[keep])
+    kept = benchmark.take(keep)
     return kept.with_timeout(selection.timeout) if selection.timeout else kept
 
 
@@ -67,12 +67,19 @@ def open_suite(suite: str, data: Path | None, selection: Selection) -> list[Benc
         raise InputError(f"{suite} is neither a benchmark folder nor a built-in suite ({', '.join(NAMES)})")
     whole = read_folder(Path(suite))
     with located(suite):
-        kept = [narrow for benchmark in whole if len((narrow := _narrowed(benchmark, selection)).properties)]
+        kept = [narrow for benchmark in whole if len((narrow := narrowed(benchmark, selection)).properties)]
         lacking = set(selection.budgets or ()).difference(*(benchmark.properties.total.tolist() for benchmark in kept))
         if lacking or not kept:
             what = f"with the global budget {min(lacking)} " if lacking else ""
             raise InputError(f"no instance {what}fits the options, which choose among a folder's properties")
     return kept
+
+
+def sampled(benchmarks: list[Benchmark], count: int, seed: int) -> list[Benchmark]:
+    """`count` of all their instances. With the same seed, a larger sample holds a smaller one."""
+    sizes = [len(benchmark.properties) for benchmark in benchmarks]
+    chosen = np.split(np.random.default_rng(seed).permutation(sum(sizes)) < count, np.cumsum(sizes)[:-1])
+    return [benchmark.take(keep) for benchmark, keep in zip(benchmarks, chosen, strict=True) if keep.any()]
 
 
 def only_network(suite: str, data: Path | None) -> Benchmark:

@@ -71,6 +71,13 @@ def trials(seed: int) -> Iterator[Trial]:
         model = random_model([seed, 2, budget.total], 3, 4, (6, len(rivals) + 1), density=1)
         model = with_margins(model, Property(0, 0, rivals, budget), _NEAR_TIES)
         yield Trial("near-tie", model, Properties.of(model, [Property(0, 0, (rival,), budget) for rival in rivals]))
+    for factor in (2.0**-20, 2.0**20):
+        model = random_model([seed, 4], 3, 4, (6, 3), density=0.7)
+        first, last = model.layers
+        layers = [Layer(first.weight * factor, first.bias * factor), Layer(last.weight / factor, last.bias)]
+        yield Trial(
+            "badly scaled", Model(model.graph, layers), Properties.sweep(model, [Budget(1), Budget(4, 2)], [0, 2])
+        )
     for kind, lead in (("needle", 0.5), ("needle", 1 - 2**-12), ("exact tie", 1.0)):
         model = _needle(seed, lead)
         yield Trial(kind, model, Properties.sweep(model, [Budget(4), Budget(5), Budget(12), Budget(12, 4)]))

@@ -9,7 +9,7 @@ from gcnbench.baselines.published import COLLECTIVE_DELETIONS
 from gcnbench.formats.files import read_json
 from gcnbench.formats.layout import COLLECTIVE_MANIFEST, CURVE
 from gcnbench.report.metrics import marked
-from gcnbench.report.plots import Plot, panels, styles, with_legend
+from gcnbench.report.plots import Plot, layered, panels, styles, with_legend
 from gcnbench.report.tables import Table, beside, spread
 
 _MOST_COLUMNS = 8
@@ -36,7 +36,7 @@ def collective_items(curves: pd.DataFrame, compare: bool) -> list[Table | Plot]:
         budgets = (
             landmarks if len(landmarks) > 2 else budgets[np.linspace(0, len(budgets) - 1, _MOST_COLUMNS).astype(int)]
         )
-    style, rows = styles(data.verifier.unique()), data[data.budget.isin(budgets)]
+    verifiers, rows = list(data.verifier.unique()), data[data.budget.isin(budgets)]
     rows = rows.assign(
         cell=[beside(ours, theirs, 4) for ours, theirs in zip(rows.certified, rows.published, strict=True)]
     )
@@ -46,12 +46,18 @@ def collective_items(curves: pd.DataFrame, compare: bool) -> list[Table | Plot]:
     )
     shown = spread(rows.assign(verifier=rows.verifier.map(marked)), ["network", "flips", "verifier"], "budget")
     table = Table(
-        "collective", "Collective certificate: share of nodes certified, by shared budget", shown, data, " ".join(notes)
+        "collective",
+        "Collective certificate: share of nodes certified, by shared budget",
+        shown,
+        data,
+        " ".join(notes),
+        3,
     )
 
     # A curve for any flips holds for each kind, and is drawn beside them, as the paper does with Dual.
     kinds = [kind for kind in ("add", "delete") if kind in data.flips.unique()] or ["both"]
     places = [(network, kind) for kind in kinds for network in data.network.unique()]
+    style = layered(styles(verifiers), verifiers)
     words = {"add": "additions", "delete": "deletions", "both": "any flips"}
     figure, axes = panels(
         [f"{n}, {words[kind]}" for n, kind in places], "shared budget", "share certified", data.network.nunique()
@@ -61,7 +67,7 @@ def collective_items(curves: pd.DataFrame, compare: bool) -> list[Table | Plot]:
             "verifier", sort=False
         ):
             look = style[str(verifier)]
-            panel.plot(own.budget, own.certified, marker="." if len(own) < 12 else "", **look)
+            panel.plot(own.budget, own.certified, markevery=max(1, len(own) // 10), **look)
             panel.plot(own.budget, own.naive, linestyle=":", color=look["color"], label=look["label"] + ", per node")
             if own.published.notna().any():
                 panel.plot(own.budget, own.published, "x", color=look["color"], label="published")

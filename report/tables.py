@@ -10,26 +10,10 @@ from tabulate import tabulate
 
 from gcnbench.core.errors import one_line
 from gcnbench.formats.text import as_cell
-
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{character: f"{{{character}}}" for character in "[]*"},  # a row's closing \\ would swallow these
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "†": r"\dag{}",
-    "±": r"$\pm$",
-}
+from gcnbench.report.latex import latex_table
 
 
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
-
-
-def _markdown(text: str) -> str:
+def markdown_text(text: str) -> str:
     return re.sub(r"([\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
 
 
@@ -40,6 +24,7 @@ class Table:
     shown: pd.DataFrame  # formatted for reading
     data: pd.DataFrame  # one figure a cell, unrounded
     note: str = ""
+    keys: int = 1  # how many of the first columns say what a row is
 
     @property
     def heads(self) -> list[str]:
@@ -64,15 +49,14 @@ class Table:
         return "\n".join([self.title, self._grid("simple"), *textwrap.wrap(self.note, 110)]) + "\n"
 
     def markdown(self) -> str:
-        return f"## {_markdown(self.title)}\n\n{self._grid('pipe', _markdown)}\n\n{_markdown(self.note)}".strip() + "\n"
+        parts = f"## {markdown_text(self.title)}", self._grid("pipe", markdown_text), markdown_text(self.note)
+        return "\n\n".join(filter(None, parts)) + "\n"
 
     def latex(self) -> str:
-        caption = _latex(f"{self.title}. {self.note}".strip())
-        grid = self._grid("latex_raw", _latex)
-        return f"\\begin{{table}}\n\\centering\n\\caption{{{caption}}}\n{grid}\n\\end{{table}}\n"
+        return latex_table(self.key, self.title, self.note, [self.heads, *self.cells], self.alignments, self.keys)
 
     def csv(self) -> str:
-        safe = self.data.astype(object).map(lambda cell: as_cell(cell) if isinstance(cell, str) else cell)
+        safe = self.data.astype(object).map(lambda cell: as_cell(cell, 10**6) if isinstance(cell, str) else cell)
         return safe.to_csv(index=False, lineterminator="\n")
 
 

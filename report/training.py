@@ -53,4 +53,4 @@ def training_table(folder: Path) -> Table | None:
         "† Not from the paper."
     )
     columns = ["graph", "method", "seeds", "measure", "mean", "deviation", "cohens_d", "published"]
-    return Table("training", "Robust training", pd.DataFrame(shown), pd.DataFrame(data, columns=columns), note)
+    return Table("training", "Robust training", pd.DataFrame(shown), pd.DataFrame(data, columns=columns), note, 2)

@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from gcnbench.adapter import Instance, Verifier
+    from gcnbench.adapter import BatchVerifier, Instance, Verifier
     from gcnbench.core.errors import InputError, SoundnessError, Unsupported
     from gcnbench.core.model import Graph, Layer, Model
     from gcnbench.core.outcome import Outcome, Verdict
     from gcnbench.core.property import Budget, Property
     from gcnbench.formats.onnx_read import load_model
+    from gcnbench.formats.torch_module import to_torch
     from gcnbench.harness.api import verify
-    from gcnbench.harness.witnesses import load_witnesses
+    from gcnbench.harness.results import load_witnesses
     from gcnbench.instances.arrays import from_arrays
     from gcnbench.instances.pyg import from_pyg
     from gcnbench.instances.training.bound import margin_bounds
@@ -25,14 +26,15 @@ if TYPE_CHECKING:
     from gcnbench.registry import register
 
 _HOMES = {
-    "adapter": ["Instance", "Verifier"],
+    "adapter": ["BatchVerifier", "Instance", "Verifier"],
     "core.errors": ["InputError", "SoundnessError", "Unsupported"],
     "core.model": ["Graph", "Layer", "Model"],
     "core.outcome": ["Outcome", "Verdict"],
     "core.property": ["Budget", "Property"],
     "formats.onnx_read": ["load_model"],
+    "formats.torch_module": ["to_torch"],
     "harness.api": ["verify"],
-    "harness.witnesses": ["load_witnesses"],
+    "harness.results": ["load_witnesses"],
     "instances.arrays": ["from_arrays"],
     "instances.pyg": ["from_pyg"],
     "instances.training.bound": ["margin_bounds"],
@@ -41,6 +43,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "BatchVerifier",
     "Budget",
     "Graph",
     "InputError",
@@ -61,6 +64,7 @@ __all__ = [
     "load_witnesses",
     "margin_bounds",
     "register",
+    "to_torch",
     "verify",
 ]
 

@@ -1,20 +1,20 @@
 """The interface between the harness and a verifier."""
 
-import tempfile
-import time
-from collections.abc import Generator
-from dataclasses import dataclass
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from gcnbench.core.errors import Unsupported, describe
 from gcnbench.core.model import Array, Model
-from gcnbench.core.outcome import Outcome, Outcomes, Verdict
-from gcnbench.core.property import Properties, Property
+from gcnbench.core.outcome import Outcome
+from gcnbench.core.property import Property
 
-DEFAULT_TIMEOUT = 10.0
-Parts = Generator[Outcomes, None, None]  # closing it stops the work
+if TYPE_CHECKING:
+    from gcnbench.formats.instance_files import Files
+
+WORKER_VARIABLE = "GCNBENCH_WORKER"
 
 
 @dataclass(frozen=True)
@@ -26,26 +26,35 @@ class Instance:
     timeout: float
     scratch: Path
 
+    def cut(self) -> "CutInstance":
+        """The same question on only the nodes that matter to it, with its own node as node 0."""
+        nodes = self.model.neighbourhood(self.property.node)
+        model = Model(self.model.graph.among(nodes), self.model.layers)
+        return CutInstance(model, replace(self.property, node=0), self.timeout, self.scratch, nodes)
+
+    def files(self, form: str = "native") -> "Files":
+        """The question as ONNX and VNN-LIB files, in the form `native`, `portable-1.0` or `portable-2.0`."""
+        from gcnbench.formats.instance_files import write_files
+
+        return write_files(self.model, self.property, form, self.scratch)
+
 
 @dataclass(frozen=True)
-class Batch:
-    """Many questions about one model, each with its own time limit, for up to `jobs` threads."""
+class CutInstance(Instance):
+    """Node i here is node `nodes[i]` of the whole graph. Only node 0 has the scores that it has there."""
 
-    model: Model
-    properties: Properties
-    timeouts: Array
-    jobs: int = 1
+    nodes: Array
 
-    @classmethod
-    def of(cls, model: Model, properties: Properties, timeout: float, jobs: int = 1) -> "Batch":
-        return cls(model, properties, np.full(len(properties), float(timeout)), jobs)
-
-    def take(self, rows: Array) -> "Batch":
-        return Batch(self.model, self.properties.take(rows), self.timeouts[rows], self.jobs)
+    def restore(self, witness: Iterable[Sequence[int]]) -> list[tuple[int, int]]:
+        """A witness of this instance as one of the whole instance."""
+        return [(int(self.nodes[int(node)]), int(feature)) for node, feature in witness]
 
 
 class Verifier:
-    """Subclass this, set `name`, and implement `verify`. The harness checks every witness itself."""
+    """Subclass this, set `name`, and implement `verify`. The harness checks every witness itself.
+
+    The keyword arguments of a subclass's constructor are its options, as in `mine.py:steps=3`.
+    """
 
     name: str = ""
 
@@ -60,31 +69,24 @@ class Verifier:
     def warm_up(self) -> None:
         """One-off work, such as compiling, that no instance's clock should pay for."""
 
+    def prepare(self, model: Model) -> None:
+        """Untimed work on the model of the instances that follow: once for each model and process."""
+
+    @cached_property  # unlike a property, it gives way to an adapter's own attribute of this name
+    def worker(self) -> int:
+        """Which of the run's processes this is, from 0: for choosing a GPU."""
+        return int(os.environ.get(WORKER_VARIABLE, 0))
+
 
 class BatchVerifier(Verifier):
-    """A built-in verifier: it shares work between instances, runs in the harness's process and keeps its own time."""
+    """A verifier that shares work between instances. Implement `verify_batch` in place of `verify`."""
 
-    def verify_batch(self, batch: Batch) -> Parts:
-        """Answer every row once. The harness stores each part as soon as it is yielded."""
-        raise NotImplementedError
+    batch_size: int = 1024  # the most instances in one call
+
+    def verify_batch(self, instances: Sequence[Instance]) -> Iterable[Outcome]:
+        """An outcome for each of some instances of one model, in their order, within the sum of their time limits."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement verify_batch()")
 
     def verify(self, instance: Instance) -> Outcome:
-        batch = Batch.of(instance.model, Properties.of(instance.model, [instance.property]), instance.timeout)
-        (part,) = self.verify_batch(batch)
-        return part.unpack(instance.model.graph)[0]
-
-
-def attempt(verifier: Verifier, model: Model, row: int, item: Property, timeout: float) -> Outcomes:
-    """Run one instance, and turn whatever goes wrong into a verdict."""
-    with tempfile.TemporaryDirectory(prefix="gcnbench-", ignore_cleanup_errors=True) as scratch:
-        started = time.perf_counter()
-        try:
-            outcome = verifier.verify(Instance(model, item, timeout, Path(scratch)))
-            if not isinstance(outcome, Outcome):
-                raise TypeError(f"verify() returned {type(outcome).__name__}, not an Outcome")
-            return Outcomes.single(model.graph, row, outcome, time.perf_counter() - started)
-        except Unsupported as reason:
-            outcome = Outcome(Verdict.UNSUPPORTED, note=str(reason))
-        except (Exception, SystemExit) as error:
-            outcome = Outcome(Verdict.ERROR, note=describe(error))
-        return Outcomes.single(model.graph, row, outcome, time.perf_counter() - started)
+        (outcome,) = self.verify_batch([instance])
+        return outcome

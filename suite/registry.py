@@ -1,22 +1,24 @@
 """Finds verifiers: built in, registered from Python, installed with an entry point, or in a .py or .toml file."""
 
 import hashlib
-import importlib.util
+import importlib
 import inspect
 import pkgutil
 import re
 import sys
 import traceback
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, TypeVar
 
-from gcnbench.adapter import Verifier
-from gcnbench.core.errors import InputError, describe
+from gcnbench import plugins
+from gcnbench.adapter import BatchVerifier, Verifier
+from gcnbench.core.errors import InputError, describe, located
 from gcnbench.formats.files import check_file
+from gcnbench.verifier_options import read_options, rejoined, shown_options, split_options
 
 ENTRY_POINT_GROUP = "gcnbench.verifiers"
 PAPER = ("interval", "poly-max", "poly-topk", "dual-o", "dual-f")
@@ -38,32 +40,53 @@ Registered = TypeVar("Registered", bound=Verifier | type[Verifier])
 
 @dataclass(frozen=True)
 class Entry:
-    name: str
+    base: str  # its name without options
     origin: str
-    load: Callable[[], Verifier]
+    source: Callable[[], Any]  # gives a Verifier, or something that makes one from its options
     fingerprint: str = ""  # changes with the verifier, so that a run is not resumed with another one
+    given: Mapping[str, str] = field(default_factory=dict)
 
     @property
-    def isolated(self) -> bool:
-        """Whether it runs in a process of its own, which the harness can stop."""
-        return self.name not in NATIVE
+    def name(self) -> str:
+        return self.base + "".join(f":{key}={value}" for key, value in self.given.items())
+
+    @property
+    def native(self) -> bool:
+        """Whether it is one of gcnbench's own, which are trusted to keep their time, and are not refereed."""
+        return self.base in NATIVE
+
+    def _maker(self) -> Callable[..., Any]:
+        source = self.source()
+        return (lambda: source) if isinstance(source, Verifier) or not callable(source) else source
+
+    def load(self) -> Verifier:
+        make = self._maker()
+        with located(self.name):
+            verifier = make(**read_options(make, self.given))
+            if not isinstance(verifier, Verifier):
+                raise InputError("it is not a gcnbench.Verifier")
+        return verifier
+
+    @property
+    def options(self) -> dict[str, str]:
+        return {} if self.native else shown_options(self._maker(), self.given)
+
+    @cached_property
+    def batch_size(self) -> int:
+        """The most instances that an outside verifier takes at once."""
+        verifier = self.load()
+        return max(1, verifier.batch_size) if isinstance(verifier, BatchVerifier) else 1
 
     def missing(self) -> str | None:
         try:
-            return self.load().missing() if self.isolated else None
+            return None if self.native and not self.given else self.load().missing()
+        except InputError as error:
+            return str(error).removeprefix(f"{self.name}: ")
         except (Exception, SystemExit) as error:
             return f"it fails to load ({describe(error)})"
 
 
 _registered: dict[str, Entry] = {}
-
-
-def _instance(target: Any) -> Verifier:
-    verifier = pkgutil.resolve_name(target) if isinstance(target, str) else target
-    verifier = verifier() if isinstance(verifier, type) else verifier
-    if not isinstance(verifier, Verifier):
-        raise InputError(f"{target} is not a gcnbench.Verifier")
-    return verifier
 
 
 def _checked_name(name: object, origin: object) -> str:
@@ -75,7 +98,7 @@ def _checked_name(name: object, origin: object) -> str:
 
 
 def entry_for(verifier: Verifier | type[Verifier]) -> Entry:
-    return Entry(_checked_name(verifier.name, verifier), "registered in Python", partial(_instance, verifier))
+    return Entry(_checked_name(verifier.name, verifier), "registered in Python", lambda: verifier)
 
 
 def register(verifier: Registered) -> Registered:
@@ -85,24 +108,21 @@ def register(verifier: Registered) -> Registered:
 
 
 def known() -> dict[str, Entry]:
-    entries = {name: Entry(name, "built in", partial(_instance, target)) for name, target in _BUILT_IN.items()}
+    entries = {
+        name: Entry(name, "built in", partial(pkgutil.resolve_name, target)) for name, target in _BUILT_IN.items()
+    }
     for point in entry_points(group=ENTRY_POINT_GROUP):
         origin = f"package {point.dist.name} {point.dist.version}" if point.dist else "package"
         if point.name not in entries:
             name = _checked_name(point.name, origin)
-            entries[name] = Entry(name, origin, partial(_instance, point.value), origin)
+            entries[name] = Entry(name, origin, partial(pkgutil.resolve_name, point.value), origin)
     return entries | _registered
 
 
 def _classes_in(path: Path) -> dict[str, type[Verifier]]:
-    module_name = "gcnbench_plugin_" + hashlib.sha256(bytes(path)).hexdigest()[:12]
-    spec = importlib.util.spec_from_file_location(module_name, path)
-    assert spec is not None and spec.loader is not None  # the suffix is .py
-    module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
+    module_name = plugins.module_name(path)
     try:
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        module = importlib.import_module(module_name)
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {describe(error)}") from None
@@ -110,32 +130,40 @@ def _classes_in(path: Path) -> dict[str, type[Verifier]]:
     return {item.name: item for item in classes if issubclass(item, Verifier) and item.name}
 
 
-def _from_python_file(path: Path, name: str) -> Verifier:
-    return _classes_in(path)[name]()
+def _from_python_file(path: Path, name: str) -> type[Verifier]:
+    return _classes_in(path)[name]
 
 
 def _entries_in(path: Path) -> list[Entry]:
     check_file(path, 2**24)
     place, fingerprint = path.resolve(), hashlib.sha256(path.read_bytes()).hexdigest()
-    loaders: dict[str, Callable[[], Verifier]]
-    if path.suffix == ".py":
-        loaders = {name: partial(_from_python_file, place, name) for name in _classes_in(place)}
+    sources: dict[str, Callable[[], Any]]
+    if path.suffix.lower() == ".py":
+        sys.modules.pop(plugins.module_name(place), None)  # the file may have changed since this process read it
+        sources = {name: partial(_from_python_file, place, name) for name in _classes_in(place)}
     else:
-        load = partial(pkgutil.resolve_name(_FROM_TOML), place)
-        loaders = {load().name: load}
-    if not loaders:
+        source = partial(pkgutil.resolve_name(_FROM_TOML), place)
+        sources = {source()().name: source}
+    if not sources:
         raise InputError(f"{path}: it defines no subclass of gcnbench.Verifier with a name")
-    return [Entry(_checked_name(name, path), f"file {path.name}", load, fingerprint) for name, load in loaders.items()]
+    return [
+        Entry(_checked_name(name, path), f"file {path.name}", source, fingerprint) for name, source in sources.items()
+    ]
 
 
 def find(specs: Iterable[str]) -> list[Entry]:
-    """The verifiers that some names and files stand for."""
+    """The verifiers that some names and files stand for, each with the options that follow it."""
     entries: dict[str, Entry] = {}
     names = known()
-    for spec in dict.fromkeys(specs):
-        if spec not in names and not spec.lower().endswith((".toml", ".py")):
-            raise InputError(f"unknown verifier {spec!r}; give one of {', '.join(names)}, or a .py or .toml file")
-        for entry in [names[spec]] if spec in names else _entries_in(Path(spec)):
+    for spec in dict.fromkeys(rejoined(specs)):
+        target, given = split_options(spec)
+        if target not in names and not target.lower().endswith((".toml", ".py")):
+            hint = "; an option is written :key=value" * (":" in target)
+            raise InputError(
+                f"unknown verifier {target!r}; give one of {', '.join(names)}, or a .py or .toml file{hint}"
+            )
+        for plain in [names[target]] if target in names else _entries_in(Path(target)):
+            entry = replace(plain, given=given)
             if entries.setdefault(entry.name, entry) is not entry:
                 raise InputError(f"{spec}: another verifier is named {entry.name!r} too")
     return list(entries.values())

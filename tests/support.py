@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from hypothesis import strategies as st
 
 from gcnbench import Budget, Graph, Layer, Model
-from gcnbench.adapter import Batch
+from gcnbench.batch import Batch
 from gcnbench.cli import main
 from gcnbench.core.property import Properties
 from gcnbench.instances.trials import random_model
@@ -62,7 +62,7 @@ def awkward_budgets(seed):
 def answers(verifier, model, properties: Properties, timeout=60.0, jobs=1):
     """What a built-in verifier itself says, before the harness has seen it."""
     found = {}
-    for part in verifier.verify_batch(Batch.of(model, properties, timeout, jobs)):
+    for part in verifier.answer(Batch.of(model, properties, timeout, jobs)):
         found |= dict(zip(part.rows.tolist(), part.unpack(model.graph), strict=True))
     return [found[row] for row in range(len(properties))]
 

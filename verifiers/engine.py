@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gcnbench.adapter import Batch, BatchVerifier, Parts
+from gcnbench.batch import Batch, NativeVerifier, Parts
 from gcnbench.compiled.field import Net, flatten, region_of
 from gcnbench.compiled.forward import field_capacity, new_pass, new_target
 from gcnbench.compiled.jit import in_ranges
@@ -129,7 +129,7 @@ def _split(model: Model, properties: Properties) -> Iterator[Array]:
             yield rows[(position >= first) & (position < first + step)]
 
 
-class KernelVerifier(BatchVerifier):
+class KernelVerifier(NativeVerifier):
     """A verifier that works on groups. Subclasses implement `bound`, and `conclude` if they go on from there."""
 
     rule = Rule(topk=True, tight=False)
@@ -142,7 +142,7 @@ class KernelVerifier(BatchVerifier):
         """The verdicts, after any further work within what is left of the time limits."""
         yield group.outcomes(answers, np.arange(len(timeouts)))
 
-    def verify_batch(self, batch: Batch) -> Parts:
+    def answer(self, batch: Batch) -> Parts:
         for rows in _split(batch.model, batch.properties):
             started = time.perf_counter()
             group = Group.of(batch.model, batch.properties.take(rows), self.rule, batch.jobs)
@@ -153,6 +153,11 @@ class KernelVerifier(BatchVerifier):
                 part.rows = rows[part.rows]
                 part.seconds += shared
                 yield part
+
+    def prepare(self, model: Model) -> None:
+        _prepare(model)
+        for hops in (model.hops, model.hops - model.layers[0].convolve):
+            model.graph.reach(hops)
 
     def warm_up(self) -> None:
         group = toy_group(self.rule)

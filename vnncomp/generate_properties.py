@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """VNN-COMP's entry point: `generate_properties.py SEED` writes the benchmark into the current folder.
 
-Further options go to `gcnbench competition`, which must be installed.
+Further options go to `gcnbench competition`, which `pip install -r requirements.txt` installs.
 """
 
 import sys

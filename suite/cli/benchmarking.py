@@ -7,24 +7,23 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gcnbench.cli import options
-from gcnbench.core.errors import SoundnessError, one_line
+from gcnbench.core.errors import InputError, SoundnessError, one_line, say
+from gcnbench.formats.layout import RESULTS
 
 if TYPE_CHECKING:
     from gcnbench.report.document import Document
 
 
 def publish(document: "Document", out: Path, keys: tuple[str, ...] | None = None) -> None:
-    """Write a report, and print its tables (those in `keys`), with any faults last, where they are seen."""
+    """Write a report, and print its tables (those in `keys`). Faults and lost rows end the command with an error."""
     page = document.write(out)
-    click.echo(f"{document.title}\n")
-    for table in sorted(document.tables, key=lambda table: table.key == "faults"):
-        if table.key == "faults" or (table.key != "settings" if keys is None else table.key in keys):
-            click.echo(table.terminal())
-    options.say(f"Report: {page}")
-    if document.faults:
-        raise SoundnessError(
-            f"{document.faults:,} answers are contradicted or have a bad witness; see {out / 'tables' / 'faults.csv'}"
-        )
+    click.echo(document.terminal(keys))
+    say(f"Report: {page}")
+    if document.banner and document.banner.faults:
+        raise SoundnessError(f"the wrong answers and the witnesses against them are in {out / 'tables' / 'faults.csv'}")
+    for folder, count in document.cut_short.items():
+        advice = "The command that made the run fills them in again"
+        raise InputError(f"{folder / RESULTS}: {count:,} rows of this finished run are missing. {advice}")
 
 
 def _sample(context: Any, option: Any, text: str) -> int | None:
@@ -50,6 +49,13 @@ def _sample(context: Any, option: Any, text: str) -> int | None:
 )
 @click.option("--repeats", type=click.IntRange(1), metavar="N", help="Also time each budget on its own, N times.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask distributed scheduler.")
+@click.option("--one-at-a-time", is_flag=True, help="Give every verifier one instance at a time, on one core.")
+@options.no_referee
+@click.option("--referee-timeout", type=options.POSITIVE, metavar="SECONDS", help="Per instance [default: 5].")
+@click.option("--sample", type=click.IntRange(1), metavar="N", help="Only N instances, drawn at random.")
+@click.option("--seed", type=options.COUNT, default=0, show_default=True, metavar="N", help="Of the sample.")
+@click.option("--open-in", type=options.FOLDER, metavar="RUN", help="Only the instances that this run left undecided.")
+@click.option("--fresh", is_flag=True, help="Discard the results that the folder holds, and start again.")
 def run(
     suites: tuple[str, ...],
     verifiers: list[str] | None,
@@ -60,31 +66,51 @@ def run(
     memory: int | None,
     repeats: int | None,
     scheduler: str | None,
-    **selection: Any,
+    one_at_a_time: bool,
+    no_referee: bool,
+    referee_timeout: float | None,
+    sample: int | None,
+    seed: int,
+    open_in: Path | None,
+    fresh: bool,
+    **asked: Any,
 ) -> None:
     """Run verifiers on suites, and compare them.
 
-    The same command resumes a run that was cut short. For a folder, the budget and node options choose among its
-    properties.
+    Only what the --out folder does not hold yet is run, so a run can be resumed, or given more verifiers, budgets or
+    nodes. For a SUITE that is a folder, the budget and node options choose among its properties.
     """
     from gcnbench import registry
-    from gcnbench.formats.layout import TIMINGS
+    from gcnbench.harness.leftovers import left_open
+    from gcnbench.harness.referee import DEFAULT_SECONDS
+    from gcnbench.harness.results import read_run
     from gcnbench.harness.run import Options, distinct, execute
     from gcnbench.harness.timing import time_budgets
-    from gcnbench.instances.benchmarks import Selection, open_suite
+    from gcnbench.instances.benchmarks import Selection, narrowed, open_suite, sampled
     from gcnbench.report.document import Document
 
-    entries = registry.runnable(verifiers or registry.NATIVE)
-    benchmarks = distinct(
-        [b for suite in dict.fromkeys(suites) for b in open_suite(suite, data, Selection(**selection))]
-    )
-    how = Options(options.cores(jobs), onnx_checks, memory and memory * 2**20, scheduler)
+    entries, selection = registry.runnable(verifiers or registry.NATIVE), Selection(**asked)
+    benchmarks = distinct([b for suite in dict.fromkeys(suites) for b in open_suite(suite, data, selection)])
+    if open_in:
+        benchmarks = [kept for b in left_open(open_in, benchmarks) if len((kept := narrowed(b, selection)).properties)]
+        if not benchmarks:
+            click.echo(f"{open_in} left none of these instances undecided, so there is nothing to run.")
+            return
+    if sample:
+        benchmarks = sampled(benchmarks, sample, seed)
+    cores = options.cores(None)
+    if one_at_a_time and not scheduler and (jobs or 0) > cores:
+        raise InputError(f"--one-at-a-time gives each job a core of its own, and there are {cores}; lower --jobs")
+    jobs = jobs or (max(1, cores - 1) if one_at_a_time else cores)  # the harness's own work stays off their cores
+    referee_seconds = None if no_referee else referee_timeout or DEFAULT_SECONDS
+    how = Options(jobs, onnx_checks, memory and memory * 2**20, scheduler, one_at_a_time, referee_seconds, fresh)
     finished = execute(out, benchmarks, entries, how)
     if repeats:
-        time_budgets(out, benchmarks, entries, repeats, how.jobs)
+        time_budgets(out, benchmarks, entries, repeats, jobs)
+        finished = read_run(out)
     document = Document()
-    document.add_run(finished, list(out.glob(TIMINGS)))
-    publish(document, out, ("summary", "problems", "lower_bounds", "uncertainty_regions"))
+    document.add_run(finished)
+    publish(document, out, ("ranking", "summary", "problems", "lower_bounds", "uncertainty_regions"))
 
 
 @click.command()
@@ -133,7 +159,7 @@ def check_verifier(name: str, seed: int, timeout: float | None, jobs: int | None
     from tqdm import tqdm
 
     from gcnbench import registry
-    from gcnbench.adapter import DEFAULT_TIMEOUT, Batch
+    from gcnbench.batch import DEFAULT_TIMEOUT, Batch
     from gcnbench.harness.api import outcomes
     from gcnbench.instances.enumeration import Enumeration
     from gcnbench.instances.trials import objection, trials

@@ -39,7 +39,7 @@ def paper(
 
     parts = [part for part in _PARTS if part in (only or _PARTS)] + ["exact"] * exact
     Paper(out, data, options.cores(jobs), quick, seeds or (1 if quick else 5), repeats or (1 if quick else 3)).run(
-        parts, options.say
+        parts
     )
     benchmarking.publish(build_document([out]), out)
 
@@ -52,8 +52,10 @@ def paper(
 @click.option(
     "--solver-seconds", type=options.POSITIVE, metavar="SECONDS", help="Per budget; stopping early stays valid."
 )
-@options.together(options.timeout, options.jobs, options.data, options.out)
-def collective(suite: str, verifier: str, jobs: int | None, data: Path | None, out: Path, **asked: Any) -> None:
+@options.together(options.timeout, options.no_referee, options.jobs, options.data, options.out)
+def collective(
+    suite: str, verifier: str, no_referee: bool, jobs: int | None, data: Path | None, out: Path, **asked: Any
+) -> None:
     """Certify all nodes against one shared perturbation."""
     from gcnbench import registry
     from gcnbench.experiments.collective import Question, certify_collectively
@@ -65,6 +67,6 @@ def collective(suite: str, verifier: str, jobs: int | None, data: Path | None, o
     entry, benchmark = registry.one(verifier), only_network(suite, data)
     question = Question(**{name: value for name, value in asked.items() if value is not None})
     name = network_name(benchmark.name, benchmark.about)
-    certify_collectively(out, name, benchmark.model, entry, question, options.cores(jobs))
+    certify_collectively(out, name, benchmark.model, entry, question, options.cores(jobs), not no_referee)
     compare = "builtin" in benchmark.about and question.local is None
     benchmarking.publish(Document(items=collective_items(read_curve(out), compare)), out)

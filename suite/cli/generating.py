@@ -1,14 +1,14 @@
 """Commands that make data: benchmark folders, downloads and trained models."""
 
+import math
 from dataclasses import fields
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from gcnbench.cli import options
-from gcnbench.core.errors import InputError, located
+from gcnbench.core.errors import InputError, located, say
 
 if TYPE_CHECKING:
     from gcnbench.instances.prepare import Dataset
@@ -29,7 +29,7 @@ def _own_graph(suite: str | None, given: dict[str, Any]) -> "Dataset | None":
         return None
     dataset = read_graph(graph, features, choices)
     for note in dataset.notes:
-        options.say(f"{graph}: {note}")
+        say(f"{graph}: {note}")
     return dataset
 
 
@@ -93,7 +93,7 @@ def generate(
         benchmark = make_benchmark(name, model, dataset, Selection(**given), synthetic=suite == "demo")
     if portable:
         size = estimate_bytes(benchmark, free)
-        options.say(f"The portable form will take about {size / 1e6:,.1f} MB.")
+        say(f"The portable form will take about {size / 1e6:,.1f} MB.")
         if size > _LARGE_BYTES and not yes:
             raise InputError(
                 f"{out} would take about {size / 1e9:,.1f} GB; choose fewer --nodes or --budgets, or give --yes"
@@ -106,20 +106,34 @@ def generate(
     click.echo(f"Wrote {len(benchmark.properties):,} instances to {out}")
 
 
-@click.command()
-@click.argument("seed", type=options.COUNT)
+def _seed(context: Any, option: Any, text: str) -> int:
+    try:
+        return int(text, 16 if "0x" in text.lower() else 10)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not an integer") from None
+
+
+@click.command(context_settings={"ignore_unknown_options": True})  # so that a seed may be negative
+@click.argument("seed", callback=_seed)
 @click.option(
     "--suites", callback=options.comma_list, default="citeseer,cora_ml,pubmed", show_default=True, metavar="A,B"
 )
 @options.together(options.jobs, options.data, options.out)
 def competition(seed: int, suites: list[str], jobs: int | None, data: Path | None, out: Path) -> None:
     """Write a seeded VNN-COMP benchmark with known answers."""
-    from gcnbench.harness.api import unhurried_verdicts
+    from gcnbench import registry
+    from gcnbench.batch import Batch
+    from gcnbench.harness.api import outcomes
     from gcnbench.instances.builtin import load_builtin
     from gcnbench.instances.competition import write_competition
 
     models = {name: load_builtin(name, data)[0] for name in suites}
-    count = write_competition(out, models, seed, partial(unhurried_verdicts, jobs=options.cores(jobs)))
+    count = write_competition(
+        out,
+        models,
+        seed,
+        lambda name, model, asked: outcomes(registry.one(name), Batch.of(model, asked, math.inf, options.cores(jobs))),
+    )
     click.echo(f"Wrote {count} instances to {out}, and their answers to answers.csv")
 
 

@@ -76,6 +76,9 @@ jobs = click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help="C
 timeout = click.option(
     "--timeout", type=POSITIVE, metavar="SECONDS", help="Per instance [default: a folder's own, or 10]."
 )
+no_referee = click.option(
+    "--no-referee", is_flag=True, help="Do not check the proofs of a verifier that is not built in."
+)
 flips = click.option(
     "--flips", type=click.Choice(["both", "add", "delete"]), help="Which flips are allowed [default: both]."
 )
@@ -84,7 +87,7 @@ verifiers = click.option(
     "--verifiers",
     callback=comma_list,
     metavar="A,B",
-    help="Names, or .py and .toml files [default: the seven of gcnbench].",
+    help="Names, or .py and .toml files, each with any :option=value [default: the seven of gcnbench].",
 )
 
 
@@ -108,11 +111,6 @@ graph = together(
     click.option("--self-loops", metavar="reset|keep|add", help="Loops in the file [default: reset to weight 1]."),
     click.option("--binarise-above", type=Real(0), metavar="X", help="A feature is set if its value is above X."),
 )
-
-
-def say(message: str) -> None:
-    """Progress and notes go to standard error, and results to standard output."""
-    click.echo(message, err=True)
 
 
 def cores(jobs: int | None) -> int:

@@ -1,5 +1,6 @@
-"""The errors that users and adapters see."""
+"""The errors and messages that users and adapters see."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,6 +11,10 @@ class InputError(ValueError):
 
 class Unsupported(Exception):
     """Raised by a verifier that cannot express an instance, which is not the same as crashing on it."""
+
+
+class BadWitness(ValueError):
+    """An assignment that stands for no set of flips."""
 
 
 class SoundnessError(RuntimeError):
@@ -29,6 +34,11 @@ def one_line(text: object, limit: int = 400) -> str:
     """Make foreign text safe for one line of a terminal or a CSV file."""
     line = " ".join("".join(c if c.isprintable() else " " for c in str(text)[: 20 * limit]).split())
     return line if len(line) <= limit else line[: limit - 3] + "..."
+
+
+def say(message: str) -> None:
+    """Progress and notes go to standard error, and results to standard output."""
+    print(message, file=sys.stderr, flush=True)
 
 
 def describe(error: BaseException) -> str:

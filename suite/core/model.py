@@ -5,7 +5,7 @@ Every constant is a float32, as in the ONNX file. Verdicts are about exact arith
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -84,6 +84,10 @@ class Graph:
         """The features that are set, as sorted flat indices `node * feature_count + feature`."""
         rows = np.repeat(np.arange(self.node_count), np.diff(self.features.indptr))
         return rows * self.feature_count + self.features.indices
+
+    def among(self, nodes: Array) -> "Graph":
+        """The graph on some nodes, numbered in their order. Edges keep their weights."""
+        return Graph(self.adjacency[nodes][:, nodes], self.features[nodes])
 
     def reach(self, hops: int) -> tuple[Array, Array]:
         """Per node, upper bounds on how many nodes lie within `hops`, and on how much aggregation magnifies."""
@@ -167,6 +171,14 @@ class Model:
         """The class of every node on the clean features; the first one where scores tie."""
         return self.scores().argmax(axis=1)
 
+    def handicapped(self, label: int, amount: float) -> "Model":
+        """The model with `label`'s score lowered by `amount`, or by the little more that float32 calls for."""
+        last = self.layers[-1]
+        bias, wanted = last.bias.copy(), last.bias[label] - amount
+        rounded = np.float32(wanted)
+        bias[label] = rounded if float(rounded) <= wanted else np.nextafter(rounded, np.float32(-np.inf))
+        return Model(self.graph, [*self.layers[:-1], replace(last, bias=bias)])
+
     def receptive_fields(self, nodes: ArrayLike) -> sp.csr_array:
         """A boolean matrix with a row for each of `nodes`, true at the nodes whose features reach it."""
         targets = np.atleast_1d(nodes)
@@ -176,6 +188,14 @@ class Model:
             fields = (fields @ self.graph.adjacency).astype(bool)
         fields.sort_indices()
         return fields
+
+    def neighbourhood(self, node: int) -> Array:
+        """`node`, and then the nodes on the paths by which features reach it, nearest first."""
+        nodes = newest = np.array([node])
+        for _ in range(self.hops):
+            newest = np.setdiff1d(self.graph.adjacency[newest].indices, nodes)
+            nodes = np.concatenate([nodes, newest])
+        return nodes
 
     @cached_property
     def digest(self) -> str:

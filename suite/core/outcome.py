@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import StrEnum
+from itertools import accumulate
 from typing import Self
 
 import numpy as np
 
 from gcnbench.core.model import Array, Graph
+
+Witness = Sequence[tuple[int, int]]
 
 
 class Verdict(StrEnum):
@@ -31,7 +34,7 @@ class Outcome:
 
     verdict: Verdict
     bound: float | None = None
-    witness: Sequence[tuple[int, int]] | None = None
+    witness: Witness | None = None
     note: str = ""
 
     def __post_init__(self) -> None:
@@ -77,6 +80,15 @@ class Outcomes:
                 result.reject(0, str(error))
         return result
 
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        starts = accumulate(map(len, parts), initial=0)
+        notes = {
+            start + at: note for part, start in zip(parts, starts, strict=False) for at, note in part.notes.items()
+        }
+        columns = [column.name for column in fields(cls) if column.name != "notes"]
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in columns}, notes=notes)
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -110,7 +122,7 @@ def segments(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
 
-def _flat_witness(graph: Graph, witness: Sequence[tuple[int, int]] | None) -> Array:
+def _flat_witness(graph: Graph, witness: Witness | None) -> Array:
     if witness is None:
         raise ValueError("sat came without a witness")
     pairs = np.asarray(list(witness))

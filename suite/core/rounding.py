@@ -5,7 +5,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Array, Layer, Model
+from gcnbench.core.outcome import Witness
 from gcnbench.core.property import Properties, Property
 
 UNIT_ROUNDOFF = 2.0**-53
@@ -37,6 +38,22 @@ def relative_allowance(model: Model, properties: Properties) -> Array:
 def allowance(model: Model, properties: Properties) -> Array:
     """Per row, a bound on the rounding error of its margin, or of a bound on that."""
     return relative_allowance(model, properties) * magnitudes(model)[-1].max() + _UNDERFLOW
+
+
+def float32_noise(model: Model, node: int, flips: Witness) -> float:
+    """How far a float32 implementation may move a margin of `node`: some rounding errors of the terms that it sums."""
+    absolute = Model(model.graph, [Layer(abs(x.weight), abs(x.bias), x.convolve) for x in model.layers])
+    return float(2.0**-24 * (256 + model.graph.reach(1)[0].max()) * absolute.scores(flips)[node].max())
+
+
+def plain_margin(model: Model, item: Property, witness: Witness) -> float:
+    scores = model.scores(witness)[item.node]
+    return float(scores[item.label] - scores[list(item.rivals)].max())
+
+
+def is_clear(model: Model, item: Property, witness: Witness) -> bool:
+    """Whether a witness holds in float32 too, in which other checkers replay it."""
+    return plain_margin(model, item, witness) < -float32_noise(model, item.node, witness)
 
 
 def _whole(values: Array) -> Array:

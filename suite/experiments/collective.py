@@ -3,22 +3,27 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from gcnbench.adapter import DEFAULT_TIMEOUT, Batch
-from gcnbench.core.errors import InputError
+from gcnbench.batch import DEFAULT_TIMEOUT, Batch
+from gcnbench.core.errors import InputError, SoundnessError, say
 from gcnbench.core.model import Array, Model
 from gcnbench.core.outcome import ERROR, UNSAT
 from gcnbench.core.property import Budget, Flips, Properties
 from gcnbench.formats.files import claim_folder, read_npz, write_json, write_npz, write_text
+from gcnbench.formats.known_answers import witness_text
 from gcnbench.formats.layout import COLLECTIVE_MANIFEST, CURVE
 from gcnbench.harness.api import verdicts
-from gcnbench.harness.session import Session, default_memory
-from gcnbench.harness.store import environment, exclusive
+from gcnbench.harness.manifest import environment
+from gcnbench.harness.referee import DEFAULT_SECONDS, Claim, Referee
+from gcnbench.harness.rows import CONFIRMED
+from gcnbench.harness.session import Session, default_conditions
+from gcnbench.harness.store import exclusive
 from gcnbench.registry import Entry
 from gcnbench.verifiers.collective.certificate import collective_curve
 from gcnbench.verifiers.collective.limits import LimitSearch
@@ -35,7 +40,21 @@ class Question:
     solver_seconds: float | None = None
 
 
-def _radii(folder: Path, model: Model, entry: Entry, question: Question, jobs: int) -> Array:
+def _call_referee(model: Model, entry: Entry, question: Question, limits: Array, jobs: int) -> None:
+    """The whole curve rests on each node's proof at its limit."""
+    nodes = np.flatnonzero(limits >= 0)
+    asked = replace(Properties.sweep(model, [Budget(0, question.local, question.flips)], nodes), total=limits[nodes])
+    claims = [Claim(asked[row], True, -math.inf) for row in range(len(asked))]
+    rulings = list(chain.from_iterable(Referee(model, {}, DEFAULT_SECONDS, jobs).review(claims)))
+    for claim, ruling in zip(claims, rulings, strict=True):
+        if ruling.witness is not None:
+            place = f"{entry.name} certifies node {claim.property.node} at budget {claim.property.budget.total}"
+            raise SoundnessError(f"{place}, but {ruling.evidence}: {witness_text(ruling.witness)}")
+    confirmed = sum(ruling.on_proof == CONFIRMED for ruling in rulings)
+    say(f"The referee confirmed {confirmed:,} of {entry.name}'s {len(claims):,} limits, at {DEFAULT_SECONDS:g} s each.")
+
+
+def _radii(folder: Path, model: Model, entry: Entry, question: Question, jobs: int, referee: bool) -> Array:
     """Per node, the smallest budget that is not certified."""
     state, nodes = folder / "limits.npz", model.graph.node_count
     search = LimitSearch.start(nodes, max(question.budgets))
@@ -43,7 +62,7 @@ def _radii(folder: Path, model: Model, entry: Entry, question: Question, jobs: i
         saved = read_npz(state)
         search = LimitSearch(saved["certified"], saved["failed"], search.cap)
     with (
-        Session(entry, model, default_memory(jobs)) as session,
+        Session(entry, model, default_conditions(jobs)) as session,
         tqdm(None, "limits", nodes, False, disable=None) as bar,
     ):
 
@@ -60,18 +79,22 @@ def _radii(folder: Path, model: Model, entry: Entry, question: Question, jobs: i
             search.step(certifies)
             write_npz(state, {"certified": search.certified, "failed": search.failed})
             bar.update(nodes - len(search.waiting) - bar.n)
+    if referee and not entry.native:
+        _call_referee(model, entry, question, search.certified, jobs)
     limits = pd.DataFrame({"node": range(nodes), "limit": search.certified, "capped": search.certified == search.cap})
     write_text(folder / "limits.csv", limits.to_csv(index=False))
     return search.failed
 
 
-def certify_collectively(folder: Path, name: str, model: Model, entry: Entry, question: Question, jobs: int) -> None:
+def certify_collectively(
+    folder: Path, name: str, model: Model, entry: Entry, question: Question, jobs: int, referee: bool = True
+) -> None:
     settings = {"network": model.digest, "verifier": {entry.name: entry.fingerprint}, **asdict(question)}
     with exclusive(folder):
         if not claim_folder(folder, COLLECTIVE_MANIFEST, settings, [CURVE, "limits.csv", "limits.npz"]):
             write_json(folder / COLLECTIVE_MANIFEST, {"format": 1, "name": name, "settings": settings, **environment()})
         if not (folder / CURVE).exists():
-            radii, nodes = _radii(folder, model, entry, question, jobs), model.graph.node_count
+            radii, nodes = _radii(folder, model, entry, question, jobs, referee), model.graph.node_count
             curve = collective_curve(
                 model.receptive_fields(np.arange(nodes)), radii, question.budgets, question.solver_seconds or math.inf
             )

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from tabulate import tabulate
 
-from gcnbench.adapter import Batch
+from gcnbench.batch import Batch
 from gcnbench.core.errors import SoundnessError, one_line
 from gcnbench.core.model import Array, Model
 from gcnbench.core.outcome import BAD_WITNESS, Outcome, Verdict

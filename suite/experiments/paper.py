@@ -1,12 +1,12 @@
 """Every result of the paper, in one folder that resumes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from gcnbench import registry
-from gcnbench.adapter import DEFAULT_TIMEOUT
+from gcnbench.batch import DEFAULT_TIMEOUT
+from gcnbench.core.errors import say
 from gcnbench.core.property import Flips
 from gcnbench.experiments import collective, training
 from gcnbench.formats.files import claim_folder, write_json
@@ -69,7 +69,7 @@ class Paper:
     def training(self) -> None:
         training.run_cells(self.folder / TRAINING_PART, training.cells(self.seeds, self.quick), self.data, self.jobs)
 
-    def run(self, parts: list[str], say: Callable[[str], None]) -> None:
+    def run(self, parts: list[str]) -> None:
         claim_folder(
             self.folder, PAPER_MANIFEST, {"quick": self.quick}, [RUN_MANIFEST, TIMINGS, COLLECTIVE_PART, TRAINING_PART]
         )

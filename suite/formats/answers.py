@@ -4,16 +4,16 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import TextIO
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
-from gcnbench.core.errors import one_line
+from gcnbench.core.errors import BadWitness, one_line
 from gcnbench.core.model import Array, Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.formats.properties import Query, shapes
 
-_WORDS = {
+WORDS = {
     "sat": Verdict.SAT,
     "violated": Verdict.SAT,
     "unsat": Verdict.UNSAT,
@@ -21,10 +21,17 @@ _WORDS = {
     "unknown": Verdict.UNKNOWN,
     "timeout": Verdict.TIMEOUT,
     "timed-out": Verdict.TIMEOUT,
+    "unsupported": Verdict.UNSUPPORTED,
     "error": Verdict.ERROR,
 }
 _HEADER = re.compile(r"(\S+)\s+\S+\s+\[([\d,\s]*)\]")
 _PAIR = re.compile(r"\(\s*X_(\d+)\s+([^\s()]+)\s*\)")
+
+
+class Answer(NamedTuple):
+    verdict: Verdict
+    values: Array | None = None  # of the input, after `sat`
+    note: str = ""
 
 
 def write_answer(out: TextIO, query: Query, model: Model, outcome: Outcome, timeout_word: str) -> None:
@@ -50,14 +57,16 @@ def write_answer(out: TextIO, query: Query, model: Model, outcome: Outcome, time
             out.writelines("0.0\n" * min(2**20, gap - done) for done in range(0, gap, 2**20))
 
 
-def read_answer(lines: Iterable[str], input_name: str, inputs: int) -> tuple[Verdict, Array | None]:
-    """The verdict and, after `sat`, the values of the input, in either syntax. Raises ValueError on anything else."""
+def read_answer(lines: Iterable[str], input_name: str, inputs: int) -> Answer:
+    """A solver's answer, with an assignment in either syntax. Raises ValueError on anything else."""
     rest = filter(None, map(str.strip, lines))
     first = next(rest, "")
-    if first.lower() not in _WORDS:
+    if excuse := re.fullmatch(r"(unsupported|error)(?:[:\s]+(.*))?", first, re.IGNORECASE):
+        return Answer(WORDS[excuse[1].lower()], note=one_line(excuse[2] or next(rest, "")))
+    if first.lower() not in WORDS:
         raise ValueError(f"the answer begins with {one_line(first, 80)!r}, not with a verdict")
-    verdict = _WORDS[first.lower()]
-    return verdict, _read_values(rest, input_name, inputs) if verdict is Verdict.SAT else None
+    verdict = WORDS[first.lower()]
+    return Answer(verdict, _read_values(rest, input_name, inputs) if verdict is Verdict.SAT else None)
 
 
 def _read_values(lines: Iterator[str], input_name: str, inputs: int) -> Array | None:
@@ -73,5 +82,5 @@ def _read_values(lines: Iterator[str], input_name: str, inputs: int) -> Array | 
             return None
         values = np.array([pairs[index] for index in range(inputs) if index in pairs])
     if len(values) != inputs or not np.isfinite(values).all():
-        raise ValueError(f"the assignment does not give a number for each of the {inputs:,} inputs")
+        raise BadWitness(f"the assignment does not give a number for each of the {inputs:,} inputs")
     return values

@@ -79,13 +79,17 @@ def read_json(path: Path, version: int) -> dict[str, Any]:
     return content
 
 
+def refuse_foreign(folder: Path, manifest: str, outputs: list[str]) -> None:
+    """Refuse a folder in which we would overwrite something that we did not write."""
+    for name in [] if (folder / manifest).exists() else outputs:
+        if (folder / name).exists():
+            raise InputError(f"{folder} already holds {name}, with no {manifest}; choose another --out")
+
+
 def claim_folder(folder: Path, manifest: str, settings: Mapping[str, Any], outputs: list[str]) -> bool:
     """Refuse a folder that holds work with other settings. True if it holds work with these."""
-    path = folder / manifest
-    if not path.exists():
-        for name in outputs:
-            if (folder / name).exists():
-                raise InputError(f"{folder} already holds {name}, with no {manifest}; choose another --out")
+    refuse_foreign(folder, manifest, outputs)
+    if not (path := folder / manifest).exists():
         return False
     stored, wanted = read_json(path, 1).get("settings", {}), json.loads(json.dumps(settings))
     if stored != wanted:

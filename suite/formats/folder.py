@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.model import Array, Model
 from gcnbench.core.property import Properties, Property
 from gcnbench.formats.files import claim_folder, read_json, replacing, write_json, write_text
+from gcnbench.formats.known_answers import ANSWERS, AnswerFile, path_key
 from gcnbench.formats.onnx_read import from_onnx, load_model
 from gcnbench.formats.onnx_write import to_onnx
 from gcnbench.formats.properties import property_text, read_query
@@ -35,6 +37,7 @@ class Benchmark:
     properties: Properties
     timeouts: Array
     about: Mapping[str, Any] = field(default_factory=dict)  # for reports only; no verdict depends on it
+    answers: AnswerFile | None = None
 
     @classmethod
     def in_memory(cls, name: str, model: Model, properties: Properties, timeout: float, **about: Any) -> "Benchmark":
@@ -43,6 +46,9 @@ class Benchmark:
 
     def with_timeout(self, seconds: float) -> "Benchmark":
         return replace(self, timeouts=np.full(len(self.properties), float(seconds)))
+
+    def take(self, rows: Array) -> "Benchmark":
+        return replace(self, properties=self.properties.take(rows), timeouts=self.timeouts[rows])
 
     def onnx_bytes(self) -> bytes:
         return self.onnx if isinstance(self.onnx, bytes) else self.onnx.read_bytes()
@@ -147,22 +153,26 @@ def read_folder(folder: Path) -> list[Benchmark]:
     if not listing.exists() and (folder / "2.0").is_dir():
         raise InputError(f"{folder} is a portable folder, for other tools; generate it without --portable to run it")
     about = _read_about(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
-    found: dict[Path, tuple[Model, list[Property], list[float]]] = {}
+    models: dict[Path, Model] = {}
+    found: dict[Path, list[tuple[str, Property, float]]] = {}
     paths: dict[str, Path] = {}
     for line, network, query, seconds in tqdm(list(_listed(listing)), f"reading {folder}", leave=False, disable=None):
         with located(f"{listing}, line {line}"):
             path = paths[network] = paths.get(network) or _inside(folder, network)
-            if path not in found:
-                found[path] = load_model(path), [], []
-            model, properties, timeouts = found[path]
-            properties.append(read_query(_inside(folder, query), model).property)
-            timeouts.append(seconds)
+            if path not in models:
+                models[path], found[path] = load_model(path), []
+            found[path].append((path_key(query), read_query(_inside(folder, query), models[path]).property, seconds))
     if not found:
         raise InputError(f"{listing}: it lists no instance; each row is onnx,vnnlib,timeout")
-    return [
-        Benchmark(path.stem, path, model, Properties.of(model, items), np.array(timeouts), about.get(path.stem, {}))
-        for path, (model, items, timeouts) in found.items()
-    ]
+    users = Counter(query for rows in found.values() for query in {query for query, _, _ in rows})
+    shared, benchmarks = frozenset(query for query, count in users.items() if count > 1), []
+    for path, model in models.items():
+        queries, items, timeouts = zip(*found[path], strict=True)
+        network = path_key(path.relative_to(folder).as_posix())
+        answers = AnswerFile(folder / ANSWERS, network, dict(zip(queries, items, strict=True)), shared)
+        notes = about.get(path.stem, {}), answers if answers.path.exists() else None
+        benchmarks.append(Benchmark(path.stem, path, model, Properties.of(model, items), np.array(timeouts), *notes))
+    return benchmarks
 
 
 def write_node_names(folder: Path, names: list[str]) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from gcnbench.core.errors import InputError, Unsupported
+from gcnbench.core.errors import BadWitness, InputError, Unsupported
 from gcnbench.core.model import Array, Model
 from gcnbench.core.outcome import as_pairs
 from gcnbench.core.property import Property
@@ -16,7 +16,8 @@ from gcnbench.formats.onnx_write import Builder
 from gcnbench.formats.properties import any_of
 
 VERSIONS = ("1.0", "2.0")
-_BYTES_PER_INPUT = {"1.0": 150, "2.0": 130}
+_INPUT_TOLERANCE = 1e-4  # for a solver's own rounding
+_BYTES_PER_INPUT = {"1.0": 162, "2.0": 130}
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Cut:
 
     def witness(self, values: Array) -> list[tuple[int, int]]:
         """The flips that an assignment to the inputs stands for."""
+        for at in np.flatnonzero(~(np.minimum(np.abs(values), np.abs(values - 1)) <= _INPUT_TOLERANCE))[:1]:
+            raise BadWitness(f"input {at} is {values[at]:g}, but the property allows only 0 and 1")
         return as_pairs(self.flat(np.flatnonzero((values > 0.5) != self.clean())), self.model.graph.feature_count)
 
     def onnx(self) -> bytes:
@@ -108,20 +111,25 @@ class Cut:
         else:
             ends = f"(declare-input X real [1,{self.inputs}]) (declare-output Y real [1,{classes}])"
             lines = ["(vnnlib-version <2.0>)", f"(declare-network gcn {ends})"]
+
+        def either(cases: list[str]) -> str:
+            """The readers of 1.0 expect each case of an `or` to be an `and`."""
+            return any_of([f"(and {case})" for case in cases] if version == "1.0" and len(cases) > 1 else cases)
+
         is_free = set(free.tolist())
         assertions = []
         for index, value in enumerate(clean):
             low, high = (0, 1) if index in is_free else (value, value)
             assertions += [f"(>= {x(index)} {low}.0)", f"(<= {x(index)} {high}.0)"]
             if index in is_free:
-                assertions.append(f"(or (<= {x(index)} 0.0) (>= {x(index)} 1.0))")
+                assertions.append(either([f"(<= {x(index)} 0.0)", f"(>= {x(index)} 1.0)"]))
         by_node = np.split(free, np.flatnonzero(np.diff(free // self.model.graph.feature_count)) + 1)
         for group, limit in [(free, budget.total), *((group, budget.local) for group in by_node)]:
             if limit is not None and len(group) > limit:  # so it has two terms or more
                 terms = " ".join(f"(- {x(index)})" if clean[index] else x(index) for index in group.tolist())
                 assertions.append(f"(<= (+ {terms}) {limit - sum(clean[index] for index in group.tolist())}.0)")
         never = f"(> {y(0)} {y(0)})" if version == "2.0" else f"(<= {x(0)} -1.0)"
-        assertions.append(any_of([f"(>= {y(rival)} {y(item.label)})" for rival in item.rivals] or [never]))
+        assertions.append(either([f"(>= {y(rival)} {y(item.label)})" for rival in item.rivals] or [never]))
         return "\n".join([*lines, *(f"(assert {assertion})" for assertion in assertions)]) + "\n"
 
     def check_size(self, max_inputs: int) -> None:

@@ -105,9 +105,10 @@ def _parse(text: str) -> Any:
 def _declarations(network: Any, model: Model) -> dict[str, str]:
     if len(network.inputs) != 1 or len(network.outputs) != 2 or network.hidden:
         raise InputError("a native property declares one input, two outputs and no hidden nodes")
-    roles = ["flip", *(("used", "score") if len(network.outputs[0].shape) == 1 else ("score", "used"))]
+    if [len(output.shape) for output in network.outputs] == [1, 2]:
+        raise InputError("the outputs must be declared in the network's order: first the scores, and then the counts")
     variables = {}
-    for role, declared in zip(roles, [*network.inputs, *network.outputs], strict=True):
+    for role, declared in zip(shapes(model), [*network.inputs, *network.outputs], strict=True):
         if list(declared.shape) != shapes(model)[role]:
             raise InputError(f"{declared.name} has shape {declared.shape}, but the network's is {shapes(model)[role]}")
         if declared.dtype != vnnlib.DType.Real:  # type: ignore[attr-defined]
@@ -121,7 +122,9 @@ def _line(node: Any) -> int:
 
 
 def _flatten(expression: Any, connective: Any) -> Iterator[Any]:
-    if isinstance(expression, connective):
+    """An `and` or an `or` of one thing is that thing, as in VNN-COMP's usual `(or (and a) (and b))`."""
+    lone = isinstance(expression, vnnlib.And | vnnlib.Or) and len(expression.children()) == 1
+    if lone or isinstance(expression, connective):
         for argument in expression.children():
             yield from _flatten(argument, connective)
     else:

@@ -16,7 +16,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_DELIMITERS = "\t;,|"
+DELIMITERS = "\t;,|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
@@ -38,14 +38,17 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
 def _delimiter(text: str) -> str:
     """The candidate that splits the most lines; a space only when none does."""
     lines = [re.sub(r'"[^"]*"', "", line) for line in text[: 2**20].split("\n")[:200] if not line.startswith("#")]
-    counts = {delimiter: sum(delimiter in line for line in lines) for delimiter in _DELIMITERS}
+    counts = {delimiter: sum(delimiter in line for line in lines) for delimiter in DELIMITERS}
     best = max(counts, key=counts.__getitem__)
     return best if 2 * counts[best] >= sum(bool(line.strip()) for line in lines) - 1 and counts[best] else " "
 
 
 def read_rows(path: Path) -> Iterator[tuple[int, list[str]]]:
     """(line number, trimmed cells), without blank rows, `#` comments, trailing empty cells or a one-cell title."""
-    text = read_text(path)
+    return split_rows(read_text(path), path)
+
+
+def split_rows(text: str, path: Path) -> Iterator[tuple[int, list[str]]]:
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     delimiter = declared[1] if declared else _delimiter(text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
@@ -73,9 +76,9 @@ def parse_number(cell: str) -> float | None:
     return float(cell)
 
 
-def as_cell(text: str) -> str:
+def as_cell(text: str, limit: int = 400) -> str:
     """Text for a CSV cell that a spreadsheet will not take for a formula."""
-    text = one_line(text)
+    text = one_line(text, limit)
     return "'" + text if text.startswith(_FORMULA_STARTS) else text
 
 

@@ -5,14 +5,15 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from gcnbench import registry
-from gcnbench.adapter import DEFAULT_TIMEOUT, Batch, Verifier
+from gcnbench.adapter import Verifier
+from gcnbench.batch import DEFAULT_TIMEOUT, Batch
 from gcnbench.compiled.jit import core_count
 from gcnbench.core.errors import InputError, SoundnessError
 from gcnbench.core.model import Array, Model
 from gcnbench.core.outcome import BAD_WITNESS, Outcome, Outcomes
 from gcnbench.core.property import Budget, Properties
 from gcnbench.harness.audit import audit
-from gcnbench.harness.session import Session, default_memory
+from gcnbench.harness.session import Session, default_conditions
 
 
 def _audited(session: Session, batch: Batch, strict: bool) -> Iterator[Outcomes]:
@@ -34,17 +35,21 @@ def verdicts(session: Session, batch: Batch) -> Array:
 
 def unhurried_verdicts(verifier: str, model: Model, properties: Properties, jobs: int) -> Array:
     """The same without a time limit, so that they are the same on every machine."""
-    with Session(registry.one(verifier), model, default_memory(jobs)) as session:
+    with Session(registry.one(verifier), model, default_conditions(jobs)) as session:
         return verdicts(session, Batch.of(model, properties, np.inf, jobs))
 
 
-def outcomes(entry: registry.Entry, batch: Batch, strict: bool = True) -> list[Outcome]:
+def answers(session: Session, batch: Batch, strict: bool = True) -> list[Outcome]:
     """A bad witness raises SoundnessError if `strict`, and is otherwise an `error` outcome."""
     found: dict[int, Outcome] = {}
-    with Session(entry, batch.model, default_memory(batch.jobs)) as session:
-        for part in _audited(session, batch, strict):
-            found.update(zip(part.rows.tolist(), part.unpack(batch.model.graph), strict=True))
+    for part in _audited(session, batch, strict):
+        found.update(zip(part.rows.tolist(), part.unpack(batch.model.graph), strict=True))
     return [found[row] for row in range(len(batch.properties))]
+
+
+def outcomes(entry: registry.Entry, batch: Batch, strict: bool = True) -> list[Outcome]:
+    with Session(entry, batch.model, default_conditions(batch.jobs)) as session:
+        return answers(session, batch, strict)
 
 
 def verify(

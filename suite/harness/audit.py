@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from gcnbench.adapter import Batch
+from gcnbench.batch import Batch
 from gcnbench.compiled.jit import compile_notice
 from gcnbench.compiled.replay import Replays, replay
-from gcnbench.core.model import Array, Layer, Model
-from gcnbench.core.outcome import SAT, TIMEOUT, UNKNOWN, UNSAT, Outcomes, as_pairs, segments
+from gcnbench.core.model import Array, Model
+from gcnbench.core.outcome import SAT, TIMEOUT, UNKNOWN, UNSAT, Outcomes, Witness, segments
 from gcnbench.core.property import ADD, DELETE, Property
+from gcnbench.core.rounding import float32_noise
 
 
 def audit(batch: Batch, part: Outcomes) -> Replays:
@@ -50,24 +51,21 @@ class OnnxCheck:
         options.log_severity_level, options.enable_cpu_mem_arena = 3, False
         self.runtime = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
         self.model = model
-        self.absolute = Model(model.graph, [Layer(abs(x.weight), abs(x.bias), x.convolve) for x in model.layers])
 
-    def run(self, flips: Array) -> list[Array]:
+    def run(self, witness: Witness) -> list[Array]:
         """The outputs score and used."""
         dense = np.zeros(self.model.graph.features.shape, np.float32)
-        dense.flat[flips] = 1
+        dense[tuple(np.array(witness, np.int64).reshape(-1, 2).T)] = 1
         return self.runtime.run(None, {self.runtime.get_inputs()[0].name: dense})
 
-    def objection(self, item: Property, flips: Array) -> str | None:
-        scores, (added, deleted, peak) = self.run(flips)
+    def objection(self, item: Property, witness: Witness, strict: bool = False) -> str | None:
+        """Unless `strict`, float32 may tip a near-tie the other way."""
+        scores, (added, deleted, peak) = self.run(witness)
         budget, own = item.budget, scores[item.node].astype(np.float64)
         barred = {"both": 0, "add": deleted, "delete": added}[budget.flips]
         if added + deleted > budget.total or (budget.local is not None and peak > budget.local) or barred:
             return f"onnxruntime counts {added:g} additions, {deleted:g} deletions and {peak:g} flips at one node"
         margin = own[item.label] - own[list(item.rivals)].max()
-        if margin <= 0:
+        if margin <= 0 or (not strict and margin <= float32_noise(self.model, item.node, witness)):
             return None
-        # float32 may tip a near-tie the other way, by some rounding errors of the terms that were summed.
-        terms = self.absolute.scores(as_pairs(flips, self.model.graph.feature_count))[item.node].max()
-        tolerance = 2.0**-24 * (256 + self.model.graph.reach(1)[0].max()) * terms
-        return None if margin <= tolerance else f"in onnxruntime the label still leads by {margin:.6g}"
+        return f"in onnxruntime the label still leads by {margin:.6g}"

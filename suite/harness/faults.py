@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from gcnbench.core.outcome import BAD_WITNESS
-from gcnbench.harness.results import Run
+from gcnbench.formats.known_answers import witness_text
+from gcnbench.harness.results import OBJECTION_KEY, Run
+from gcnbench.harness.rows import CONTRADICTED
 
-FAULT_COLUMNS = ["network", "node", "global", "local", "flips", "verifier", "fault"]
-BOUND_TOLERANCE = 1e-5  # relative; a bound under zero decides nothing, and may come from float32
+BOUND_TOLERANCE = 1e-5  # relative; a bound may come from float32, but none above zero survives a witness
 
 
 def contradictions(rows: pd.DataFrame, tolerance: float = BOUND_TOLERANCE) -> list[tuple[int, int]]:
@@ -36,15 +37,31 @@ def contradictions(rows: pd.DataFrame, tolerance: float = BOUND_TOLERANCE) -> li
     return found
 
 
+def _contradicted(row: pd.Series, verdict_is_wrong: bool, evidence: str) -> str:
+    return f"{'unsat' if verdict_is_wrong else f'the bound {row.bound:.6g}'} is contradicted: {evidence}"
+
+
 def find_faults(run: Run) -> pd.DataFrame:
-    rows, faults = run.rows, []
-    place = FAULT_COLUMNS[:-1]
-    for claim, witness in contradictions(rows):
-        wrong, right = rows.iloc[claim], rows.iloc[witness]
-        what = "unsat" if wrong.verdict == "unsat" else f"the bound {wrong.bound:.6g}"
-        evidence = f"{right.added + right.deleted:.0f} flips from {right.verifier} leave a margin of {right.margin:.6g}"
-        faults.append([*wrong[place], f"{what} is contradicted: {evidence}"])
+    """One row for each wrong answer, under its index in `run.rows`, with the witness against it if there is one."""
+    rows, pairs = run.rows, dict(contradictions(run.rows))
     rejected = rows.note.isin([note for note in rows.note.cat.categories if note.startswith(BAD_WITNESS)])
-    faults += rows.loc[rejected, [*place, "note"]].to_numpy().tolist()
-    faults += [objection for manifest in run.manifests for objection in manifest["onnxruntime"]["objections"]]
-    return pd.DataFrame(faults, columns=FAULT_COLUMNS)
+    faults = {at: (note, "") for at, note in rows.note[rejected].items()}
+    faults |= {at: (cause, "") for at, cause in rows.objection[rows.objection != ""].items()}
+    for at, row in rows[(rows.on_proof == CONTRADICTED) | (rows.on_bound == CONTRADICTED)].iterrows():
+        faults[at] = _contradicted(row, row.on_proof == CONTRADICTED, row.evidence), row.witness
+    pairs = {claim: witness for claim, witness in pairs.items() if not faults.get(claim, ("", ""))[1]}
+    stored = run.witnesses(rows.iloc[sorted(set(pairs.values()))])
+    for claim, witness in pairs.items():
+        wrong, right = rows.iloc[claim], rows.iloc[witness]
+        evidence = refutation(int(right.added + right.deleted), right.verifier, right.margin)
+        shown = witness_text(stored[witness]) if witness in stored else ""
+        faults[claim] = _contradicted(wrong, wrong.verdict == "unsat", evidence), shown
+    found = pd.DataFrame(
+        list(faults.values()), pd.Index(faults, dtype=int), ["fault", "witness"], dtype=str
+    ).sort_index()
+    return rows.loc[found.index, OBJECTION_KEY].join(found)
+
+
+def refutation(flips: int, source: str, margin: float) -> str:
+    subject = f"1 flip from {source} leaves" if flips == 1 else f"{flips} flips from {source} leave"
+    return f"{subject} a margin of {margin:.6g}"

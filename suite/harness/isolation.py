@@ -1,4 +1,4 @@
-"""Runs an outside verifier in processes that the harness watches, and stops on its own clock."""
+"""Runs a verifier in processes that the harness watches, and stops on its own clock."""
 
 import contextlib
 import json
@@ -11,39 +11,59 @@ import tempfile
 import threading
 import time
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
 from itertools import islice
 from multiprocessing import Pipe
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import psutil
 
-from gcnbench.adapter import Batch, Parts
+from gcnbench.adapter import WORKER_VARIABLE
+from gcnbench.batch import Batch, Parts
 from gcnbench.core.errors import InputError, describe, one_line
-from gcnbench.core.model import Model
+from gcnbench.core.model import Array, Model
 from gcnbench.core.outcome import Outcome, Outcomes, Verdict
-from gcnbench.core.property import Property
+from gcnbench.harness.logs import OUTPUT, Logs
 from gcnbench.registry import Entry
 
 _GRACE_SECONDS = 1.0  # past the time limit, for a verifier to hand in its best bound
-_START_SECONDS = 300.0
+_START_SECONDS = 600.0  # for warm_up() and prepare(): what VNN-COMP allows for preparing
 _POLL_SECONDS = 0.05
-_LOG_BYTES = 2**20
-_MARK = "GCNBENCH_WORKER"
+_MARK = "GCNBENCH_WORKER_FOLDER"
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")}
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """How a verifier is run."""
+
+    memory: int  # bytes for each of its processes
+    one_at_a_time: bool = False  # and on one core, whatever the verifier
+    first_worker: int = 0
+    logs: Logs = field(default_factory=Logs)
 
 
 class _Stopped(Exception):
-    def __init__(self, verdict: Verdict, note: str) -> None:
-        self.outcome = Outcome(verdict, note=note)
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome = outcome
+
+
+def _pin(pid: int, number: int) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0), reverse=True)  # the first core serves most interrupts
+        os.sched_setaffinity(pid, [cores[number % len(cores)]])
 
 
 class _Worker:
-    def __init__(self, pool: "IsolatedVerifier") -> None:
-        self.pool, self.last_words = pool, b""
+    def __init__(self, conditions: Conditions, number: int, closing: threading.Event) -> None:
+        self.conditions, self.closing, self.last_words = conditions, closing, b""
         self.scratch = tempfile.TemporaryDirectory(prefix="gcnbench-worker-", ignore_cleanup_errors=True)
         self.connection, theirs = Pipe()
         lifeline, self.lifeline = os.pipe()
+        settings = {"TMPDIR": self.scratch.name, _MARK: self.scratch.name, WORKER_VARIABLE: str(number)}
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-u", "-m", "gcnbench.harness.worker", str(theirs.fileno()), str(lifeline)],
             stdin=subprocess.DEVNULL,
@@ -51,8 +71,10 @@ class _Worker:
             stderr=subprocess.STDOUT,
             pass_fds=(theirs.fileno(), lifeline),
             start_new_session=True,
-            env=os.environ | {"TMPDIR": self.scratch.name, _MARK: self.scratch.name},
+            env=os.environ | settings | (_ONE_THREAD if conditions.one_at_a_time else {}),
         )
+        if conditions.one_at_a_time:
+            _pin(self.process.pid, number)
         theirs.close()
         os.close(lifeline)
         self.drain = threading.Thread(target=self._drain, daemon=True)
@@ -62,38 +84,43 @@ class _Worker:
         assert self.process.stdout is not None
         with self.process.stdout as output:
             while chunk := os.read(output.fileno(), 2**16):
-                self.last_words = (self.last_words + chunk)[-200:]
-                self.pool.log += chunk[: max(0, _LOG_BYTES - len(self.pool.log))]
+                self.last_words = (self.last_words + chunk)[-4000:]
+                self.conditions.logs.write(OUTPUT, chunk)
 
-    def _footprint(self) -> int:
-        """Memory of the whole process tree, plus its scratch files."""
-        total = 0
+    def _over_its_memory(self) -> bool:
+        """Counts the whole process tree, with each shared page once, and its scratch files."""
         with contextlib.suppress(psutil.Error, OSError):  # both may vanish while we look
             root = psutil.Process(self.process.pid)
-            for process in [root, *root.children(recursive=True)]:
-                total += process.memory_info().rss
-            total += sum(path.lstat().st_size for path in Path(self.scratch.name).rglob("*"))
-        return total
+            tree = [root, *root.children(recursive=True)]
+            room = self.conditions.memory - sum(path.lstat().st_size for path in Path(self.scratch.name).rglob("*"))
+            if sum(process.memory_info().rss for process in tree) > room:  # quick, and never too low
+                return sum(getattr(use := process.memory_full_info(), "pss", use.uss) for process in tree) > room
+        return False
 
-    def ask(self, messages: list[bytes], seconds: float) -> dict[str, Any]:
-        deadline = time.monotonic() + seconds
-        try:
+    def ask(self, *messages: bytes) -> None:
+        with contextlib.suppress(OSError):  # `reply` finds out why
             for message in messages:
                 self.connection.send_bytes(message)
+
+    def reply(self, deadline: float) -> dict[str, Any]:
+        try:
             while not self.connection.poll(_POLL_SECONDS):
                 if self.process.poll() is not None:
                     raise EOFError
-                if time.monotonic() > deadline or self.pool.closing:
-                    raise _Stopped(Verdict.TIMEOUT, "stopped by the harness")
-                if self._footprint() > self.pool.memory:
-                    raise _Stopped(Verdict.ERROR, f"stopped at its memory limit of {self.pool.memory // 2**20} MB")
+                if time.perf_counter() > deadline or self.closing.is_set():
+                    raise _Stopped(Outcome(Verdict.TIMEOUT, note="stopped by the harness"))
+                if self._over_its_memory():
+                    limit = self.conditions.memory // 2**20
+                    raise _Stopped(Outcome(Verdict.ERROR, note=f"stopped at its memory limit of {limit} MB"))
             return json.loads(self.connection.recv_bytes(2**30))
         except (EOFError, OSError, ValueError):
             self.drain.join(0.2)
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self.process.wait(0.2)
-            words = one_line(self.last_words.decode(errors="replace"))
-            raise _Stopped(Verdict.ERROR, f"crashed with exit code {self.process.poll()}. {words}") from None
+            words, cause = self.last_words.decode(errors="replace"), f"crashed with exit code {self.process.poll()}"
+            self.conditions.logs.error(f"It {cause}, after printing:", words)
+            last = one_line(words.partition("Fatal Python error")[0][-200:])
+            raise _Stopped(Outcome(Verdict.ERROR, note=f"{cause}. {last}")) from None
 
     def stop(self) -> None:
         with contextlib.suppress(OSError):
@@ -113,59 +140,84 @@ class _Worker:
 class IsolatedVerifier:
     """Workers are kept between instances, and replaced when one has to be stopped."""
 
-    def __init__(self, entry: Entry, model: Model, memory: int) -> None:
+    def __init__(self, entry: Entry, model: Model, conditions: Conditions) -> None:
         try:
             self.setup = [cloudpickle.dumps(sys.path), cloudpickle.dumps((entry.load, model))]
         except Exception as error:
             raise InputError(f"{entry.name} cannot be sent to its own process: {describe(error)}") from None
-        self.model, self.memory = model, memory
-        self.log = bytearray()  # the beginning of what it printed
-        self.closing = False
-        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
-        self._cannot_start = ""
+        self.conditions, self.batch_size = conditions, 1 if conditions.one_at_a_time else entry.batch_size
+        self.untimed_seconds = 0.0  # the longest that a worker took to warm up and prepare
+        self._workers: dict[int, _Worker] = {}
+        self._closing = threading.Event()
+        self._refusal: Outcome | None = None  # the answer to every instance, once a worker has failed to start
 
-    def _answer(self, row: int, item: Property, timeout: float) -> Outcomes:
-        if self._cannot_start:
-            return Outcomes.single(self.model.graph, row, Outcome(Verdict.ERROR, note=self._cannot_start), 0.0)
-        try:
-            worker = self._idle.get_nowait()
-        except queue.Empty:
-            worker = _Worker(self)
+    def _worker(self, number: int) -> _Worker:
+        if number not in self._workers and self._refusal is None:
+            worker = self._workers[number] = _Worker(self.conditions, number, self._closing)
+            worker.ask(*self.setup)
             try:
-                failure = worker.ask(self.setup, _START_SECONDS).get("failure")
+                reply = worker.reply(time.perf_counter() + _START_SECONDS)
+                self.conditions.logs.error("Before the first instance:", reply.get("trace", ""))
+                if "outcome" in reply:
+                    raise _Stopped(Outcome(**reply["outcome"]))
+                self.untimed_seconds = max(self.untimed_seconds, reply["seconds"])
             except _Stopped as stopped:
-                failure = stopped.outcome.note
-            if failure:
-                worker.stop()
-                self._cannot_start = f"did not start: {failure}"
-                return self._answer(row, item, timeout)
-        started = time.perf_counter()
-        try:
-            reply = worker.ask([cloudpickle.dumps((item, timeout))], timeout + _GRACE_SECONDS)
-            outcome, seconds = Outcome(**reply["outcome"]), reply["seconds"]
-            self._idle.put(worker)
-        except _Stopped as stopped:
-            outcome, seconds = stopped.outcome, time.perf_counter() - started
-            worker.stop()
-        return Outcomes.single(self.model.graph, row, outcome, seconds)
+                failed = Outcome(Verdict.ERROR, note=f"did not start: {stopped.outcome.note}")
+                self._refusal = stopped.outcome if stopped.outcome.verdict is Verdict.UNSUPPORTED else failed
+        if self._refusal:
+            raise _Stopped(self._refusal)
+        return self._workers[number]
 
-    def verify_batch(self, batch: Batch) -> Parts:
-        rows = iter(range(len(batch.properties)))
+    def _answer(self, batch: Batch, rows: Array, numbers: queue.LifoQueue[int]) -> Outcomes:
+        """The instances of one call share its time evenly."""
+        asked = [(batch.properties[row], float(batch.timeouts[row])) for row in rows]
+        number, outcomes, started = numbers.get(), [], None
+        try:
+            worker = self._worker(number)
+            started = time.perf_counter()
+            worker.ask(cloudpickle.dumps(asked))
+            deadline = started + batch.timeouts[rows].sum() + _GRACE_SECONDS
+            for item, _ in asked:
+                reply = worker.reply(deadline)
+                outcomes.append(Outcome(**reply["outcome"]))
+                self.conditions.logs.error(item, reply["trace"])
+            seconds = np.full(len(rows), worker.reply(deadline + _GRACE_SECONDS)["seconds"] / len(rows))
+        except _Stopped as stopped:
+            seconds = np.full(len(rows), 0.0 if started is None else (time.perf_counter() - started) / len(rows))
+            if len(outcomes) < len(rows):  # what it handed in before it was stopped came in time
+                seconds[: len(outcomes)] = np.minimum(seconds, batch.timeouts[rows])[: len(outcomes)]
+            outcomes += [stopped.outcome] * (len(rows) - len(outcomes))
+            if number in self._workers:
+                self._workers.pop(number).stop()
+        finally:
+            numbers.put(number)
+        answers = zip(rows.tolist(), outcomes, seconds.tolist(), strict=True)
+        return Outcomes.join([Outcomes.single(batch.model.graph, *answer) for answer in answers])
+
+    def answer(self, batch: Batch) -> Parts:
+        # A verifier that shares work gets the whole machine for one batch at a time, as the built-in ones do.
+        jobs, count = 1 if self.batch_size > 1 else batch.jobs, len(batch.properties)
+        pieces = (np.arange(start, min(start + self.batch_size, count)) for start in range(0, count, self.batch_size))
+        numbers: queue.LifoQueue[int] = queue.LifoQueue()
+        for number in reversed(range(jobs)):
+            numbers.put(self.conditions.first_worker + number)
         running: set[Future[Outcomes]] = set()
-        with ThreadPoolExecutor(batch.jobs) as threads:
+        self._closing.clear()
+        with ThreadPoolExecutor(jobs) as threads:
             try:
                 while True:
-                    for row in islice(rows, batch.jobs - len(running)):
-                        running.add(
-                            threads.submit(self._answer, row, batch.properties[row], float(batch.timeouts[row]))
-                        )
+                    running |= {
+                        threads.submit(self._answer, batch, rows, numbers)
+                        for rows in islice(pieces, jobs - len(running))
+                    }
                     if not running:
                         return
                     done, running = wait(running, return_when=FIRST_COMPLETED)
                     yield from (future.result() for future in done)
             finally:
-                self.closing = bool(running)
+                if running:
+                    self._closing.set()
 
     def close(self) -> None:
-        while not self._idle.empty():
-            self._idle.get().stop()
+        while self._workers:
+            self._workers.popitem()[1].stop()

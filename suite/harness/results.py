@@ -1,120 +1,190 @@
 """Reads run folders."""
 
-import io
+from collections import Counter
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from gcnbench.core.errors import InputError, one_line
-from gcnbench.core.outcome import VERDICTS
-from gcnbench.core.property import FLIPS
-from gcnbench.formats.files import check_file, read_json
-from gcnbench.formats.layout import RESULTS, RUN_MANIFEST
-from gcnbench.formats.text import from_cell
+from gcnbench.core.errors import InputError
+from gcnbench.core.outcome import as_pairs
+from gcnbench.formats.files import read_json
+from gcnbench.formats.layout import EXACT_PART, PAPER_MANIFEST, RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
+from gcnbench.harness import witnesses
+from gcnbench.harness.rows import (
+    ANSWER_KEY,
+    PROPERTY_COLUMNS,
+    TIMING_COLUMNS,
+    check_values,
+    node_checksum,
+    read_results,
+    read_rulings,
+    read_timings,
+)
+from gcnbench.registry import NATIVE
 
 FORMAT_VERSION = 1
-COLUMNS = {
-    "network": "category",
-    "node": "int32",
-    "label": "int16",
-    "local": "int64",
-    "global": "int64",
-    "flips": "category",
-    "verifier": "category",
-    "verdict": "category",
-    "bound": "float64",
-    "seconds": "float64",
-    "instance": "int32",
-    "rivals": "category",
-    "margin": "float64",
-    "rival": "float32",
-    "added": "float32",
-    "deleted": "float32",
-    "peak": "float32",
-    "note": "category",
-}
-TIMING_COLUMNS = {"network": str, "local": int, "flips": str, "verifier": str, "global": int, "seconds": float}
+# How a row's seconds came about: alone on one core, alone, or as an even part of what its batch took.
+ONE_CORE, SINGLE, SHARED = "one-core", "single", "shared"
+OBJECTION_KEY = ["network", "node", "global", "local", "flips", "verifier"]
 _MANIFEST_KEYS = {
     **dict.fromkeys(("settings", "networks", "hardware", "versions", "warm_up_seconds", "onnxruntime"), dict),
     **{"started": str, "jobs": int, "complete": bool},
 }
-PROPERTY_COLUMNS = ["network", "node", "label", "local", "global", "flips", "rivals"]
+_RULED = ["on_proof", "on_bound", "evidence", "witness"]
 
 
 @dataclass(frozen=True)
 class Run:
+    """One run, or several merged.
+
+    Beside the columns of results.csv, `rows` has: whether the verifier is `native`, its `timing`, the `witness_file`
+    and whether the witness is `lost` from it, onnxruntime's `objection`, and the referee's columns.
+    """
+
     manifests: list[dict[str, Any]]
     networks: dict[str, dict[str, Any]]
     verifiers: list[str]
     rows: pd.DataFrame
+    timings: pd.DataFrame
+    missing: Counter[tuple[str, str]]  # the rows that were asked for and are not there, by network and verifier
+
+    def witnesses(self, rows: pd.DataFrame) -> dict[int, list[tuple[int, int]]]:
+        """Those of some `sat` rows, by their index, unless they are lost."""
+        found: dict[int, list[tuple[int, int]]] = {}
+        for file, own in rows[~rows.lost].groupby("witness_file", observed=True):
+            stored, width = witnesses.decode(Path(str(file)))[0], self.networks[own.network.iat[0]]["features"]
+            found |= {at: as_pairs(stored[instance], width) for at, instance in own.instance.items()}
+        return found
 
 
-def whole_lines(path: Path) -> int:
-    """The bytes up to the last line break: a kill may have cut the last row short."""
-    with path.open("rb") as stream:
-        start = stream.seek(max(0, path.stat().st_size - 2**16))
-        return start + stream.read().rfind(b"\n") + 1
-
-
-def read_results(path: Path) -> pd.DataFrame:
-    check_file(path, 2**40)
-    size = whole_lines(path)
-    source = path if size == path.stat().st_size else io.BytesIO(path.read_bytes()[:size])
-    blanks = {name: [""] for name, kind in COLUMNS.items() if kind.startswith("float")}
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """With the entries filled in that the first release did not write."""
+    path = folder / RUN_MANIFEST
+    manifest = read_json(path, FORMAT_VERSION)
+    for key, kind in _MANIFEST_KEYS.items():
+        if not isinstance(manifest.get(key), kind):
+            raise InputError(f"{path}: its entry {key!r} is missing or damaged")
     try:
-        rows = pd.read_csv(source, dtype=COLUMNS, usecols=list(COLUMNS), keep_default_na=False, na_values=blanks)
-    except (ValueError, OverflowError) as error:
-        raise InputError(f"{path}: not a results file as gcnbench writes it ({one_line(error, 200)})") from None
-    for name, allowed in (("verdict", VERDICTS), ("flips", FLIPS)):
-        for line in rows.index[~rows[name].isin(list(map(str, allowed)))][:1]:
-            raise InputError(f"{path}, line {line + 2}: {one_line(rows[name][line])!r} is not a value of {name}")
-    for name in ("network", "note"):
-        rows[name] = rows[name].map(from_cell).astype("category")
-    return rows
+        names, networks = manifest["settings"]["verifiers"], manifest["networks"]
+        manifest.setdefault("verifiers", {name: {"timing": SHARED if name in NATIVE else SINGLE} for name in names})
+        manifest.setdefault(
+            "asked", {name: dict.fromkeys(names, about["instances"]) for name, about in networks.items()}
+        )
+        sound = all(manifest["verifiers"][name]["timing"] in (ONE_CORE, SINGLE, SHARED) for name in names)
+        sound &= all(count >= 0 for network in networks for count in manifest["asked"][network].values())
+    except (LookupError, TypeError, AttributeError):
+        sound = False
+    if not sound:
+        raise InputError(f"{path}: its entries on the verifiers or the networks are damaged")
+    return manifest
 
 
-def read_timings(path: Path) -> pd.DataFrame:
-    try:
-        frame = pd.read_csv(path, dtype=TIMING_COLUMNS, usecols=list(TIMING_COLUMNS), keep_default_na=False)
-    except ValueError as error:
-        raise InputError(f"{path}: not a file of timings as gcnbench writes it ({one_line(error, 200)})") from None
-    return frame.assign(network=frame.network.map(from_cell))
+def _texts(rows: pd.DataFrame, positions: Any = (), values: Any = ()) -> pd.Categorical:
+    """A column that is empty but at some positions."""
+    codes, names = pd.factorize(np.array(["", *values], object))
+    column = np.zeros(len(rows), np.int32)
+    column[np.asarray(positions, int)] = codes[1:]
+    return pd.Categorical.from_codes(column, pd.Index(names, dtype=str))
+
+
+def _matches(rows: pd.DataFrame, other: pd.DataFrame, key: list[str]) -> pd.DataFrame:
+    """The rows of `other`, each with the `position` of a row that has its key."""
+    return other.merge(rows.loc[rows.verifier.isin(other.verifier), key].reset_index(names="position"), on=key)
+
+
+def _with_checks(folder: Path, manifest: dict[str, Any], rows: pd.DataFrame) -> pd.DataFrame:
+    columns: dict[str, Any] = dict.fromkeys([*_RULED, "objection"], _texts(rows)) | {"limit": np.zeros(len(rows))}
+    if (folder / RULINGS).exists():
+        found = _matches(rows, read_rulings(folder / RULINGS), [*ANSWER_KEY, "verdict"])
+        found = found[np.isclose(found.bound, rows.bound.to_numpy()[found.position], equal_nan=True)]
+        columns |= {name: _texts(rows, found.position, found[name]) for name in _RULED}
+        columns["limit"][found.position] = found.limit
+    if objections := manifest["onnxruntime"].get("objections"):
+        found = _matches(rows, pd.DataFrame(objections, columns=[*OBJECTION_KEY, "cause"]), OBJECTION_KEY)
+        columns["objection"] = _texts(rows, found.position, found.cause)
+    broken = rows.loc[rows.verdict == "sat", [*ANSWER_KEY, "added", "deleted"]]
+    codes, files, lost = np.full(len(rows), -1), list[str](), np.zeros(len(rows), bool)
+    for (network, verifier), own in broken.groupby(["network", "verifier"], observed=True):
+        path = witnesses.witness_path(folder, network, verifier)
+        codes[own.index], lost[own.index] = len(files), witnesses.lost(path, own.instance, own.added + own.deleted)
+        files.append(str(path))
+    return rows.assign(**columns, witness_file=pd.Categorical.from_codes(codes, pd.Index(files, dtype=str)), lost=lost)
+
+
+def _timings(folder: Path, rows: pd.DataFrame) -> pd.DataFrame:
+    if not (folder / TIMINGS).exists():
+        return pd.DataFrame(columns=list(TIMING_COLUMNS))
+    timings, key = read_timings(folder / TIMINGS), ["network", "local", "flips", "global"]
+    if timings.checksum.isna().any():  # the first release always timed all of a run's nodes
+        sums = rows.drop_duplicates(["network", "instance"]).groupby(key, observed=True).node.agg(node_checksum)
+        timings["checksum"] = timings.checksum.fillna(timings.join(sums, on=key).node)
+    return timings
 
 
 def read_run(folder: Path) -> Run:
-    manifest = read_json(folder / RUN_MANIFEST, FORMAT_VERSION)
-    for key, kind in _MANIFEST_KEYS.items():
-        if not isinstance(manifest.get(key), kind):
-            raise InputError(f"{folder / RUN_MANIFEST}: its entry {key!r} is missing or damaged")
-    networks, verifiers = manifest["networks"], list(manifest["settings"].get("verifiers", ()))
+    manifest = read_manifest(folder)
+    networks, verifiers = manifest["networks"], list(manifest["settings"]["verifiers"])
     rows = read_results(folder / RESULTS)
-    for column, names in (("network", networks), ("verifier", verifiers)):
-        for name in set(rows[column].unique()) - set(names):
-            raise InputError(f"{folder / RESULTS}: the {column} {one_line(name)!r} is not in {RUN_MANIFEST}")
-    return Run([manifest | {"folder": folder.resolve().name}], networks, verifiers, rows)
+    check_values(folder / RESULTS, rows, "network", networks, RUN_MANIFEST)
+    check_values(folder / RESULTS, rows, "verifier", verifiers, RUN_MANIFEST)
+    rows = _with_checks(folder, manifest, rows.reset_index(drop=True))
+    methods = {name: about["timing"] for name, about in manifest["verifiers"].items()}
+    rows = rows.assign(native=rows.verifier.isin(NATIVE), timing=rows.verifier.map(methods).astype("category"))
+    asked = Counter({(network, name): n for network, counts in manifest["asked"].items() for name, n in counts.items()})
+    held = Counter(rows.groupby(["network", "verifier"], observed=True).size().to_dict())
+    for network, name in held - asked:
+        counts = f"{held[network, name]:,} rows on {network}, but {RUN_MANIFEST} lists {asked[network, name]:,}"
+        raise InputError(f"{folder / RESULTS}: {name} has {counts}; `gcnbench report` merges whole run folders")
+    manifest |= {"folder": folder, "missing": (asked - held).total()}
+    return Run([manifest], networks, verifiers, rows, _timings(folder, rows), asked - held)
+
+
+def runs_in(folder: Path) -> list[Run]:
+    """The run of a run folder, or those that a paper folder has so far."""
+    if not (folder / PAPER_MANIFEST).exists():
+        return [read_run(folder)]
+    return [read_run(place) for place in (folder, folder / EXACT_PART) if (place / RUN_MANIFEST).exists()]
 
 
 def merge(runs: list[Run]) -> Run:
-    """Runs as one. A network is known by its content, and a verifier that answers an instance again is numbered."""
+    """Runs as one. A network is known by its content. A verifier is numbered if it is not simply continued."""
     if len(runs) == 1:
         return runs[0]
     networks: dict[str, dict[str, Any]] = {}
-    verifiers: dict[str, None] = {}
+    verifiers: dict[str, tuple[str, str]] = {}  # the fingerprint and the timing of each
     frames: list[pd.DataFrame] = []
+    timings, missing = [], Counter[tuple[str, str]]()
     for number, run in enumerate(runs, 1):
         names, earlier = {}, {about["digest"]: name for name, about in networks.items()}
         for name, about in run.networks.items():
             names[name] = earlier.get(about["digest"]) or (f"{name} (run {number})" if name in networks else name)
             networks.setdefault(names[name], about)
-        rows = run.rows.assign(network=run.rows.network.map(names))
-        labels = {}
+        rows, labels, (manifest,) = run.rows.assign(network=run.rows.network.map(names)), {}, run.manifests
         for name in run.verifiers:
             own = rows.loc[rows.verifier == name, PROPERTY_COLUMNS]
             repeats = any(len(own.merge(frame.loc[frame.verifier == name, PROPERTY_COLUMNS])) for frame in frames)
-            labels[name] = f"{name} (run {number})" if repeats else name
-        verifiers |= dict.fromkeys(labels.values())
+            kind = manifest["settings"]["verifiers"][name], manifest["verifiers"][name]["timing"]
+            labels[name] = f"{name} (run {number})" if repeats or verifiers.get(name, kind) != kind else name
+            verifiers[labels[name]] = kind
         frames.append(rows.assign(verifier=rows.verifier.map(labels)))
-    manifests = [manifest for run in runs for manifest in run.manifests]
-    return Run(manifests, networks, list(verifiers), pd.concat(frames, ignore_index=True).astype(COLUMNS))
+        timings.append(run.timings.replace({"network": names, "verifier": labels}))
+        missing += Counter({(names[network], labels[name]): count for (network, name), count in run.missing.items()})
+    texts = dict.fromkeys(runs[0].rows.select_dtypes("category"), "category")
+    rows = pd.concat(frames, ignore_index=True).astype(texts)
+    timed = pd.concat([frame for frame in timings if len(frame)] or timings, ignore_index=True)
+    return Run([run.manifests[0] for run in runs], networks, list(verifiers), rows, timed, missing)
+
+
+def load_witnesses(folder: str | PathLike[str], network: str, verifier: str) -> dict[int, list[tuple[int, int]]]:
+    """The (node, feature) flips behind each `sat` of a run, by the `instance` column of results.csv."""
+    run = read_run(Path(folder))
+    if network not in run.networks or verifier not in run.verifiers:
+        raise InputError(f"{folder} has no results of the verifier {verifier!r} on the network {network!r}")
+    rows = run.rows[(run.rows.network == network) & (run.rows.verifier == verifier) & (run.rows.verdict == "sat")]
+    for row in rows[rows.lost][:1].itertuples():
+        raise InputError(f"{row.witness_file}: the witness of instance {row.instance} is missing")
+    return dict(zip(rows.instance.tolist(), run.witnesses(rows).values(), strict=True))

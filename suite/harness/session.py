@@ -9,20 +9,20 @@ from typing import Self, cast
 import numpy as np
 import psutil
 
-from gcnbench.adapter import Batch, BatchVerifier, Parts
+from gcnbench.batch import Batch, NativeVerifier, Parts
 from gcnbench.compiled.jit import compile_notice
-from gcnbench.core.errors import describe
 from gcnbench.core.model import Array, Model
 from gcnbench.core.outcome import ERROR, Outcomes
-from gcnbench.harness.isolation import IsolatedVerifier
+from gcnbench.harness.isolation import Conditions, IsolatedVerifier
+from gcnbench.harness.logs import explained
 from gcnbench.registry import Entry
 
 _NODES_AT_ONCE = 4096
 _ROWS_AT_ONCE = 65536
 
 
-def default_memory(jobs: int) -> int:
-    return psutil.virtual_memory().total // (2 * jobs)
+def default_conditions(jobs: int) -> Conditions:
+    return Conditions(psutil.virtual_memory().total // (2 * jobs))
 
 
 def chunks(batch: Batch, nodes: int, rows: int) -> Iterator[Array]:
@@ -36,33 +36,37 @@ def chunks(batch: Batch, nodes: int, rows: int) -> Iterator[Array]:
 class Session:
     """Its answers are the verifier's own claims: pass them to `audit`."""
 
-    def __init__(self, entry: Entry, model: Model, memory: int) -> None:
-        started = time.perf_counter()
-        self.verifier: IsolatedVerifier | BatchVerifier
-        if entry.isolated:
-            self.verifier = IsolatedVerifier(entry, model, memory)
-        else:
-            self.verifier = cast(BatchVerifier, entry.load())
-            with compile_notice():
+    def __init__(self, entry: Entry, model: Model, conditions: Conditions) -> None:
+        started, self.logs = time.perf_counter(), conditions.logs
+        self.verifier: IsolatedVerifier | NativeVerifier
+        if entry.native:
+            self.verifier = cast(NativeVerifier, entry.load())
+            with compile_notice():  # here, even if it will run elsewhere, so that the kernels are compiled once
                 self.verifier.warm_up()
-        self.warm_up_seconds = time.perf_counter() - started
+                self.verifier.prepare(model)
+        if conditions.one_at_a_time or not entry.native:
+            self.verifier = IsolatedVerifier(entry, model, conditions)
+        self._start_seconds = time.perf_counter() - started
 
     @property
-    def log(self) -> bytes:
-        return bytes(self.verifier.log) if isinstance(self.verifier, IsolatedVerifier) else b""
+    def untimed_seconds(self) -> float:
+        """What warming up and preparing took."""
+        return self.verifier.untimed_seconds if isinstance(self.verifier, IsolatedVerifier) else self._start_seconds
 
     def answer(self, batch: Batch) -> Parts:
         # Fields overlap, and a piece does the work on their union once: a larger graph needs larger pieces for that.
         for rows in chunks(batch, max(_NODES_AT_ONCE, batch.model.graph.node_count // 8), _ROWS_AT_ONCE):
             waiting = np.ones(len(rows), bool)
             try:
-                with contextlib.closing(self.verifier.verify_batch(batch.take(rows))) as parts:
+                with contextlib.closing(self.verifier.answer(batch.take(rows))) as parts:
                     for part in parts:
                         waiting[part.rows] = False
                         part.rows = rows[part.rows]
                         yield part
             except Exception as error:
-                yield Outcomes.blank(rows[waiting], ERROR, describe(error))
+                note, trace = explained(error)
+                self.logs.error(f"In a batch of {len(rows):,} instances:", trace)
+                yield Outcomes.blank(rows[waiting], ERROR, note)
 
     def __enter__(self) -> Self:
         return self

@@ -3,47 +3,32 @@
 import csv
 import io
 import os
-import platform
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
-from datetime import UTC, datetime
-from importlib import metadata
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import filelock
 import numpy as np
-import psutil
+import pandas as pd
 
-import gcnbench
-from gcnbench.compiled.jit import core_count
 from gcnbench.compiled.replay import Replays
-from gcnbench.core.errors import InputError
+from gcnbench.core.errors import InputError, say
 from gcnbench.core.model import Array
 from gcnbench.core.outcome import SAT, VERDICTS, Outcomes
-from gcnbench.core.property import FLIPS
-from gcnbench.formats.files import claim_folder, read_json, replacing, write_json, write_text
-from gcnbench.formats.folder import Benchmark
-from gcnbench.formats.layout import RESULTS, RUN_MANIFEST
+from gcnbench.formats.files import refuse_foreign, replacing, write_json
+from gcnbench.formats.folder import Benchmark, file_stem
+from gcnbench.formats.layout import RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
+from gcnbench.formats.own_tables import table_text, write_table
 from gcnbench.formats.text import as_cell
-from gcnbench.harness import witnesses
-from gcnbench.harness.results import COLUMNS, FORMAT_VERSION, read_results, whole_lines
+from gcnbench.harness import manifest, witnesses
+from gcnbench.harness.logs import ERRORS, OUTPUT, Logs
+from gcnbench.harness.results import read_manifest, read_run
+from gcnbench.harness.rows import COLUMNS, RULING_COLUMNS, TIMING_COLUMNS, question_columns
 from gcnbench.registry import Entry
-
-_LIBRARIES = ("numpy", "scipy", "numba", "onnx", "onnxruntime", "vnnlib", "highspy", "torch")
-
-
-def environment() -> dict[str, Any]:
-    info = Path("/proc/cpuinfo")
-    names = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
-    hardware = {
-        "processor": names[0].partition(":")[2].strip() if names else platform.processor(),
-        "cores": core_count(),
-        "memory_gb": round(psutil.virtual_memory().total / 2**30),
-        "system": f"{platform.system()} {platform.machine()}",
-    }
-    versions = {"gcnbench": gcnbench.__version__, "python": platform.python_version()}
-    return {"hardware": hardware, "versions": versions | {name: metadata.version(name) for name in _LIBRARIES}}
 
 
 @contextmanager
@@ -57,96 +42,139 @@ def exclusive(folder: Path) -> Iterator[None]:
         yield
 
 
-def _statistics(benchmark: Benchmark) -> dict[str, Any]:
-    model, graph = benchmark.model, benchmark.model.graph
-    linked = (graph.adjacency + graph.adjacency.T).tocoo()
-    return {
-        "nodes": graph.node_count,
-        "edges": int(np.count_nonzero(linked.row < linked.col)),
-        "features": graph.feature_count,
-        "ones": int(graph.features.nnz),
-        "classes": model.class_count,
-        "layers": [f"{'conv' if layer.convolve else 'linear'} {len(layer.bias)}" for layer in model.layers],
-        "instances": len(benchmark.properties),
-        "digest": model.digest,
-    }
+def _logs(folder: Path, network: str, verifier: str) -> Logs:
+    return Logs(folder / "logs" / f"{file_stem(network)}.{witnesses.verifier_stem(verifier)}")
+
+
+def clear(folder: Path) -> None:
+    """Remove the results of a run, and nothing else. The manifest goes last, so that a kill leaves it to try again."""
+    if not (folder / RUN_MANIFEST).exists():
+        return
+    for network, verifiers in read_manifest(folder)["asked"].items():
+        for verifier in verifiers:
+            logs = _logs(folder, network, verifier)
+            for path in (witnesses.witness_path(folder, network, verifier), logs.path(OUTPUT), logs.path(ERRORS)):
+                path.unlink(missing_ok=True)
+                for parent in path.relative_to(folder).parents[:-1]:
+                    with suppress(OSError):
+                        (folder / parent).rmdir()
+    for name in (RESULTS, RULINGS, TIMINGS, "report.html", "report.md", RUN_MANIFEST):
+        (folder / name).unlink(missing_ok=True)
+
+
+def _make_appendable(path: Path, rows: pd.DataFrame) -> None:
+    """Leave the file with just `rows`, as we write them."""
+    if rows.attrs["plain"]:
+        lines = path.read_bytes().split(b"\n", len(rows) + 1)
+        if len(lines) != len(rows) + 2 or lines[-1]:  # the last row lacks its line break, or was cut short
+            with replacing(path) as partial:
+                partial.write_bytes(b"\n".join([*lines[: len(rows) + 1], b""]).decode(errors="ignore").encode())
+        return
+    copy = next(copy for n in count(1) if not (copy := path.with_name(f"{path.stem}-as-saved-{n}.csv")).exists())
+    shutil.copyfile(path, copy)
+    say(f"{path} was changed by another program. It is written anew, and kept as it was in {copy.name}.")
+    write_table(path, rows, COLUMNS)
+
+
+@dataclass(frozen=True)
+class Task:
+    """The `rows` of a benchmark that a verifier has yet to answer, and their instance `numbers` in the folder."""
+
+    benchmark: Benchmark
+    entry: Entry
+    rows: Array
+    numbers: Array
 
 
 class Store:
-    def __init__(self, folder: Path, benchmarks: list[Benchmark], entries: list[Entry], jobs: int) -> None:
+    """Opening it adds the benchmarks and verifiers to those that the folder has."""
+
+    def __init__(
+        self, folder: Path, benchmarks: list[Benchmark], entries: list[Entry], jobs: int, one_at_a_time: bool
+    ) -> None:
         self.folder, self.path = folder, folder / RESULTS
-        settings = {
-            "verifiers": {entry.name: entry.fingerprint for entry in entries},
-            "networks": {benchmark.name: benchmark.identity() for benchmark in benchmarks},
-        }
-        resumed = claim_folder(folder, RUN_MANIFEST, settings, [RESULTS, "witnesses"])
-        self.manifest = (
-            read_json(folder / RUN_MANIFEST, FORMAT_VERSION)
-            if resumed
-            else {
-                "format": FORMAT_VERSION,
-                "started": datetime.now(UTC).isoformat(timespec="seconds"),
-                "settings": settings,
-                "jobs": jobs,
-                "networks": {benchmark.name: {**benchmark.about, **_statistics(benchmark)} for benchmark in benchmarks},
-                **environment(),
-                "warm_up_seconds": {},
-                "onnxruntime": {"checked": 0, "objections": []},
-            }
-        )
+        refuse_foreign(folder, RUN_MANIFEST, [RESULTS, RULINGS, "witnesses"])
+        self.manifest = read_manifest(folder) if (folder / RUN_MANIFEST).exists() else manifest.new_manifest(jobs)
+        run = read_run(folder) if self.path.exists() and self.path.stat().st_size else None
+        held = run.rows if run else pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)
+        self.benchmarks: list[Benchmark] = []
+        self.tasks: list[Task] = []
+        try:
+            for entry in entries:
+                manifest.admit_verifier(self.manifest, entry, one_at_a_time)
+            names = [manifest.stored_name(self.manifest, benchmark) for benchmark in benchmarks]
+            for benchmark, name in zip(benchmarks, names, strict=True):
+                self._plan(replace(benchmark, name=name) if names.count(name) == 1 else benchmark, entries, held)
+        except manifest.Conflict as cause:
+            advice = "choose another --out, or give --fresh to start again"
+            raise InputError(f"{folder} holds work with different settings ({cause}); {advice}") from None
+        if self.tasks:
+            manifest.note_circumstances(self.manifest, jobs)
+        # Rulings are kept only for rows that are there: another instance may get the number of one that was lost.
+        if (folder / RULINGS).exists():
+            write_table(folder / RULINGS, run.rows[run.rows.limit > 0] if run else None, RULING_COLUMNS)
+        if run and len(run.timings):  # with their checksums, before the folder gains nodes that they do not cover
+            write_table(folder / TIMINGS, run.timings, TIMING_COLUMNS)
         self.update(complete=False)
-        self._done: dict[Any, Array] = {}
-        if self.path.exists():
-            os.truncate(self.path, whole_lines(self.path))
-        if self.path.exists() and self.path.stat().st_size:
-            groups = read_results(self.path).groupby(["network", "verifier"], observed=True)
-            self._done = {key: rows.instance.to_numpy() for key, rows in groups}
+        if run:
+            _make_appendable(self.path, run.rows)
         else:
-            write_text(self.path, ",".join(COLUMNS) + "\n")
+            write_table(self.path, None, COLUMNS)
+
+    def _plan(self, benchmark: Benchmark, entries: list[Entry], held: pd.DataFrame) -> None:
+        held = held[held.network == benchmark.name]
+        numbers = manifest.admit_instances(self.manifest, benchmark, held)
+        asked = self.manifest["asked"][benchmark.name]
+        self.benchmarks.append(benchmark)
+        for entry in entries:
+            done = held.instance[held.verifier == entry.name].to_numpy()
+            rows = np.flatnonzero(~np.isin(numbers, done))
+            asked[entry.name] = max(asked.get(entry.name, 0), len(done) + len(rows))
+            self.tasks += [Task(benchmark, entry, rows, numbers[rows])] if len(rows) else []
 
     def update(self, **fields: Any) -> None:
         self.manifest |= fields
         write_json(self.folder / RUN_MANIFEST, self.manifest)
 
-    def remaining(self, benchmark: Benchmark, verifier: str) -> Array:
-        """The instances still to do. Also clears away half a witness that a kill left."""
-        waiting = np.ones(len(benchmark.properties), bool)
-        waiting[self._done.get((benchmark.name, verifier), [])] = False
-        path = witnesses.witness_path(self.folder, benchmark.name, verifier)
+    def begin(self, task: Task) -> Logs:
+        """Clears away half a witness that a kill left."""
+        path = witnesses.witness_path(self.folder, task.benchmark.name, task.entry.name)
         path.parent.mkdir(parents=True, exist_ok=True)
-        if waiting.any() and path.exists():
+        if path.exists():
             os.truncate(path, witnesses.decode(path)[1])
-        return np.flatnonzero(waiting)
+        return _logs(self.folder, task.benchmark.name, task.entry.name)
 
-    def append(self, benchmark: Benchmark, verifier: str, instances: Array, part: Outcomes, found: Replays) -> None:
-        with witnesses.witness_path(self.folder, benchmark.name, verifier).open("ab") as stream:
-            stream.write(witnesses.encode(instances, part))
-        asked, count = benchmark.properties.take(instances), len(part)
-        rivals, notes = [""] * count, [""] * count
-        for at in np.flatnonzero(asked.rivals.sum(axis=1) < benchmark.model.class_count - 1).tolist():
-            rivals[at] = " ".join(map(str, np.flatnonzero(asked.rivals[at]))) or "none"
+    def append(self, task: Task, part: Outcomes, found: Replays) -> None:
+        benchmark, numbers, size = task.benchmark, task.numbers[part.rows], len(part)
+        with witnesses.witness_path(self.folder, benchmark.name, task.entry.name).open("ab") as stream:
+            stream.write(witnesses.encode(numbers, part))
+        *asked, rivals = question_columns(benchmark.properties.take(task.rows[part.rows])).values()
+        notes = [""] * size
         for at, note in part.notes.items():
             notes[at] = as_cell(note)
-        replayed = np.full((5, count), None)
+        replayed = np.full((5, size), None)
         for column, values in zip(replayed, found[:5], strict=True):
             column[part.verdict == SAT] = values.tolist()
         columns = [
-            [as_cell(benchmark.name)] * count,
-            *(column.tolist() for column in (asked.node, asked.label, asked.local, asked.total)),
-            np.array(FLIPS)[asked.flips].tolist(),
-            [verifier] * count,
+            [as_cell(benchmark.name)] * size,
+            *(column.tolist() for column in asked),
+            [task.entry.name] * size,
             np.array(VERDICTS)[part.verdict].tolist(),
             np.where(np.isnan(part.bound), np.array(None), part.bound).tolist(),
             [f"{seconds:.3g}" for seconds in part.seconds.tolist()],
-            instances.tolist(),
-            rivals,
+            numbers.tolist(),
+            rivals.tolist(),
             *replayed.tolist(),
             notes,
         ]
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(zip(*columns, strict=True))
-        with self.path.open("a", encoding="utf-8", newline="") as stream:
-            stream.write(text.getvalue())
+        _append(self.path, text.getvalue())
+
+    def append_rulings(self, rulings: pd.DataFrame) -> None:
+        if not (self.folder / RULINGS).exists():
+            write_table(self.folder / RULINGS, None, RULING_COLUMNS)
+        _append(self.folder / RULINGS, table_text(rulings, RULING_COLUMNS))
 
     def reorder(self, order: Array) -> None:
         """Rewrite results.csv with its rows in `order`."""
@@ -158,3 +186,8 @@ class Store:
             stream.write(content[: ends[0]])
             for start, end in zip(ends[firsts].tolist(), ends[lasts + 1].tolist(), strict=True):
                 stream.write(memoryview(content)[start:end])
+
+
+def _append(path: Path, text: str) -> None:
+    with path.open("a", encoding="utf-8", newline="") as stream:
+        stream.write(text)

@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from gcnbench.adapter import Batch
+from gcnbench.batch import Batch
 from gcnbench.core.model import Model
 from gcnbench.core.property import FLIPS
-from gcnbench.formats.files import write_text
 from gcnbench.formats.folder import Benchmark
 from gcnbench.formats.layout import TIMINGS
-from gcnbench.formats.text import as_cell
+from gcnbench.formats.own_tables import write_table
 from gcnbench.harness.api import verdicts
-from gcnbench.harness.results import TIMING_COLUMNS, read_timings
-from gcnbench.harness.session import Session, default_memory
+from gcnbench.harness.rows import TIMING_COLUMNS, node_checksum, read_timings
+from gcnbench.harness.session import Session, default_conditions
 from gcnbench.registry import Entry
 
 
@@ -39,12 +38,16 @@ def time_budgets(folder: Path, benchmarks: list[Benchmark], entries: list[Entry]
             np.stack([asked.local, asked.flips, asked.total], axis=1), axis=0, return_inverse=True
         )
         for entry in entries:
-            with Session(entry, benchmark.model, default_memory(jobs)) as session:
+            with Session(entry, benchmark.model, default_conditions(jobs)) as session:
                 verdicts(session, whole.take(np.zeros(1, int)))  # starts an outside verifier's process
                 title = f"timing {benchmark.name}: {entry.name}"
                 for index, (local, flips, total) in enumerate(tqdm(budgets.tolist(), title, leave=False, disable=None)):
-                    key = [benchmark.name, local, FLIPS[flips], entry.name, total]
-                    for _ in range(repeats - sum(record[:-1] == key for record in records)):
-                        records.append([*key, time_once(session, whole.take(np.flatnonzero(which == index)))])
-                        frame = pd.DataFrame(records, columns=list(TIMING_COLUMNS))
-                        write_text(path, frame.assign(network=frame.network.map(as_cell)).to_csv(index=False))
+                    batch = whole.take(np.flatnonzero(which == index))
+                    key, nodes = (
+                        [benchmark.name, local, FLIPS[flips], entry.name, total],
+                        node_checksum(batch.properties.node),
+                    )
+                    done = sum(row[:5] == key and (row[6] == nodes or np.isnan(row[6])) for row in records)
+                    for _ in range(repeats - done):
+                        records.append([*key, time_once(session, batch), nodes])
+                        write_table(path, pd.DataFrame(records, columns=list(TIMING_COLUMNS)), TIMING_COLUMNS)

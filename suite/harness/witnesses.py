@@ -1,19 +1,25 @@
 """Witness files: little-endian int64 records of instance, count, and that many flat feature indices."""
 
-from os import PathLike
+import hashlib
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gcnbench.core.errors import InputError
 from gcnbench.core.model import Array
-from gcnbench.core.outcome import SAT, Outcomes, as_pairs, segments
+from gcnbench.core.outcome import SAT, Outcomes, segments
 from gcnbench.formats.folder import file_stem
-from gcnbench.harness.results import read_run
+
+
+def verifier_stem(name: str) -> str:
+    """A file name for a verifier, whose options may hold any character."""
+    stem = quote(name, safe="+=")
+    return stem if len(stem) <= 100 else f"{stem[:80]}-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
 
 
 def witness_path(folder: Path, network: str, verifier: str) -> Path:
-    return folder / "witnesses" / file_stem(network) / f"{verifier}.bin"
+    return folder / "witnesses" / file_stem(network) / f"{verifier_stem(verifier)}.bin"
 
 
 def encode(instances: Array, part: Outcomes) -> bytes:
@@ -34,14 +40,10 @@ def decode(path: Path) -> tuple[dict[int, Array], int]:
     return found, 8 * at
 
 
-def load_witnesses(folder: str | PathLike[str], network: str, verifier: str) -> dict[int, list[tuple[int, int]]]:
-    """The (node, feature) flips behind each `sat` of a run, by the `instance` column of results.csv."""
-    run = read_run(Path(folder))
-    if network not in run.networks or verifier not in run.verifiers:
-        raise InputError(f"{folder} has no results of the verifier {verifier!r} on the network {network!r}")
-    rows = run.rows[(run.rows.network == network) & (run.rows.verifier == verifier) & (run.rows.verdict == "sat")]
-    path = witness_path(Path(folder), network, verifier)
-    stored, width = decode(path)[0], run.networks[network]["features"]
-    for instance in set(rows.instance) - stored.keys():
-        raise InputError(f"{path}: the witness of instance {instance} is missing")
-    return {instance: as_pairs(stored[instance], width) for instance in rows.instance.tolist()}
+def lost(path: Path, instances: ArrayLike, lengths: ArrayLike) -> Array:
+    """Which of the witnesses of these instances, with these lengths, the file does not have."""
+    lengths = np.asarray(lengths, np.int64)
+    if path.is_file() and path.stat().st_size == 8 * (lengths + 2).sum():  # the usual case, without reading it
+        return np.zeros(len(lengths), bool)
+    stored = {instance: len(flips) for instance, flips in decode(path)[0].items()}
+    return np.array([stored.get(instance, -1) for instance in np.asarray(instances).tolist()]) != lengths

@@ -1,65 +1,110 @@
 """The process in which an outside verifier runs. Requests are the harness's pickles; replies are only ever JSON."""
 
 import contextlib
-import ctypes
+import faulthandler
+import inspect
 import json
 import os
-import signal
 import sys
-import threading
+import tempfile
+import time
+from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
 
-import psutil
+from gcnbench.adapter import BatchVerifier, Instance, Verifier
+from gcnbench.core.errors import BadWitness, Unsupported
+from gcnbench.core.model import Model
+from gcnbench.core.outcome import BAD_WITNESS, Outcome, Outcomes, Verdict
+from gcnbench.core.property import Property
+from gcnbench.harness import children
+from gcnbench.harness.logs import explained
 
-from gcnbench.adapter import attempt
-from gcnbench.core.errors import describe
-
-_PR_SET_CHILD_SUBREAPER = 36
-
-
-def _kill_descendants(spared: list[psutil.Process]) -> None:
-    if hasattr(os, "waitid"):
-        try:
-            os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
-        except ChildProcessError:  # the usual case, found without a walk through all processes
-            return
-    strays = [child for child in psutil.Process().children(recursive=True) if child not in spared]
-    for child in strays:
-        with contextlib.suppress(psutil.Error):
-            child.kill()
-    psutil.wait_procs(strays, timeout=0.2)
+Reply = dict[str, Any]
 
 
-def _die_with_harness(lifeline: int) -> None:
-    os.read(lifeline, 1)  # returns when the harness is gone, however it ended
-    _kill_descendants([])
-    os.killpg(0, signal.SIGKILL)
+def _reply(outcome: Outcome, trace: str = "") -> Reply:
+    return {"outcome": vars(outcome), "trace": trace}
+
+
+def _failure(error: BaseException, verifier: Verifier | None) -> Reply:
+    if isinstance(error, Unsupported):
+        return _reply(Outcome(Verdict.UNSUPPORTED, note=str(error)))
+    if isinstance(error, BadWitness):
+        return _reply(Outcome(Verdict.ERROR, note=f"{BAD_WITNESS}: {error}"))
+    note, trace = explained(error, getattr(inspect.getmodule(type(verifier)), "__file__", None))
+    return _reply(Outcome(Verdict.ERROR, note=note), trace)
+
+
+def _prepare(verifier: Verifier, model: Model) -> None:
+    """Adapters from before this hook may have a helper of the same name, for an instance or with other arguments."""
+    try:
+        arguments = inspect.signature(verifier.prepare).bind(model).arguments
+    except TypeError:
+        return
+    if "instance" not in arguments:
+        verifier.prepare(model)
+
+
+def _outcomes(verifier: Verifier, instances: list[Instance]) -> Iterator[object]:
+    batched = isinstance(verifier, BatchVerifier) and len(instances) > 1
+    yield from verifier.verify_batch(instances) if batched else map(verifier.verify, instances)  # type: ignore[attr-defined]
+    raise ValueError(f"verify_batch() gave fewer outcomes than its {len(instances)} instances")
+
+
+def _attempt(
+    verifier: Verifier, model: Model, asked: list[tuple[Property, float]], send: Callable[[Reply], None]
+) -> float:
+    """Send a reply for each instance, whatever goes wrong. Returns the seconds that the verifier itself took."""
+    with tempfile.TemporaryDirectory(prefix="gcnbench-", ignore_cleanup_errors=True) as scratch:
+        instances = [Instance(model, *question, Path(tempfile.mkdtemp(dir=scratch))) for question in asked]
+        outcomes, seconds = _outcomes(verifier, instances), 0.0
+        for position in range(len(instances)):
+            try:
+                started = time.perf_counter()
+                try:
+                    outcome = next(outcomes)
+                finally:
+                    seconds += time.perf_counter() - started
+                if not isinstance(outcome, Outcome):
+                    raise TypeError(f"it returned {type(outcome).__name__}, not an Outcome")
+                (plain,) = Outcomes.single(model.graph, 0, outcome, 0.0).unpack(model.graph)
+            except (Exception, SystemExit) as error:
+                for reply in [_failure(error, verifier)] * (len(instances) - position):
+                    send(reply)
+                break
+            send(_reply(plain))
+    return seconds
 
 
 def main(descriptor: int, lifeline: int) -> None:
     for inherited in (descriptor, lifeline):
         os.set_inheritable(inherited, False)
-    if sys.platform == "linux":  # a daemon that the verifier starts then stays our descendant
-        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    threading.Thread(target=_die_with_harness, args=(lifeline,), daemon=True).start()
-    harness = Connection(descriptor)
+    faulthandler.enable()
+    children.adopt_and_follow(lifeline)
+    children.send_script_by_value()
+    harness, verifier = Connection(descriptor), None
+
+    def send(reply: Reply) -> None:
+        harness.send_bytes(json.dumps(reply).encode())
+
     try:
         sys.path[:] = harness.recv()
         load, model = harness.recv()
         verifier = load()
+        started = time.perf_counter()
         verifier.warm_up()
+        _prepare(verifier, model)
     except (Exception, SystemExit) as error:
-        harness.send_bytes(json.dumps({"failure": describe(error)}).encode())
+        send(_failure(error, verifier))
         return
-    helpers = psutil.Process().children(recursive=True)
-    harness.send_bytes(b"{}")
+    send({"seconds": time.perf_counter() - started})
+    helpers = children.descendants()
     while True:
-        item, timeout = harness.recv()
-        part = attempt(verifier, model, 0, item, timeout)
-        _kill_descendants(helpers)
-        (outcome,) = part.unpack(model.graph)
-        reply = {"verdict": outcome.verdict, "bound": outcome.bound, "witness": outcome.witness, "note": outcome.note}
-        harness.send_bytes(json.dumps({"outcome": reply, "seconds": part.seconds[0]}).encode())
+        seconds = _attempt(verifier, model, harness.recv(), send)
+        children.kill_strays(helpers)
+        send({"seconds": seconds})
 
 
 if __name__ == "__main__":

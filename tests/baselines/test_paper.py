@@ -11,6 +11,7 @@ from gcnbench.harness.faults import contradictions, find_faults
 from gcnbench.harness.run import Options, execute
 from gcnbench.instances.benchmarks import Selection, builtin_benchmark
 from gcnbench.instances.builtin import GRAPHS
+from gcnbench.report.common import common_instances
 from gcnbench.report.metrics import regions, shares
 
 # The authors' Dual run on Pubmed leaves out 16 nodes.
@@ -22,11 +23,11 @@ CORRECTED_REGIONS = {("pubmed", "dual-f"): 5.79}
 def test_the_tightness_tables_to_the_printed_digit(data, graph, tmp_path):
     run = execute(tmp_path, [builtin_benchmark(graph, data, Selection())], registry.find(registry.PAPER), Options())
     assert find_faults(run).empty
-    frame = shares(run)
+    frame = shares(run, common_instances(run).rows)
     ours = {(graph, v, b): round(lower, 2) for v, b, lower in frame[["verifier", "global", "lower"]].to_numpy(object)}
     expected = {key: value for key, value in (published.LOWER_BOUNDS | CORRECTED_BOUNDS).items() if key[0] == graph}
     assert {key: ours[key] for key in expected} == expected
-    areas = regions(frame).set_index("verifier").trapezoid.round(2)
+    areas = regions(frame, frame).set_index("verifier").trapezoid.round(2)
     for verifier in ("dual-f", "poly-topk", "poly-max"):
         assert areas[verifier] == CORRECTED_REGIONS.get((graph, verifier), published.REGIONS[graph][verifier])
 

@@ -9,13 +9,13 @@ import pytest
 import torch
 
 from gcnbench import Budget, Model, registry
-from gcnbench.adapter import Batch
+from gcnbench.batch import Batch
 from gcnbench.compiled.jit import core_count
 from gcnbench.core.outcome import VERDICTS
 from gcnbench.core.property import Properties
 from gcnbench.formats.onnx_write import to_onnx
 from gcnbench.harness.api import verdicts
-from gcnbench.harness.session import Session, default_memory
+from gcnbench.harness.session import Session, default_conditions
 from gcnbench.harness.timing import time_once
 from gcnbench.instances.builtin import GRAPHS, load_builtin
 from gcnbench.instances.synthetic import synthetic_graph
@@ -55,12 +55,12 @@ def citeseer(data):
 
 @pytest.mark.parametrize("name", [*registry.PAPER, "poly-jensen"])
 def test_citeseer_at_budget_10(benchmark, citeseer, name):
-    with Session(registry.one(name), citeseer.model, default_memory(1)) as session:
+    with Session(registry.one(name), citeseer.model, default_conditions(1)) as session:
         benchmark.pedantic(time_once, (session, citeseer), rounds=30, warmup_rounds=1)
 
 
 def test_ratio_to_the_dense_reference(benchmark, citeseer):
-    with Session(registry.one("poly-topk"), citeseer.model, default_memory(1)) as session:
+    with Session(registry.one("poly-topk"), citeseer.model, default_conditions(1)) as session:
         ours = [VERDICTS[code] for code in verdicts(session, citeseer)]
         benchmark.pedantic(time_once, (session, citeseer), rounds=30)
     started, dense = time.perf_counter(), []

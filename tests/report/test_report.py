@@ -19,7 +19,7 @@ def test_regions_by_hand():
     frame = frame.assign(
         scenario="g", verifier="v", instances=100, unsat=frame.lower, sat=100 - frame.upper, paper_graph=""
     )
-    assert regions(frame).loc[0, ["trapezoid", "sum", "undecided"]].tolist() == pytest.approx([1.8, 0.5, 50])
+    assert regions(frame, frame).loc[0, ["trapezoid", "sum", "undecided"]].tolist() == pytest.approx([1.8, 0.5, 50])
 
 
 def test_each_verifiers_figures_are_its_own_and_runs_merge(tiny, tmp_path):

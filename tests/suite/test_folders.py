@@ -85,7 +85,7 @@ def test_the_portable_form(tmp_path, tiny_model, free):
     for row, line in enumerate((out / "2.0" / "instances.csv").read_text().splitlines()):
         network, query, _ = line.split(",")
         vnnlib.parse_query_file(str(out / "2.0" / query))
-        assert (out / "1.0" / query).read_text().count("(or (<= X_") == (free or 3 * len(fields[network]))
+        assert (out / "1.0" / query).read_text().count("(or (and (<= X_") == (free or 3 * len(fields[network]))
         assert {n.op_type for n in onnx.load(out / "2.0" / network).graph.node} <= {"Reshape", "MatMul", "Add", "Relu"}
         flips = np.random.default_rng(row).random((4, 3)) < 0.5
         inputs = (tiny_model.graph.features.toarray() ^ flips)[fields[network]].reshape(1, -1).astype(np.float32)

@@ -47,8 +47,8 @@ def test_stored_witnesses_break_the_model(tiny, tiny_model):
 def test_onnxruntime_objects_to_what_is_not_a_witness(tiny_model):
     check, label = OnnxCheck(to_onnx(tiny_model), tiny_model), tiny_model.predictions[0]
     item = Property(0, label, ((label + 1) % 3,), Budget(1))
-    assert "still leads" in check.objection(item, np.array([], int))
-    assert "counts" in check.objection(item, np.array([0, 1]))
+    assert "still leads" in check.objection(item, [])
+    assert "counts" in check.objection(item, [(0, 0), (0, 1)])
 
 
 @pytest.mark.parametrize(

@@ -1,27 +1,25 @@
 """Any executable that speaks the VNN-LIB solver command or the VNN-COMP scripts, as a TOML file describes it."""
 
+import inspect
+import keyword
 import math
+import os
+import re
 import shutil
 import subprocess
-import tempfile
 import tomllib
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gcnbench.adapter import Instance, Verifier
-from gcnbench.core.errors import InputError, located, one_line
-from gcnbench.core.model import Array, Model
-from gcnbench.core.outcome import Outcome, Verdict, as_pairs
-from gcnbench.formats.answers import read_answer
-from gcnbench.formats.onnx_write import to_onnx
-from gcnbench.formats.portable import Cut
-from gcnbench.formats.properties import property_text
+from gcnbench.core.errors import InputError, Unsupported, located, one_line
+from gcnbench.core.model import Model
+from gcnbench.core.outcome import Outcome
+from gcnbench.formats.answers import Answer, read_answer
+from gcnbench.formats.instance_files import FORMS, Files, native_network, write_files
 from gcnbench.formats.text import read_text
-
-FORMS = ("native", "portable-1.0", "portable-2.0")
 
 
 @dataclass
@@ -31,88 +29,95 @@ class Program(Verifier):
     name: str = ""
     form: str = "native"
     max_inputs: int = 100_000  # of a portable instance
-    _written: dict[Model, Any] = field(default_factory=dict, repr=False)
 
-    def solve(self, instance: Instance, network: Path, query: Path, inputs: int) -> tuple[Verdict, Array | None]:
-        """The verdict and, after `sat`, the value of each input."""
+    def solve(self, instance: Instance, files: Files) -> Answer:
         raise NotImplementedError
 
-    def _native_network(self, model: Model) -> Path:
-        """Written once, as it is the same file for every instance."""
-        if model not in self._written:
-            self._written[model] = folder = tempfile.TemporaryDirectory()
-            Path(folder.name, "gcn.onnx").write_bytes(to_onnx(model))
-        return Path(self._written[model].name, "gcn.onnx")
+    def prepare(self, model: Model) -> None:
+        if self.form == "native":
+            native_network(model)
 
     def verify(self, instance: Instance) -> Outcome:
-        model, item, query = instance.model, instance.property, instance.scratch / "query.vnnlib"
-        if self.form == "native":
-            query.write_text(property_text(model, item))
-            inputs = math.prod(model.graph.features.shape)
-            verdict, values = self.solve(instance, self._native_network(model), query, inputs)
-            witness = None if values is None else as_pairs(np.flatnonzero(values > 0.5), model.graph.feature_count)
-            return Outcome(verdict, witness=witness)
-        cut, network = Cut.of(model, item.node), instance.scratch / "gcn.onnx"
-        cut.check_size(self.max_inputs)
-        network.write_bytes(cut.onnx())
-        query.write_text(cut.text(item, self.form.removeprefix("portable-"), cut.free_inputs(item)))
-        verdict, values = self.solve(instance, network, query, cut.inputs)
-        return Outcome(verdict, witness=None if values is None else cut.witness(values))
+        files = write_files(instance.model, instance.property, self.form, instance.scratch, self.max_inputs)
+        verdict, values, note = self.solve(instance, files)
+        return Outcome(verdict, witness=None if values is None else files.witness(values), note=note)
 
-    def read(self, path: Path, inputs: int) -> tuple[Verdict, Array | None]:
+    def read(self, path: Path, files: Files) -> Answer:
         with path.open(errors="replace") as lines:
-            return read_answer(lines, "flip" if self.form == "native" else "X", inputs)
+            return read_answer(lines, "flip" if self.form == "native" else "X", files.inputs)
 
 
-def call(arguments: list[Any], scratch: Path) -> Path:
+def call(arguments: list[Any], scratch: Path, variables: Mapping[str, str] | None = None) -> Path:
     """Run a program, never through a shell, and return the file with its output. The harness keeps the time."""
-    output = scratch / "stdout.txt"
+    output, environment = scratch / "stdout.txt", {**os.environ, **(variables or {})}
     with output.open("wb") as stream:
-        code = subprocess.run(list(map(str, arguments)), stdout=stream, cwd=scratch, check=False).returncode
+        code = subprocess.run(
+            list(map(str, arguments)), stdout=stream, cwd=scratch, env=environment, check=False
+        ).returncode
     if code:
         with output.open(errors="replace") as text:
-            raise RuntimeError(f"{Path(arguments[0]).name} ended with exit code {code}. {one_line(text.read(200))}")
+            start = one_line(text.read(200))
+        if start.lower().startswith("unsupported"):
+            raise Unsupported(start[len("unsupported") :].lstrip(": "))
+        raise RuntimeError(f"{Path(arguments[0]).name} ended with exit code {code}. {start}")
     return output
+
+
+def _as_word(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 @dataclass
 class SolverCommand(Program):
     command: list[str] = field(default_factory=list)
+    options: dict[str, Any] = field(default_factory=dict)
 
     def missing(self) -> str | None:
         return None if shutil.which(self.command[0]) else f"the executable {self.command[0]} was not found"
 
-    def solve(self, instance: Instance, network: Path, query: Path, inputs: int) -> tuple[Verdict, Array | None]:
-        limit = ["--timeout", math.ceil(instance.timeout)] if math.isfinite(instance.timeout) else []
-        return self.read(
-            call([*self.command, "verify", query, "--network", f"gcn={network}", *limit], instance.scratch), inputs
-        )
+    def solve(self, instance: Instance, files: Files) -> Answer:
+        arguments: list[Any] = [*self.command, "verify", files.vnnlib, "--network", f"gcn={files.onnx}"]
+        if math.isfinite(instance.timeout):
+            arguments += ["--timeout", math.ceil(instance.timeout)]
+        for key, value in self.options.items():
+            arguments += [f"--{key.replace('_', '-')}", _as_word(value)]
+        return self.read(call(arguments, instance.scratch), files)
 
 
 @dataclass
 class CompetitionScripts(Program):
     scripts: Path = Path()
     category: str = "gcn"
+    options: dict[str, Any] = field(default_factory=dict)
 
     def missing(self) -> str | None:
         return None if (self.scripts / "run_instance.sh").is_file() else f"{self.scripts} has no run_instance.sh"
 
     def _call(self, script: str, scratch: Path, *arguments: Any) -> None:
         path = self.scripts / script
-        call([*([] if shutil.which(path) else ["bash"]), path, "v1", self.category, *arguments], scratch)
+        variables = {f"GCNBENCH_OPTION_{key.upper()}": _as_word(value) for key, value in self.options.items()}
+        call([*([] if shutil.which(path) else ["bash"]), path, "v1", self.category, *arguments], scratch, variables)
 
-    def solve(self, instance: Instance, network: Path, query: Path, inputs: int) -> tuple[Verdict, Array | None]:
-        result = instance.scratch / "result.txt"
+    def solve(self, instance: Instance, files: Files) -> Answer:
+        result, paths = instance.scratch / "result.txt", (files.onnx, files.vnnlib)
         if (self.scripts / "prepare_instance.sh").exists():
-            self._call("prepare_instance.sh", instance.scratch, network, query)
-        self._call("run_instance.sh", instance.scratch, network, query, result, math.ceil(min(instance.timeout, 10**9)))
-        return self.read(result, inputs)
+            self._call("prepare_instance.sh", instance.scratch, *paths)
+        self._call("run_instance.sh", instance.scratch, *paths, result, math.ceil(min(instance.timeout, 10**9)))
+        return self.read(result, files)
 
 
-_KEYS: dict[str, Any] = {"name": str, "form": str, "max_inputs": int, "command": list, "scripts": str, "category": str}
+_KEYS: dict[str, Any] = {
+    "name": str,
+    "form": str,
+    "max_inputs": int,
+    "command": list,
+    "scripts": str,
+    "category": str,
+    "options": dict,
+}
 
 
-def from_toml(path: Path) -> Program:
+def _read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, 2**16)
     with located(path):
         try:
@@ -132,13 +137,33 @@ def from_toml(path: Path) -> Program:
             raise InputError(f"form must be one of {', '.join(FORMS)}")
         if ("command" in table) == ("scripts" in table) or {"command", "category"} <= table.keys():
             raise InputError("give either command, or scripts with an optional category")
-    table.setdefault("name", path.stem)
+        table["options"] = {key.replace("-", "_"): value for key, value in table.get("options", {}).items()}
+        for key, value in table["options"].items():
+            usable = re.fullmatch(r"[A-Za-z]\w*", key, re.ASCII) and key != "name" and not keyword.iskeyword(key)
+            if not usable or not isinstance(value, bool | int | float | str):
+                raise InputError(f"the option {one_line(key)!r} needs another name, or a number, word or boolean")
+    return {"name": path.stem} | table
+
+
+def from_toml(path: Path) -> Callable[..., Program]:
+    """What makes the verifier. Its signature has the file's options."""
+    table = _read_toml(path)
 
     def beside(word: str) -> Path:
         return path.parent / word.replace("\\", "/")
 
+    program: CompetitionScripts | SolverCommand
     if "scripts" in table:
-        return CompetitionScripts(**table | {"scripts": beside(table["scripts"])})
-    # The program runs in a scratch folder, so words that name a file beside the TOML file become full paths.
-    command = [str(beside(word)) if beside(word).is_file() else word for word in table["command"]]
-    return SolverCommand(**table | {"command": command})
+        program = CompetitionScripts(**table | {"scripts": beside(table["scripts"])})
+    else:  # the program runs in a scratch folder, so words that name a file beside the TOML file become full paths
+        command = [str(beside(word)) if beside(word).is_file() else word for word in table["command"]]
+        program = SolverCommand(**table | {"command": command})
+
+    def make(**given: Any) -> Program:
+        return replace(program, options=program.options | given)
+
+    keywords = [
+        inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=value) for key, value in program.options.items()
+    ]
+    make.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    return make

@@ -5,17 +5,36 @@ import math
 import re
 import sys
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import lru_cache
 
 import numpy as np
 
 from gcnbench.adapter import Instance
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Layer, Model
 from gcnbench.core.outcome import Outcome, Verdict
+from gcnbench.core.rounding import plain_margin
+from gcnbench.formats.answers import Answer
+from gcnbench.formats.instance_files import Files
 from gcnbench.verifiers.outside.command import Program, call
 
 _SLIVER = 2.0**-12  # Marabou was seen to miss violations of 2**-15, and to find those of 2**-14
 _VERDICTS = {"sat": Verdict.SAT, "unsat": Verdict.UNSAT, "timeout": Verdict.TIMEOUT, "unknown": Verdict.UNKNOWN}
+
+
+@lru_cache(maxsize=1)
+def _well_scaled(model: Model) -> Model:
+    """The same verdicts with each neuron's largest weight near 1, as Marabou's tolerances are absolute.
+
+    A ReLU commutes with a positive factor, and powers of two change no digit. The scores share one factor.
+    """
+    layers, carried = [], np.ones(model.graph.feature_count)
+    for index, layer in enumerate(model.layers):
+        weight = layer.weight * carried[:, None]
+        size = np.maximum(np.abs(weight).max(axis=0), np.abs(layer.bias) * _SLIVER)
+        carried = np.ldexp(1.0, np.frexp(size if index < len(model.layers) - 1 else size.max())[1] - 1)
+        layers.append(Layer(weight / carried, layer.bias / carried, layer.convolve))
+        carried = carried * (size > 0)
+    return Model(model.graph, layers)
 
 
 @dataclass
@@ -31,25 +50,21 @@ class Marabou(Program):
 
     def verify(self, instance: Instance) -> Outcome:
         """Marabou answers `unsat` when the worst case is close to a tie, so the label gives up a sliver of its lead."""
-        model, item = instance.model, instance.property
-        last = model.layers[-1]
-        sliver = _SLIVER * max(1.0, abs(last.bias[item.label]))
-        handicapped = replace(last, bias=last.bias - sliver * (np.arange(model.class_count) == item.label))
-        outcome = super().verify(replace(instance, model=Model(model.graph, [*model.layers[:-1], handicapped])))
-        if outcome.witness is not None:
-            scores = model.scores(outcome.witness)[item.node]
-            if 0 < scores[item.label] - scores[list(item.rivals)].max() <= 2 * sliver:
-                return Outcome(Verdict.UNKNOWN, note="the margin is within Marabou's tolerance of a tie")
+        model, item = _well_scaled(instance.model), instance.property
+        sliver = _SLIVER * max(1.0, abs(model.layers[-1].bias[item.label]))
+        outcome = super().verify(replace(instance, model=model.handicapped(item.label, sliver)))
+        if outcome.witness is not None and 0 < plain_margin(model, item, outcome.witness) <= 2 * sliver:
+            return Outcome(Verdict.UNKNOWN, note="the margin is within Marabou's tolerance of a tie")
         return outcome
 
-    def solve(self, instance: Instance, network: Path, query: Path, inputs: int) -> tuple[Verdict, Array | None]:
+    def solve(self, instance: Instance, files: Files) -> Answer:
         limit = math.ceil(min(instance.timeout, 10**6))
-        command = [sys.executable, "-m", "maraboupy", network, query, "--verbosity", 0, "--timeout", limit]
+        command = [sys.executable, "-m", "maraboupy", files.onnx, files.vnnlib, "--verbosity", 0, "--timeout", limit]
         output = call(command, instance.scratch).read_text(errors="replace")
         words = [word for word in map(str.strip, output.lower().splitlines()) if word in _VERDICTS]
         if len(words) != 1:
             raise RuntimeError(f"Marabou gave no verdict: {output[-200:]}")
         if _VERDICTS[words[0]] is not Verdict.SAT:
-            return _VERDICTS[words[0]], None
+            return Answer(_VERDICTS[words[0]])
         values = dict(re.findall(r"^\s*x(\d+) = (\S+)$", output, re.MULTILINE))
-        return Verdict.SAT, np.array([float(values[str(index)]) for index in range(inputs)])
+        return Answer(Verdict.SAT, np.array([float(values[str(index)]) for index in range(files.inputs)]))

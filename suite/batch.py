@@ -1,0 +1,44 @@
+"""Instances as columns: how the harness holds them, and how the built-in verifiers take them."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gcnbench.adapter import Instance, Verifier
+from gcnbench.core.model import Array, Model
+from gcnbench.core.outcome import Outcome, Outcomes
+from gcnbench.core.property import Properties
+
+DEFAULT_TIMEOUT = 10.0
+Parts = Generator[Outcomes, None, None]  # closing it stops the work
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Many questions about one model, each with its own time limit, for up to `jobs` threads."""
+
+    model: Model
+    properties: Properties
+    timeouts: Array
+    jobs: int = 1
+
+    @classmethod
+    def of(cls, model: Model, properties: Properties, timeout: float, jobs: int = 1) -> "Batch":
+        return cls(model, properties, np.full(len(properties), float(timeout)), jobs)
+
+    def take(self, rows: Array) -> "Batch":
+        return Batch(self.model, self.properties.take(rows), self.timeouts[rows], self.jobs)
+
+
+class NativeVerifier(Verifier):
+    """A built-in verifier: it shares work between instances, and keeps its own time in the harness's process."""
+
+    def answer(self, batch: Batch) -> Parts:
+        """Answer every row once. The harness stores each part as soon as it is yielded."""
+        raise NotImplementedError
+
+    def verify(self, instance: Instance) -> Outcome:
+        batch = Batch.of(instance.model, Properties.of(instance.model, [instance.property]), instance.timeout)
+        (part,) = filter(len, self.answer(batch))
+        return part.unpack(instance.model.graph)[0]

@@ -1,0 +1,64 @@
+"""One instance as an ONNX and a VNN-LIB file, for a verifier that reads them."""
+
+import math
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gcnbench.core.errors import BadWitness, InputError
+from gcnbench.core.model import Array, Model
+from gcnbench.core.outcome import as_pairs
+from gcnbench.core.property import Property
+from gcnbench.formats.onnx_write import to_onnx
+from gcnbench.formats.portable import Cut
+from gcnbench.formats.properties import property_text
+
+FORMS = ("native", "portable-1.0", "portable-2.0")
+_written: WeakKeyDictionary[Model, tempfile.TemporaryDirectory[str]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Files:
+    onnx: Path
+    vnnlib: Path
+    inputs: int  # how many values the network's input has
+    _flips: Callable[[Array], list[tuple[int, int]]]
+
+    def witness(self, values: ArrayLike) -> list[tuple[int, int]]:
+        """The flips that an assignment to the network's input stands for."""
+        flat = np.ravel(values)
+        if len(flat) != self.inputs:
+            raise BadWitness(f"it has {len(flat):,} values for {self.inputs:,} inputs")
+        return self._flips(flat)
+
+
+def native_network(model: Model) -> Path:
+    """Written once, as it is the same file for every instance."""
+    if model not in _written:
+        content, folder = to_onnx(model), tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        Path(folder.name, "gcn.onnx").write_bytes(content)
+        _written[model] = folder
+    return Path(_written[model].name, "gcn.onnx")
+
+
+def write_files(model: Model, item: Property, form: str, scratch: Path, max_inputs: int = 10_000_000) -> Files:
+    """Raises Unsupported for a portable instance of more than `max_inputs`."""
+    if form not in FORMS:
+        raise InputError(f"the form must be one of {', '.join(FORMS)}, not {form!r}")
+    folder = Path(tempfile.mkdtemp(prefix=f"{form}-", dir=scratch))
+    network, query, shape = folder / "gcn.onnx", folder / "query.vnnlib", model.graph.features.shape
+    if form == "native":
+        query.write_text(property_text(model, item))
+        return Files(
+            native_network(model), query, math.prod(shape), lambda x: as_pairs(np.flatnonzero(x > 0.5), shape[1])
+        )
+    cut = Cut.of(model, item.node)
+    cut.check_size(max_inputs)
+    network.write_bytes(cut.onnx())
+    query.write_text(cut.text(item, form.removeprefix("portable-"), cut.free_inputs(item)))
+    return Files(network, query, cut.inputs, cut.witness)

@@ -1,0 +1,125 @@
+"""Writes gcnbench's own CSV files, and reads them back even if cut short, doubled or saved by a spreadsheet."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gcnbench.core.errors import InputError, one_line
+from gcnbench.formats.files import check_file, write_text
+from gcnbench.formats.text import DELIMITERS, as_cell, from_cell, read_text, split_rows
+
+Columns = Mapping[str, str]  # the pandas type of each, by name
+_MOST_BYTES = 2**40
+
+
+def _parse(content: bytes, columns: Columns) -> pd.DataFrame:
+    blanks = {name: [""] for name, kind in columns.items() if kind.startswith("float")}
+    with warnings.catch_warnings(action="ignore"):
+        frame = pd.read_csv(
+            io.BytesIO(content), dtype=dict(columns), keep_default_na=False, na_values=blanks, skip_blank_lines=False
+        )
+    if not isinstance(frame.index, pd.RangeIndex):
+        raise ValueError("the first row has too many cells")
+    for name in (name for name, kind in columns.items() if kind == "category"):
+        frame[name] = frame[name].map(from_cell).astype("category")
+    return frame
+
+
+def _whole_rows(text: str, width: int) -> str:
+    """Without a last row that a kill or a copy cut short."""
+    start, _, last = text.rpartition("\n")
+    return text + "\n" if last and max(map(last.count, DELIMITERS)) >= width - 1 else start + "\n"
+
+
+def _number(cell: str, kind: str, decimal_commas: bool) -> str:
+    if kind.startswith("int"):
+        whole = re.fullmatch(r"\+?(\d{1,18})([.,]0{1,2})?", cell, re.ASCII)
+        if not whole or int(whole[1]) > np.iinfo(kind).max:
+            raise ValueError("is not a plain whole number")
+        return whole[1]
+    if "," in cell and not decimal_commas:
+        raise ValueError("may have a decimal comma or a thousands separator")
+    try:
+        return cell and repr(float(cell.replace(",", ".").replace("\u2212", "-")))
+    except ValueError:
+        raise ValueError("is not a number") from None
+
+
+def _respelled(path: Path, columns: Columns, optional: Collection[str]) -> tuple[bytes, list[int]]:
+    """The table as gcnbench would have written it, and the line that each row came from."""
+    text = _whole_rows(read_text(path, _MOST_BYTES), len(columns) - len(optional))
+    rows = list(split_rows(text, path))
+    head = [cell.lower() for cell in rows[0][1]] if rows else []
+    for name in columns:
+        if head.count(name) > 1 or (name not in head and name not in optional):
+            problem = "twice" if name in head else "nowhere"
+            raise InputError(
+                f"{path}: not a table as gcnbench writes it: its heading has the column {name!r} {problem}"
+            )
+    rows = [(line, cells) for line, cells in rows if [cell.lower() for cell in cells] != head]
+    places = {name: head.index(name) for name in columns if name in head}
+    real = [at for name, at in places.items() if columns[name].startswith("float")]
+    numbers = (cells[at] for _, cells in rows for at in real if at < len(cells))
+    decimal_commas = any("," in cell and not re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+", cell) for cell in numbers)
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow(columns)
+    for line, cells in rows:
+        if len(cells) > len(head):
+            raise InputError(f"{path}, line {line}: {len(cells)} cells, but the heading has {len(head)}")
+        cells += [""] * (len(head) - len(cells))
+        row = []
+        for name, kind in columns.items():
+            cell = cells[places[name]] if name in places else ""
+            try:
+                row.append(one_line(cell, 10**6) if kind == "category" else _number(cell, kind, decimal_commas))
+            except ValueError as error:
+                raise InputError(f"{path}, line {line}: the {name} {one_line(cell, 60)!r} {error}") from None
+        writer.writerow(row)
+    return out.getvalue().encode(), [line for line, _ in rows]
+
+
+def read_table(path: Path, columns: Columns, optional: Collection[str] = ()) -> pd.DataFrame:
+    """Indexed by line. `attrs["plain"]` says whether the file is as we write it, but for the end of its last line."""
+    check_file(path, _MOST_BYTES)
+    content = path.read_bytes()
+    if content.startswith(_heading(columns).encode()) and b"\r" not in content:
+        end = content.rfind(b"\n") + 1
+        last = _whole_rows(content[end:].decode(errors="ignore"), len(columns)).lstrip("\n")
+        try:
+            frame = _parse(content[:end] + last.encode(), columns)
+            if len(frame) != content.count(b"\n") - 1 + bool(last):
+                raise ValueError("a cell has a line break")
+        except (ValueError, OverflowError, AttributeError):
+            pass
+        else:
+            frame.index += 2
+            frame.attrs["plain"] = True
+            return frame
+    content, lines = _respelled(path, columns, optional)
+    frame = _parse(content, columns).set_axis(lines)
+    frame.attrs["plain"] = False
+    return frame
+
+
+def _heading(columns: Columns) -> str:
+    return ",".join(columns) + "\n"
+
+
+def table_text(frame: pd.DataFrame, columns: Columns) -> str:
+    """The rows, without a heading."""
+    texts = {
+        name: frame[name].map(lambda text: as_cell(text, 10**6)) for name in columns if columns[name] == "category"
+    }
+    counts = {name: frame[name].astype("Int64") for name in columns if columns[name] == "float32"}
+    return frame[list(columns)].assign(**texts, **counts).to_csv(index=False, header=False, lineterminator="\n")
+
+
+def write_table(path: Path, frame: pd.DataFrame | None, columns: Columns) -> None:
+    write_text(path, _heading(columns) + ("" if frame is None else table_text(frame, columns)))
