@@ -10,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/gcnbench run demo --out runs/demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

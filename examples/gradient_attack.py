@@ -37,7 +37,7 @@ class GradientAttack(Verifier):
             for _ in range(min(budget.total, -(-budget.total * (step + 1) // self.steps)) - spent):
                 if budget.local is not None:
                     harm[flipped.sum(dim=1) >= budget.local] = 0
-                best = torch.unravel_index(harm.argmax(), harm.shape)
+                best = divmod(int(harm.argmax()), harm.shape[1])
                 if harm[best] <= 0:
                     break
                 flipped[best], harm[best] = 1, 0

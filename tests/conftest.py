@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from gcnbench.report.plots import Plot
 from support import cli, plain_model, save_inputs
 
 settings.register_profile("quick", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
@@ -23,6 +24,18 @@ def data():
 def no_downloads(monkeypatch):
     """A download that a test did not arrange fails before it opens a connection."""
     monkeypatch.setenv("GCNBENCH_MIRROR", "nowhere://tests")
+
+
+@pytest.fixture(autouse=True)
+def quick_plots(request, monkeypatch):
+    """Rendering takes longer than most runs, so only the tests marked `draws` do it."""
+
+    def save(plot, picture):
+        picture.parent.mkdir(parents=True, exist_ok=True)
+        picture.touch()
+
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr(Plot, "save", save)
 
 
 @pytest.fixture

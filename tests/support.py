@@ -2,8 +2,11 @@
 
 import contextlib
 import csv
+import html
 import io
 import itertools
+import re
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -119,5 +122,32 @@ def plugin(folder, name, body):
         "        worst = list(zip(*flips[margins.argmin()].nonzero()))\n"
         "        right = Outcome('unsat') if margins.min() > 0 else Outcome('sat', witness=worst)\n"
         f"{indented}\n        return right\n".replace("import *", "import Outcome, Unsupported, Verifier")
+    )
+    return path
+
+
+def run(tiny, *verifiers, options=(), code=0):
+    out = tiny.parent / "run"
+    ended = cli("run", tiny, "--verifiers", ",".join(map(str, verifiers)), *options, "--out", out, code=code)
+    return ended, read_csv(out / "results.csv")
+
+
+def table(tiny, key, folder="run"):
+    return read_csv(tiny.parent / folder / "tables" / f"{key}.csv")
+
+
+def banner(tiny, folder="run"):
+    """Its level, and its text."""
+    page = (tiny.parent / folder / "report.html").read_text()
+    level, text = re.search(r'<p class="(sound|doubtful|unsound)">(.*?)</p>', page).groups()
+    return level, html.unescape(text)
+
+
+def adapter(folder, name, members, base="Verifier", top=""):
+    """A verifier file with a class of these members."""
+    path = folder / f"{name}.py"
+    path.write_text(
+        f"import os, time\nimport gcnbench\nfrom gcnbench import Outcome\n{top}\n"
+        f"class Plugin(gcnbench.{base}):\n    name = {name!r}\n{textwrap.indent(textwrap.dedent(members), '    ')}\n"
     )
     return path

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 import warnings
 from collections.abc import Collection, Mapping
@@ -20,14 +21,25 @@ _MOST_BYTES = 2**40
 
 def _parse(content: bytes, columns: Columns) -> pd.DataFrame:
     blanks = {name: [""] for name, kind in columns.items() if kind.startswith("float")}
-    with warnings.catch_warnings(action="ignore"):
-        frame = pd.read_csv(
-            io.BytesIO(content), dtype=dict(columns), keep_default_na=False, na_values=blanks, skip_blank_lines=False
-        )
+    texts = [name for name, kind in columns.items() if kind == "category"]
+
+    def read(types: Columns) -> pd.DataFrame:
+        with warnings.catch_warnings(action="ignore"):
+            return pd.read_csv(
+                io.BytesIO(content), dtype=dict(types), keep_default_na=False, na_values=blanks, skip_blank_lines=False
+            )
+
+    try:  # categories are much quicker to read than strings, but pandas turns those that look like numbers into numbers
+        frame = read(columns)
+        intact = all(isinstance(text, str) for name in texts for text in frame[name].cat.categories)
+    except TypeError:
+        intact = False
+    frame = frame if intact else read({**columns, **dict.fromkeys(texts, "str")})
     if not isinstance(frame.index, pd.RangeIndex):
         raise ValueError("the first row has too many cells")
-    for name in (name for name, kind in columns.items() if kind == "category"):
-        frame[name] = frame[name].map(from_cell).astype("category")
+    frame = frame.assign(**{name: frame[name].map(from_cell).astype("category") for name in texts})
+    if any(text != text.strip() for name in texts for text in frame[name].cat.categories):
+        raise ValueError("a cell has spaces around it")
     return frame
 
 
@@ -46,9 +58,10 @@ def _number(cell: str, kind: str, decimal_commas: bool) -> str:
     if "," in cell and not decimal_commas:
         raise ValueError("may have a decimal comma or a thousands separator")
     try:
-        return cell and repr(float(cell.replace(",", ".").replace("\u2212", "-")))
+        number = float(cell.replace(",", ".").replace("\u2212", "-") or "nan")
     except ValueError:
         raise ValueError("is not a number") from None
+    return "" if math.isnan(number) else repr(number)
 
 
 def _respelled(path: Path, columns: Columns, optional: Collection[str]) -> tuple[bytes, list[int]]:
@@ -78,7 +91,9 @@ def _respelled(path: Path, columns: Columns, optional: Collection[str]) -> tuple
         for name, kind in columns.items():
             cell = cells[places[name]] if name in places else ""
             try:
-                row.append(one_line(cell, 10**6) if kind == "category" else _number(cell, kind, decimal_commas))
+                row.append(
+                    as_cell(from_cell(cell), 10**6) if kind == "category" else _number(cell, kind, decimal_commas)
+                )
             except ValueError as error:
                 raise InputError(f"{path}, line {line}: the {name} {one_line(cell, 60)!r} {error}") from None
         writer.writerow(row)

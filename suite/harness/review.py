@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from gcnbench.core.errors import InputError
+from gcnbench.core.errors import InputError, say
 from gcnbench.core.outcome import Outcome
 from gcnbench.core.property import Property
 from gcnbench.formats.folder import Benchmark
@@ -54,6 +54,8 @@ def known_answers(benchmark: Benchmark) -> dict[Property, Outcome]:
         check_known(benchmark.model, known)
     except InputError as error:
         raise InputError(f"{error}. Mend that file, or give --no-referee") from None
+    if benchmark.answers and not known:
+        say(f"{benchmark.answers.path} answers none of the properties of {benchmark.name}")
     return known
 
 

@@ -48,9 +48,11 @@ def _prepare(verifier: Verifier, model: Model) -> None:
 
 
 def _outcomes(verifier: Verifier, instances: list[Instance]) -> Iterator[object]:
-    batched = isinstance(verifier, BatchVerifier) and len(instances) > 1
-    yield from verifier.verify_batch(instances) if batched else map(verifier.verify, instances)  # type: ignore[attr-defined]
-    raise ValueError(f"verify_batch() gave fewer outcomes than its {len(instances)} instances")
+    if isinstance(verifier, BatchVerifier) and len(instances) > 1:
+        yield from verifier.verify_batch(instances)
+        raise ValueError(f"verify_batch() gave fewer outcomes than its {len(instances)} instances")
+    for instance in instances:
+        yield verifier.verify(instance)
 
 
 def _attempt(

@@ -47,7 +47,15 @@ def test_each_verifiers_figures_are_its_own_and_runs_merge(tiny, tmp_path):
 
 
 def test_merged_runs_check_each_other(tiny, tmp_path):
-    cli("run", tiny, "--verifiers", plugin(tmp_path, "yes-man", "return Outcome('unsat')"), "--out", tmp_path / "a")
+    cli(
+        "run",
+        tiny,
+        "--verifiers",
+        plugin(tmp_path, "yes-man", "return Outcome('unsat')"),
+        "--no-referee",
+        "--out",
+        tmp_path / "a",
+    )
     cli("run", tiny, "--verifiers", "exact", "--out", tmp_path / "b")
     assert "UNSOUND" in cli("report", tmp_path / "a", tmp_path / "b", code=1).out
     liar, exact = read_csv(tmp_path / "a" / "merged" / "tables" / "summary.csv")
@@ -55,6 +63,7 @@ def test_merged_runs_check_each_other(tiny, tmp_path):
     assert 'class="unsound"' in (tmp_path / "a" / "merged" / "report.html").read_text()
 
 
+@pytest.mark.draws
 def test_users_text_stays_text(tiny, tmp_path):
     name = "=<i>$x_&|{%"
     (tiny / "onnx" / "graph.onnx").rename(tiny / "onnx" / f"{name}.onnx")

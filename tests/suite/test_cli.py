@@ -6,6 +6,9 @@ import onnxruntime
 import pytest
 
 import gcnbench
+from gcnbench import Budget, Graph, Layer, Model, Property
+from gcnbench.formats.onnx_write import to_onnx
+from gcnbench.formats.properties import property_text
 from support import cli, read_csv, refusal
 
 
@@ -23,6 +26,11 @@ def test_every_public_name_exists():
     [
         ("run demo --verifiers magic", "unknown verifier 'magic'"),
         ("run demo --verifiers none.py", "none.py: no such file"),
+        ("run demo --verifiers exact:depth=3", "no option 'depth'"),
+        ("run demo --verifiers exact:deep", "written :key=value"),
+        ("run demo --open-in nowhere", "run.json: no such file"),
+        ("run demo --one-at-a-time --jobs 1000", "lower --jobs"),
+        ("competition soon", "not an integer"),
         ("run demo --nodes 0-999999999999", "node 999999999999 is out of range"),
         ("run demo --nodes 5-2", "--nodes"),
         ("run demo --budgets 1,-3", "the budget -3 is negative"),
@@ -55,12 +63,37 @@ def test_verify_prints_an_assignment_that_the_network_confirms(tiny, tmp_path):
             np.testing.assert_allclose(np.float32(lines[14:26] + lines[27:]), [*score.ravel(), *used], atol=1e-5)
     assert cli("verify", queries[0], "--network", f"gcn={network}", "--timeout", 1e-9).out == "timed-out\n"
     assert "declares the network 'gcn'" in refusal("verify", queries[0], "--network", f"other={network}")
+    assert "2 are given" in refusal("verify", queries[0], "--network", "other=x.onnx", "--network", f"gcn={network}")
+
+
+def answer(folder, model, budget, *options):
+    (folder / "m.onnx").write_bytes(to_onnx(model))
+    (folder / "q.vnnlib").write_text(property_text(model, Property(0, 0, (1,), budget)))
+    return cli("verify", folder / "q.vnnlib", "--network", folder / "m.onnx", *options)
+
+
+def test_verify_prefers_a_witness_with_a_clear_margin(tmp_path, monkeypatch):
+    # The clean features tie. Each of the first two flips helps the label, and only both together harm it.
+    hidden = Layer(np.array([[1, 1], [1, 1], [0, 0]]), np.array([-1, 1]))
+    model = Model(Graph([[1]], [[0, 0, 0]]), [hidden, Layer(np.array([[0, 3], [1, 0]]), np.array([-1, 0]))])
+    monkeypatch.setattr("gcnbench.harness.api.answers", lambda *_: [gcnbench.Outcome("sat", witness=[])])
+    assert answer(tmp_path, model, Budget(2)).out.splitlines()[:5] == ["sat", "flip real [1,3]", "1.0", "1.0", "0.0"]
+
+
+def test_the_result_file_holds_no_witness_that_float32_rejects(tmp_path):
+    # In exact arithmetic both scores are 1 + 2**-24 + 2**-24. Only the label's sum keeps that in float32.
+    small = 2.0**-24
+    model = Model(Graph([[1]], [[1, 1]]), [Layer(np.array([[1, 1], [0, small]]), np.array([2 * small, small]))])
+    assert answer(tmp_path, model, Budget(0)).out.startswith("sat")
+    assert "near a tie" in answer(tmp_path, model, Budget(0), "--result-file", tmp_path / "result").err
+    assert (tmp_path / "result").read_text() == "unknown\n"
 
 
 def test_the_standards_other_queries():
     assert cli("--name").out == "gcnbench\n"
     assert cli("--version").out == gcnbench.__version__ + "\n"
     assert cli("supports", "--vnnlib-versions").out == "2.0\n2.0\n"
+    assert cli("supports", "--multiple-node-comparison-theories").out == "SNC\n"
     assert "unknown capability" in refusal("supports", "--flying")
 
 

@@ -13,13 +13,7 @@ from gcnbench import Budget, Outcome, Property
 from gcnbench.formats.onnx_write import to_onnx
 from gcnbench.harness.audit import OnnxCheck
 from gcnbench.verifiers.poly import PolyTopK
-from support import cli, plugin, read_csv, refusal
-
-
-def run(tiny, *verifiers, options=(), code=0):
-    out = tiny.parent / "run"
-    ended = cli("run", tiny, "--verifiers", ",".join(map(str, verifiers)), *options, "--out", out, code=code)
-    return ended, read_csv(out / "results.csv")
+from support import cli, plugin, read_csv, refusal, run
 
 
 def wait_until(condition):
@@ -84,8 +78,8 @@ def test_a_witness_of_the_wrong_kind_is_rejected(tiny_model):
 
 def test_an_unsat_is_contradicted_by_a_witness_from_a_smaller_budget(tiny, tmp_path):
     liar = plugin(tmp_path, "liar", "if instance.property.budget.total == 3: return Outcome('unsat')")
-    ended, _ = run(tiny, liar, code=1)
-    assert "unsat is contradicted" in ended.out
+    ended, _ = run(tiny, liar, options=["--no-referee"], code=1)
+    assert "unsat is contradicted: 1 flip from liar" in ended.out and "(2 2)" in ended.out
     run(tiny, liar, code=1)  # and again when the finished run is resumed
 
 
@@ -159,24 +153,29 @@ def test_a_killed_run_resumes_without_losing_or_repeating_work(tiny, tmp_path):
     )
 
 
-@pytest.mark.parametrize("change", [["--verifiers", "dual-f"], ["--budgets", 1], ["--timeout", 3]])
-def test_a_run_with_other_settings_is_not_overwritten(tiny, tmp_path, change):
-    run(tiny, "interval")
-    before = (tmp_path / "run" / "results.csv").read_bytes()
-    assert "different settings" in refusal("run", tiny, "--verifiers", "interval", *change, "--out", tmp_path / "run")
-    assert (tmp_path / "run" / "results.csv").read_bytes() == before
-
-
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(tiny, tmp_path):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     # The first instance to run kills the Dask worker that it runs under.
     body = f"if not os.path.exists({str(tmp_path / 'killed')!r}):\n"
-    body += f"    os.mkdir({str(tmp_path / 'killed')!r}); os.kill(os.getppid(), 9); time.sleep(60)"
+    body += f"    os.mkdir({str(tmp_path / 'killed')!r}); os.kill(os.getppid(), 9); time.sleep(60)\n"
+    body += "if node == 1: raise KeyError('mine')"
     verifiers = f"poly-topk,{plugin(tmp_path, 'killer', body)},exact"
     with distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ) as cluster:
         cli("run", tiny, "--verifiers", verifiers, "--scheduler", cluster.scheduler_address, "--out", tmp_path / "dask")
     assert (tmp_path / "killed").exists()
+    assert "KeyError: 'mine'" in (tmp_path / "dask" / "logs" / "graph.killer.errors.log").read_text()
     cli("run", tiny, "--verifiers", verifiers, "--out", tmp_path / "local")
     assert read_csv(tmp_path / "dask" / "results.csv") == read_csv(tmp_path / "local" / "results.csv")
+
+
+def test_a_cluster_without_workers_says_so(tiny, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    said = []
+    with distributed.LocalCluster(
+        n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        monkeypatch.setattr("gcnbench.harness.cluster.say", lambda text: said.append(text) or cluster.scale(1))
+        _, rows = run(tiny, "interval", options=["--scheduler", cluster.scheduler_address])
+    assert len(rows) == 12 and "has no workers" in said[0]

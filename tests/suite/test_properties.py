@@ -36,6 +36,7 @@ def test_what_is_written_reads_back(seed, tmp_path):
         ([f"(and (< (+ n[0] n[1]) 5.0) (<= (* 2.0 n[2]) 5.0) {RIVALS})"], (0, 2), Budget(4, 2)),
         (["(<= n[0] (- 4.0 n[1]))", "(>= y[5,2] y[5,1])"], (2,), Budget(4)),
         ([TOTAL, "(<= (+ n[0] n[1]) 9.0)", "(<= n[0] 4.0)", RIVALS, RIVALS], (0, 2), Budget(4)),
+        ([f"(or (and {TOTAL}))", "(or (and (>= y[5,0] y[5,1])) (and (or (>= y[5,2] y[5,1]))))"], (0, 2), Budget(4)),
         (["(<= n[0] 0.0)", "(<= n[1] 3.0)", RIVALS], (0, 2), Budget(3, None, "delete")),
         (["(== 0.0 n[1])", TOTAL, RIVALS], (0, 2), Budget(4, None, "add")),
         (["(<= n[0] 0.0)", "(<= n[1] 0.0)", RIVALS], (0, 2), Budget(0, None, "delete")),
@@ -78,7 +79,14 @@ def test_anything_else_is_refused_by_name(tmp_path, assertions, message):
         read(tmp_path, *assertions)
 
 
-@pytest.mark.parametrize(("old", "new", "message"), [("[8,12]", "[8,13]", "shape"), ("x real", "x Real", "lower case")])
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[8,12]", "[8,13]", "shape"),
+        ("x real", "x Real", "lower case"),
+        ("y real [8,3]) (declare-output n real [3]", "n real [3]) (declare-output y real [8,3]", "network's order"),
+    ],
+)
 def test_declarations_must_fit_the_network(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, TOTAL, RIVALS, head=HEAD.replace(old, new))

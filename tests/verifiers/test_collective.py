@@ -71,6 +71,7 @@ def test_the_authors_radii_give_the_known_curves(data, author_radii, name, true,
         assert shares(sp.csr_array((cites @ cites) > 0)) == published
 
 
+@pytest.mark.draws
 def test_the_command_takes_any_verifier_and_keeps_its_folder(tiny, tmp_path):
     for name, verifier in (("ours", "exact"), ("theirs", plugin(tmp_path, "honest", "pass"))):
         cli("collective", tiny, "--verifier", verifier, "--budgets", "0-4", "--out", tmp_path / name)
@@ -80,3 +81,16 @@ def test_the_command_takes_any_verifier_and_keeps_its_folder(tiny, tmp_path):
     assert float(curve[0]["certified"]) == 1 > float(curve[-1]["certified"])
     assert (tmp_path / "ours" / "plots" / "collective.png").stat().st_size
     assert "different settings" in refusal("collective", tiny, "--flips", "add", "--out", tmp_path / "ours")
+
+
+def test_no_curve_rests_on_a_wrong_proof(tiny, tmp_path):
+    arguments = [
+        "collective",
+        tiny,
+        "--verifier",
+        plugin(tmp_path, "yes", "return Outcome('unsat')"),
+        "--budgets",
+        "0-4",
+    ]
+    assert "yes certifies node" in cli(*arguments, "--out", tmp_path / "out", code=1).err
+    assert not (tmp_path / "out" / "collective.csv").exists()

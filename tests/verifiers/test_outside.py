@@ -8,11 +8,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gcnbench
-from gcnbench import Budget, registry
+from gcnbench import Budget, Graph, Layer, Model, registry
+from gcnbench.batch import Batch
+from gcnbench.core.property import Properties
 from gcnbench.formats.answers import read_answer
+from gcnbench.formats.folder import read_folder
+from gcnbench.harness.api import outcomes
+from gcnbench.harness.audit import OnnxCheck
 from gcnbench.instances.trials import trials
 from support import ROOT, cli, plain_model, plugin, read_csv, refusal
 
@@ -83,6 +89,28 @@ def test_the_standards_test_solver(tiny_model, tmp_path, rule, form, verdict):
     )
     (tmp_path / "test.toml").write_text(f'command = ["vnnlibTestSolver", "--config", "rules.toml"]\nform = "{form}"\n')
     assert gcnbench.verify(tiny_model, Budget(1), [0], verifier=str(tmp_path / "test.toml"))[0].verdict == verdict
+
+
+@pytest.mark.parametrize(
+    ("script", "verdict", "note"),
+    [
+        ("echo unsupported; echo too deep", "unsupported", "too deep"),
+        ("echo 'Unsupported: too wide'; exit 3", "unsupported", "too wide"),
+        ("echo sat; echo '((X_0 -7.0) (X_1 42.0))'", "error", "bad witness: input 0 is -7"),
+        ("echo sat; echo '((X_0 0.4) (X_1 1.0))'", "error", "bad witness: input 0 is 0.4"),
+        ("echo sat; echo '((X_0 0.000001) (X_1 1.0))'", "sat", ""),
+        ('echo error "${@: -4}"', "error", "--depth 7 --quick-start true"),
+    ],
+)
+def test_what_an_executable_may_answer(tmp_path, script, verdict, note):
+    (tmp_path / "t.sh").write_text(script)
+    (tmp_path / "t.toml").write_text(
+        'command = ["bash", "t.sh"]\nform = "portable-1.0"\n[options]\ndepth = 1\nquick-start = true'
+    )
+    model = Model(Graph([[1]], [[1, 0]]), [Layer(np.eye(2), np.array([0.5, 0]))])
+    batch = Batch.of(model, Properties.sweep(model, [Budget(2)]), 60)
+    (outcome,) = outcomes(registry.one(f"{tmp_path / 't.toml'}:depth=7"), batch, strict=False)
+    assert outcome.verdict == verdict and outcome.note.startswith(note)
 
 
 def test_answers_in_both_syntaxes():
@@ -156,6 +184,16 @@ def test_marabou_does_not_certify_an_exact_tie():
 
 
 @needs_marabou
+def test_marabou_on_weights_of_very_different_sizes():
+    for trial in (trial for trial in trials(0) if trial.kind == "badly scaled"):
+        exact, marabou = (
+            [o.verdict for o in gcnbench.verify(trial.model, Budget(4, 2), verifier=v, timeout=100)]
+            for v in ("exact", "marabou")
+        )
+        assert exact == marabou and "sat" in exact
+
+
+@needs_marabou
 def test_an_instance_too_large_to_write_out_is_unsupported():
     (outcome,) = gcnbench.verify(plain_model(0, 3, 9000, density=1), Budget(1), [0], verifier="marabou")
     assert outcome.verdict == "unsupported" and "27,000 inputs" in outcome.note
@@ -165,7 +203,7 @@ def test_the_competition_benchmark(tmp_path):
     script = [sys.executable, ROOT / "vnncomp" / "generate_properties.py", "7", "--suites", "demo"]
     subprocess.run(script, cwd=tmp_path, check=True)
     listing = (tmp_path / "instances.csv").read_text()
-    for seed in (8, 7):
+    for seed in (-7, 2**256 - 1, 7):
         cli("competition", seed, "--suites", "demo", "--out", tmp_path)
         assert ((tmp_path / "instances.csv").read_text() == listing) == (seed == 7)
     assert len(list((tmp_path / "vnnlib").iterdir())) == len(listing.splitlines())
@@ -174,3 +212,7 @@ def test_the_competition_benchmark(tmp_path):
     assert {("sat", "easy"), ("unsat", "easy"), ("unsat", "hard")} <= {(r["answer"], r["difficulty"]) for r in answers}
     cli("run", tmp_path, "--verifiers", "exact", "--out", tmp_path / "run")
     assert [row["verdict"] for row in read_csv(tmp_path / "run" / "results.csv")] == [row["answer"] for row in answers]
+    (benchmark,) = read_folder(tmp_path)
+    check = OnnxCheck(benchmark.onnx_bytes(), benchmark.model)
+    broken = {item: known.witness for item, known in benchmark.answers.read().items() if known.verdict == "sat"}
+    assert len(broken) >= 15 and not any(check.objection(*pair, strict=True) for pair in broken.items())
