@@ -23,7 +23,7 @@ _WIDEST_KEY, _WIDEST_TEXT = 110, 190
 
 
 def escaped(text: str) -> str:
-    return "".join(_ESCAPES.get(character, character) for character in text)
+    return "".join(_ESCAPES.get(character, character) for character in text).replace("--", "-{}-")
 
 
 def _width(text: str) -> float:

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from gcnbench.report.plots import Plot
 from support import cli, plain_model, save_inputs
 
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 settings.register_profile("quick", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.register_profile("deep", settings.get_profile("quick"), derandomize=False, max_examples=3000)
 settings.load_profile("quick")

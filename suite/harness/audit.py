@@ -1,5 +1,7 @@
 """The harness's own checks of a verifier's answers."""
 
+import os
+
 import numpy as np
 
 from gcnbench.batch import Batch
@@ -45,6 +47,7 @@ class OnnxCheck:
     """Runs witnesses through onnxruntime on the ONNX file itself, which shares no code with the replay."""
 
     def __init__(self, content: bytes, model: Model) -> None:
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # nothing should leave the machine, or need a home
         import onnxruntime
 
         options = onnxruntime.SessionOptions()
