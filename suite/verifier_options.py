@@ -41,7 +41,7 @@ def split_options(spec: str) -> tuple[str, dict[str, str]]:
 
 def _declared(make: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     signature = inspect.signature(make)
-    with contextlib.suppress(NameError):  # an annotation that only a type checker can resolve
+    with contextlib.suppress(Exception):  # an annotation that only a type checker can resolve
         signature = inspect.signature(make, eval_str=True)
     return {
         key: parameter
