@@ -7,17 +7,17 @@ candidate counterexample.
 
 from gcnbench.verifiers.engine import Group, KernelVerifier
 from gcnbench.verifiers.kernels.relax import PARALLEL
-from gcnbench.verifiers.kernels.sweep import DENSE_FLOAT32, SPARSE_FLOAT32, Answers
+from gcnbench.verifiers.kernels.sweep import Answers
 
 
 class DualF(KernelVerifier):
     name = "dual-f"
-    screen = DENSE_FLOAT32
+    whole_field = True
 
     def bound(self, group: Group, answers: Answers) -> None:
-        group.sweep(PARALLEL, self.screen, answers)
+        group.sweep(PARALLEL, answers, screened=True, whole=self.whole_field)
 
 
 class DualO(DualF):
     name = "dual-o"
-    screen = SPARSE_FLOAT32
+    whole_field = False

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gcnbench.verifiers.engine import Group, KernelVerifier
-from gcnbench.verifiers.kernels.boxes import LOWER, UPPER, Rule
+from gcnbench.verifiers.kernels.extremes import LOWER, UPPER, Rule
 from gcnbench.verifiers.kernels.sweep import Answers
 
 
@@ -13,7 +13,7 @@ class Interval(KernelVerifier):
 
     def bound(self, group: Group, answers: Answers) -> None:
         job = group.job
-        rows = job.boxes.base[-2] + job.region.field.number[job.node] - 1
-        scores = job.boxes.limits[job.box, rows, :, : group.model.class_count]
+        rows = job.region.field.base[-2] + job.region.field.number[job.node] - 1
+        scores = job.boxes[job.box, rows, :, : group.model.class_count]
         least = scores[np.arange(len(rows)), LOWER, job.label] - job.allowance
         np.copyto(answers.bounds, least[:, None] - scores[:, UPPER], where=job.rivals)

@@ -10,6 +10,7 @@ from gcnbench import Instance, Outcome, Verdict, Verifier, to_torch
 @dataclass
 class GradientAttack(Verifier):
     name = "gradient"
+    understands = ("blocks", "row-normalised")  # to_torch gives any network
     steps: int = 10  # how often the gradient is worked out; an option, as in gradient_attack.py:steps=3
 
     def warm_up(self) -> None:

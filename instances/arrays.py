@@ -2,12 +2,16 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import scipy.sparse as sp
 
+from gcnbench.core.arrays import plain_array
 from gcnbench.core.errors import InputError
-from gcnbench.core.model import Model, make_layers
+from gcnbench.core.layers import make_layers
+from gcnbench.core.model import Model
+from gcnbench.instances.importing.checks import present
 from gcnbench.instances.prepare import Choices, prepare
 
 
@@ -23,21 +27,24 @@ def from_arrays(
     duplicates: str | None = None,
     self_loops: str | None = None,
     binarise_above: float | None = None,
+    row_normalised: bool = False,
 ) -> Model:
     """A GCN from a raw adjacency matrix, which gets self-loops and the symmetric normalisation here.
 
     The matrices may be dense or sparse, `adjacency[i, j]` is an edge from i to j, and `weights` are [in, out].
     Directed edges, edge weights and non-binary features are refused unless their option says what to do.
+    With `row_normalised`, or features that show it, the network reads them divided by their number.
     """
     kinds = [True] * len(weights) if convolve is None else convolve
     if not len(weights) == len(biases) == len(kinds):
         raise InputError(f"got {len(weights)} weights, {len(biases)} biases and {len(kinds)} layer kinds")
     try:
-        edges = sp.coo_array(adjacency)
+        edges = sp.coo_array(plain_array(adjacency))
     except (TypeError, ValueError) as error:
         raise InputError(f"the adjacency is not a matrix of numbers ({error})") from None
     choices = Choices(direction, edge_weights, duplicates, self_loops, binarise_above)
     dataset = prepare(edges.T, features, choices, required=("direction", "edge_weights", "binarise_above"))
     for note in dataset.notes:
         logging.getLogger("gcnbench").warning(note)
-    return Model(dataset.graph, make_layers(list(zip(weights, biases, kinds, strict=True))))
+    graph = replace(dataset.graph, row_normalised=True) if row_normalised or dataset.came_normalised else dataset.graph
+    return present(Model(graph, make_layers(list(zip(weights, biases, kinds, strict=True)))))

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from gcnbench.batch import DEFAULT_TIMEOUT
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located
-from gcnbench.core.model import Array, Model
-from gcnbench.core.property import FLIPS, Budget, Flips, Properties, checked_nodes, default_local
+from gcnbench.core.model import Model, checked_nodes
+from gcnbench.core.property import FLIPS, Budget, Flips, Properties, default_local
 from gcnbench.formats.folder import Benchmark, read_folder
 from gcnbench.instances.builtin import NAMES, PAPER_BUDGETS, load_builtin
+from gcnbench.instances.labels import accuracy
 from gcnbench.instances.prepare import Dataset
 
 
@@ -39,7 +41,7 @@ def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selecti
     with located(name):
         properties = Properties.sweep(model, budgets, selection.chosen_nodes(model))
         if dataset.labels is not None and (known := dataset.labels >= 0).any():
-            about["accuracy"] = float(np.mean(model.predictions[known] == dataset.labels[known]))
+            about["accuracy"] = accuracy(model, dataset.labels, known)
         timeout = selection.timeout or DEFAULT_TIMEOUT
         return Benchmark.in_memory(name, model, properties, timeout, preparation=dataset.notes, **about)
 

@@ -9,10 +9,10 @@ from gcnbench.baselines import published
 from gcnbench.core.errors import InputError, located
 from gcnbench.core.model import Model
 from gcnbench.instances.download import fetch, is_upstream
-from gcnbench.instances.graph_files import read_graph
+from gcnbench.instances.graphs.files import read_graph
+from gcnbench.instances.importing.state_dicts import read_state_dict
 from gcnbench.instances.prepare import Choices, Dataset
 from gcnbench.instances.synthetic import synthetic_graph
-from gcnbench.instances.weight_files import read_weights
 
 # Nodes, undirected edges, features and ones. They check a copy that is not upstream's, byte for byte.
 _COUNTS = {
@@ -60,9 +60,9 @@ def load_builtin(name: str, data: Path | None) -> tuple[Model, Dataset]:
     if data is None:
         fetch(files_of(name))
     dataset, path = load_dataset(name, data), _locate(files_of(name)[1], data)
-    layers = read_weights(path)
+    network = read_state_dict(path)
     with located(path):
-        return Model(dataset.graph, layers), dataset
+        return network.on(dataset), dataset
 
 
 @cache

@@ -6,7 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from gcnbench.core.model import Array, Model
+from gcnbench.core.arrays import Array
+from gcnbench.core.model import Model
 from gcnbench.core.property import Property
 
 MAX_INPUTS = 18
@@ -22,14 +23,19 @@ class Enumeration:
         bits = np.arange(2**self.clean.size)[:, None] >> np.arange(self.clean.size) & 1
         self.flips = bits.reshape(-1, *self.clean.shape).astype(np.int8)
         self.scores = self._run(self.flips ^ self.clean, np.asarray)
-        self.noise = 1e-13 * self._run(np.ones_like(self.clean), np.abs).max()
+        self.noise = 1e-13 * self._run(np.ones_like(self.clean), np.abs, worst=True).max()
 
-    def _run(self, hidden: Array, convert: Callable[[Array], Array]) -> Array:
-        adjacency = convert(self.model.graph.adjacency.toarray())
-        for index, layer in enumerate(self.model.layers):
-            hidden = (np.maximum(hidden, 0) if index else hidden) @ convert(layer.weight)
-            hidden = (adjacency @ hidden if layer.convolve else hidden) + convert(layer.bias)
-        return hidden
+    def _run(self, bits: Array, convert: Callable[[Array], Array], worst: bool = False) -> Array:
+        graph = self.model.graph
+        counts = np.maximum(bits.sum(axis=-1, keepdims=True), 1) if graph.row_normalised and not worst else 1
+        operators, outputs = [convert(operator.toarray()) for operator in graph.operators], [convert(bits) / counts]
+        for block in self.model.blocks:
+            total = convert(block.bias)
+            for term in block.terms:
+                product = outputs[term.source + 1] @ convert(term.weight)
+                total = total + (product if term.operator is None else operators[term.operator] @ product)
+            outputs.append(np.maximum(total, 0) if block.relu else total)
+        return outputs[-1]
 
     def margins(self, item: Property) -> tuple[Array, Array]:
         """Every allowed set of flips [set, node, feature], and the margin that it leaves."""

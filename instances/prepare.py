@@ -1,14 +1,16 @@
 """From raw edges and features to the graph that a GCN runs on, with every choice on the way reported."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from gcnbench.core.aggregation import AGGREGATIONS
+from gcnbench.core.arrays import Array, canonical_csr
 from gcnbench.core.errors import InputError
-from gcnbench.core.model import Array, Graph, canonical_csr
+from gcnbench.core.graph import Graph
 
 # The first of each is the paper's, and the default.
 CHOICES = {
@@ -16,6 +18,8 @@ CHOICES = {
     "edge_weights": ("ignore", "keep"),
     "duplicates": ("merge", "sum"),
     "self_loops": ("reset", "keep", "add"),
+    "dangling": ("drop",),
+    "first_row": ("heading", "edge"),
 }
 
 
@@ -28,6 +32,8 @@ class Choices:
     duplicates: str | None = None
     self_loops: str | None = None
     binarise_above: float | None = None
+    dangling: str | None = None
+    first_row: str | None = None  # of an edge list
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -39,10 +45,25 @@ class Choices:
 
 @dataclass(frozen=True)
 class Dataset:
-    graph: Graph
+    graph: Graph  # with a GCN's adjacency
+    edges: sp.csr_array  # [u, k] is an edge from k to u
+    loops: Array  # what an aggregation with self-loops adds to them
     labels: Array | None = None  # -1 where a node has none
     node_names: list[str] | None = None
     notes: list[str] = field(default_factory=list)  # what preparation found, and did about it
+    came_normalised: bool = False  # the features were given as bits over their sum
+    open_width: bool = False  # the file lists the features that are set, so there may be more
+
+    def widened(self, width: int) -> "Dataset":
+        """For a network that takes so many features, if the file leaves room for that."""
+        bits = self.graph.features
+        if not self.open_width or width <= bits.shape[1]:
+            return self
+        wider = sp.csr_array((bits.data, bits.indices, bits.indptr), (bits.shape[0], width))
+        return replace(self, graph=Graph(self.graph.adjacency, wider))
+
+    def operator(self, aggregation: str) -> sp.csr_array:
+        return AGGREGATIONS[aggregation].apply(self.edges, self.loops)
 
 
 class _Decider:
@@ -62,7 +83,7 @@ class _Decider:
         return decision
 
 
-def _adjacency(edges: sp.coo_array, decider: _Decider) -> sp.csr_array:
+def _edges(edges: sp.coo_array, decider: _Decider) -> tuple[sp.csr_array, Array]:
     nodes, present = edges.shape[0], edges.data != 0
     target, source, weight = edges.row[present], edges.col[present], edges.data[present].astype(np.float64)
     if not np.isfinite(weight).all() or (weight < 0).any():
@@ -78,10 +99,14 @@ def _adjacency(edges: sp.coo_array, decider: _Decider) -> sp.csr_array:
         matrix = matrix.maximum(matrix.T)
     loops = matrix.diagonal()
     rule = decider.decide("self_loops", np.count_nonzero(loops), "nodes have a self-loop")
-    wanted = {"reset": np.ones(nodes), "keep": np.where(loops > 0, loops, 1), "add": loops + 1}[rule]
-    matrix = matrix - sp.diags_array(loops) + sp.diags_array(wanted)
-    scale = sp.diags_array(matrix.sum(axis=1) ** -0.5)
-    return scale @ matrix @ scale
+    added = 1.0 * (loops == 0) if rule == "keep" else np.ones(nodes)
+    return sp.csr_array(matrix - sp.diags_array(loops * (rule == "reset"))), added
+
+
+def is_row_normalised(values: sp.csr_array, tolerance: float = 1e-3) -> bool:
+    """Whether each row is some bits divided by their number, and that makes a difference."""
+    counts = np.diff(values.indptr)
+    return counts.max() > 1 and np.allclose(values.data * np.repeat(counts, counts), 1, 0, tolerance)
 
 
 def prepare(edges: sp.coo_array, features: Any, choices: Choices, required: Collection[str] = ()) -> Dataset:
@@ -92,6 +117,15 @@ def prepare(edges: sp.coo_array, features: Any, choices: Choices, required: Coll
     if not np.isfinite(values.data).all():
         raise InputError("a feature value is NaN or infinite")
     decider = _Decider(choices, required)
-    adjacency = _adjacency(edges, decider)
-    threshold = decider.decide("binarise_above", np.count_nonzero(values.data != 1), "feature values are not 0 or 1")
-    return Dataset(Graph(adjacency, values > threshold), notes=decider.notes)
+    matrix, loops = _edges(edges, decider)
+    normalised = bool(values.nnz and choices.binarise_above is None and is_row_normalised(values))
+    if normalised:
+        decider.notes.append(
+            "the features are row-normalised bits: flips act on the bits, and --binarise-above 0 reads them raw"
+        )
+    odd = 0 if normalised else np.count_nonzero(values.data != 1)
+    bits = values > decider.decide("binarise_above", odd, "feature values are not 0 or 1")
+    if not normalised and values.nnz and is_row_normalised(values):
+        decider.notes.append("the features were row-normalised; if the network reads them so, give --row-normalise")
+    graph = Graph(AGGREGATIONS["symmetric"].apply(matrix, loops), bits)
+    return Dataset(graph, matrix, loops, notes=decider.notes, came_normalised=normalised)

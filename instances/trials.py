@@ -7,7 +7,9 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from gcnbench.core.model import Graph, Layer, Model
+from gcnbench.core.graph import Graph
+from gcnbench.core.layers import Layer
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Budget, Properties, Property
 from gcnbench.instances.enumeration import Enumeration

@@ -1,96 +1,82 @@
-"""Weights from files: our plain .npz, and torch state dicts."""
+"""Our own weight files: an .npz of plain arrays."""
 
+import json
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gcnbench.core.aggregation import AGGREGATIONS
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
-from gcnbench.core.model import Array, Layer, make_layers
-from gcnbench.formats.files import check_shape, check_version, read_npz, write_npz
-from gcnbench.formats.pickles import Call
-from gcnbench.formats.torch_files import kind_of, read_torch_file
-
-_VERSION = 1
-Parts = list[tuple[Array, Array, bool]]
+from gcnbench.core.layers import Block, Term, as_blocks, as_layers, make_layers
+from gcnbench.formats.files import check_version, read_npz, write_npz
+from gcnbench.instances.network import Network
 
 
-def write_weights(path: Path, layers: Sequence[Layer], training: str = "") -> None:
-    arrays: dict[str, Any] = {"format": _VERSION, "convolve": [layer.convolve for layer in layers]}
-    for index, layer in enumerate(layers):
-        arrays |= {f"W{index}": layer.weight.astype(np.float32), f"b{index}": layer.bias.astype(np.float32)}
-    write_npz(path, arrays | ({"training": training} if training else {}))
+def write_weights(path: Path, network: Network, training: str = "") -> None:
+    """A plain GCN is written as version 1, which the first release reads."""
+    layers, arrays = as_layers(network.blocks), dict[str, Any]()
+    for index, block in enumerate(network.blocks):
+        arrays |= {_key(index, at): term.weight.astype(np.float32) for at, term in enumerate(block.terms)}
+        arrays[f"b{index}"] = block.bias.astype(np.float32)
+    if layers and tuple(network.aggregations) == ("symmetric",) and not network.row_normalised:
+        head = {"format": 1, "convolve": [layer.convolve for layer in layers]}
+    else:
+        wiring = [{"relu": b.relu, "terms": [[t.source, t.operator] for t in b.terms]} for b in network.blocks]
+        about = {"row_normalised": network.row_normalised, "aggregations": network.aggregations, "blocks": wiring}
+        head = {"format": 2, "network": json.dumps(about)}
+    write_npz(path, head | arrays | ({"training": training} if training else {}))
 
 
-def read_weights(path: Path, convolve: Sequence[bool] | None = None) -> tuple[Layer, ...]:
-    """`convolve` says which layers are graph convolutions, in place of what the file says or implies."""
-    plain = path.suffix.lower() == ".npz"
-    arrays = read_npz(path) if plain else _read_state_dict(path)
-    if plain:
-        check_version(path, arrays.pop("format", np.array(1)).tolist(), _VERSION)
+def _key(block: int, term: int) -> str:
+    return f"W{block}_{term}" if term else f"W{block}"
+
+
+def read_weights(path: Path) -> tuple[Network, bool]:
+    """The network, and whether the file says all there is to know of it. Bare arrays do not."""
+    arrays = read_npz(path)
+    version, trained = arrays.pop("format", np.array(1)).tolist(), arrays.pop("training", None) is not None
+    check_version(path, version, 2)
     with located(path):
-        parts = _plain_parts(arrays) if plain else _state_dict_parts(arrays, convolve)
-        if convolve is not None:
-            if len(convolve) != len(parts):
-                raise InputError(f"it has {len(parts)} layers, but --layers names {len(convolve)}")
-            parts = [(weight, bias, kind) for (weight, bias, _), kind in zip(parts, convolve, strict=True)]
-        layers = make_layers(parts)
-        check_shape(0, len(layers[0].weight), [len(layer.bias) for layer in layers])
-    return layers
+        network = _plain(arrays) if version == 1 else _general(arrays)
+        for key in arrays:
+            raise InputError(f"the array {one_line(key)!r} is not part of a network that gcnbench can represent")
+    return network, trained or version > 1
 
 
-def _plain_parts(arrays: dict[str, Array]) -> Parts:
+def _take(arrays: dict[str, Array], key: str) -> Array:
+    if key not in arrays:
+        raise InputError(f"the array '{key}' is missing; plain weights are W0,b0,W1,b1,...")
+    return arrays.pop(key)
+
+
+def _plain(arrays: dict[str, Array]) -> Network:
     count = 1 + max((int(key[1:]) for key in arrays if re.fullmatch(r"[Wb]\d{1,3}", key)), default=0)
-    expected = [f"{kind}{index}" for index in range(count) for kind in "Wb"]
-    for key in expected:
-        if key not in arrays:
-            raise InputError(f"the array '{key}' is missing; plain weights are W0,b0,W1,b1,...")
-    for key in arrays.keys() - {*expected, "convolve", "training"}:
-        raise InputError(f"the array {one_line(key)!r} is not part of a GCN that gcnbench can represent")
-    convolve = arrays.get("convolve", np.ones(count, bool))
+    pairs = [(_take(arrays, f"W{index}"), _take(arrays, f"b{index}")) for index in range(count)]
+    convolve = arrays.pop("convolve", np.ones(count, bool))
     if convolve.shape != (count,) or convolve.dtype.kind not in "biu":
         raise InputError(f"'convolve' must hold one true or false for each of the {count} layers")
-    return [(arrays[f"W{index}"], arrays[f"b{index}"], bool(convolve[index])) for index in range(count)]
+    return Network(as_blocks(make_layers([(*pair, kind) for pair, kind in zip(pairs, convolve, strict=True)])))
 
 
-def _read_state_dict(path: Path) -> dict[str, Array]:
-    saved = read_torch_file(path)
-    state = saved.content
-    for wrapper in ("state_dict", "model_state_dict"):
-        if isinstance(state, dict) and wrapper in state:
-            state = state[wrapper]
-    if not isinstance(state, dict) or not state:
-        found = f"it is {kind_of(state)}" if isinstance(state, Call) else "not a state dict"
-        raise InputError(f"{path}: {found}; save model.state_dict()")
-    arrays = {}
-    for key, value in state.items():
-        if (array := saved.array(value)) is None:
-            raise InputError(f"{path}: the entry {one_line(key)!r} is {kind_of(value)}")
-        arrays[str(key)] = array
-    return arrays
-
-
-def _state_dict_parts(arrays: dict[str, Array], convolve: Sequence[bool] | None) -> Parts:
-    """`.weights` is the paper's convolution, `.lin.weight` is PyG's, and a bare `.weight` could be either kind."""
-    modules: dict[str, dict[str, Array]] = {}
-    for key, value in arrays.items():
-        match = re.fullmatch(r"(.*?)\.?(lin\.weight|weights|weight|bias)", key)
-        if not match or value.ndim != (1 if match[2] == "bias" else 2):
-            raise InputError(f"the entry {one_line(key)!r} is not part of a GCN that gcnbench can represent")
-        modules.setdefault(match[1], {})[match[2]] = value
-    from_pyg = any("lin.weight" in module for module in modules.values())
-    parts = []
-    for index, (name, module) in enumerate(modules.items()):
-        bias = module.pop("bias", None)
-        if len(module) != 1:
-            raise InputError(f"the module {one_line(name)!r} must have exactly one weight matrix")
-        ((spelling, weight),) = module.items()
-        if spelling == "weight" and convolve is None and not from_pyg:
-            raise InputError(f"{one_line(name)!r} could be a convolution or a linear layer; give --layers")
-        kind = spelling != "weight" or (convolve is not None and index < len(convolve) and convolve[index])
-        if spelling == "lin.weight" or not kind:
-            weight = weight.T
-        parts.append((weight, np.zeros(weight.shape[1]) if bias is None else bias, kind))
-    return parts
+def _general(arrays: dict[str, Array]) -> Network:
+    try:
+        about = json.loads(str(_take(arrays, "network")))
+        wiring = [(list(map(tuple, block["terms"])), block["relu"]) for block in about["blocks"]]
+        sound = all(
+            type(source) is int and type(op) in (int, type(None)) for terms, _ in wiring for source, op in terms
+        )
+        names, normalised = [name for name in about["aggregations"] if name in AGGREGATIONS], about["row_normalised"]
+        flags = {type(flag) for flag in [normalised, *(relu for _, relu in wiring)]}
+        if not (sound and wiring and names and names == about["aggregations"] and flags == {bool}):
+            raise ValueError
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise InputError("'network' is missing, or does not describe blocks and their aggregations") from None
+    blocks = []
+    for index, (terms, relu) in enumerate(wiring):
+        with located(f"layer {index}"):
+            made = [Term(source, _take(arrays, _key(index, at)), op) for at, (source, op) in enumerate(terms)]
+            blocks.append(Block(made, _take(arrays, f"b{index}"), relu))
+    return Network(blocks, names, normalised)

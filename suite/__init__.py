@@ -1,4 +1,4 @@
-"""Prove that a GCN's prediction for a node survives any allowed flips of binary node features.
+"""Prove that a graph network's prediction for a node survives any allowed flips of binary node features.
 
 The names in `__all__` are the public API; everything else may change. They load on first use, which keeps the
 command line quick to start.
@@ -12,7 +12,9 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from gcnbench.adapter import BatchVerifier, Instance, Verifier
     from gcnbench.core.errors import InputError, SoundnessError, Unsupported
-    from gcnbench.core.model import Graph, Layer, Model
+    from gcnbench.core.graph import Graph
+    from gcnbench.core.layers import Block, Layer, Term
+    from gcnbench.core.model import Model
     from gcnbench.core.outcome import Outcome, Verdict
     from gcnbench.core.property import Budget, Property
     from gcnbench.formats.onnx_read import load_model
@@ -20,7 +22,8 @@ if TYPE_CHECKING:
     from gcnbench.harness.api import verify
     from gcnbench.harness.results import load_witnesses
     from gcnbench.instances.arrays import from_arrays
-    from gcnbench.instances.pyg import from_pyg
+    from gcnbench.instances.importing.pyg import from_pyg
+    from gcnbench.instances.importing.torch_models import from_torch
     from gcnbench.instances.training.bound import margin_bounds
     from gcnbench.instances.training.losses import bce_loss, hinge_loss
     from gcnbench.registry import register
@@ -28,7 +31,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "adapter": ["BatchVerifier", "Instance", "Verifier"],
     "core.errors": ["InputError", "SoundnessError", "Unsupported"],
-    "core.model": ["Graph", "Layer", "Model"],
+    "core.graph": ["Graph"],
+    "core.layers": ["Block", "Layer", "Term"],
+    "core.model": ["Model"],
     "core.outcome": ["Outcome", "Verdict"],
     "core.property": ["Budget", "Property"],
     "formats.onnx_read": ["load_model"],
@@ -36,7 +41,8 @@ _HOMES = {
     "harness.api": ["verify"],
     "harness.results": ["load_witnesses"],
     "instances.arrays": ["from_arrays"],
-    "instances.pyg": ["from_pyg"],
+    "instances.importing.pyg": ["from_pyg"],
+    "instances.importing.torch_models": ["from_torch"],
     "instances.training.bound": ["margin_bounds"],
     "instances.training.losses": ["bce_loss", "hinge_loss"],
     "registry": ["register"],
@@ -44,6 +50,7 @@ _HOMES = {
 
 __all__ = [
     "BatchVerifier",
+    "Block",
     "Budget",
     "Graph",
     "InputError",
@@ -53,12 +60,14 @@ __all__ = [
     "Outcome",
     "Property",
     "SoundnessError",
+    "Term",
     "Unsupported",
     "Verdict",
     "Verifier",
     "bce_loss",
     "from_arrays",
     "from_pyg",
+    "from_torch",
     "hinge_loss",
     "load_model",
     "load_witnesses",

@@ -1,13 +1,14 @@
 """The interface between the harness and a verifier."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gcnbench.core.model import Array, Model
+from gcnbench.core.arrays import Array
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome
 from gcnbench.core.property import Property
 
@@ -29,8 +30,7 @@ class Instance:
     def cut(self) -> "CutInstance":
         """The same question on only the nodes that matter to it, with its own node as node 0."""
         nodes = self.model.neighbourhood(self.property.node)
-        model = Model(self.model.graph.among(nodes), self.model.layers)
-        return CutInstance(model, replace(self.property, node=0), self.timeout, self.scratch, nodes)
+        return CutInstance(self.model.among(nodes), replace(self.property, node=0), self.timeout, self.scratch, nodes)
 
     def files(self, form: str = "native") -> "Files":
         """The question as ONNX and VNN-LIB files, in the form `native`, `portable-1.0` or `portable-2.0`."""
@@ -57,6 +57,8 @@ class Verifier:
     """
 
     name: str = ""
+    # What it can read beyond a plain GCN: "blocks" and "row-normalised". It is never given a model that needs more.
+    understands: Collection[str] = ()
 
     def verify(self, instance: Instance) -> Outcome:
         """Answer one instance. Raise `Unsupported` if it cannot be expressed."""

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcnbench.adapter import Instance, Verifier
-from gcnbench.core.model import Array, Model
+from gcnbench.core.arrays import Array
+from gcnbench.core.model import BLOCKS, ROW_NORMALISED, Model
 from gcnbench.core.outcome import Outcome, Outcomes
 from gcnbench.core.property import Properties
 
@@ -33,6 +34,8 @@ class Batch:
 
 class NativeVerifier(Verifier):
     """A built-in verifier: it shares work between instances, and keeps its own time in the harness's process."""
+
+    understands = (BLOCKS, ROW_NORMALISED)
 
     def answer(self, batch: Batch) -> Parts:
         """Answer every row once. The harness stores each part as soon as it is yielded."""

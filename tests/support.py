@@ -15,7 +15,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import strategies as st
 
-from gcnbench import Budget, Graph, Layer, Model
+from gcnbench import Block, Budget, Graph, Layer, Model, Term
 from gcnbench.batch import Batch
 from gcnbench.cli import main
 from gcnbench.core.property import Properties
@@ -53,7 +53,23 @@ def awkward_model(seed):
         return random.normal(size=shape) * (10.0 ** random.integers(-4, 5, shape) if style == "scales" else 1)
 
     layers = [Layer(draw(a, b), draw(b) / 2, random.random() < 0.8) for a, b in itertools.pairwise(widths)]
-    return Model(Graph(adjacency, ones), layers)
+    if seed % 2:
+        return Model(Graph(adjacency, ones), layers)
+    others = [(random.random(links.shape) < 0.5) * random.integers(1, 9, links.shape) / 4]
+    graph = Graph(adjacency, ones, row_normalised=random.random() < 0.5, others=others)
+    return Model(graph, random_blocks(random, graph, widths[1:], draw) if seed % 4 else layers)
+
+
+def random_blocks(random, graph, widths, draw):
+    """Any wiring: skips, several operators, layers without a ReLU, and biases by node."""
+    blocks, inputs = [], [graph.feature_count, *widths]
+    for index, width in enumerate(widths):
+        sources = [index - 1, *random.integers(-1, index, random.integers(3)).tolist()]
+        operators = [None, *range(len(graph.operators))]
+        terms = [Term(s, draw(inputs[s + 1], width), operators[random.integers(len(operators))]) for s in sources]
+        bias = draw(graph.node_count, width) if random.random() < 0.2 else draw(width)
+        blocks.append(Block(terms, bias / 2, index < len(widths) - 1 and random.random() < 0.8))
+    return blocks
 
 
 def awkward_budgets(seed):

@@ -3,49 +3,55 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gcnbench.batch import Batch, NativeVerifier, Parts
-from gcnbench.compiled.field import Net, flatten, region_of
-from gcnbench.compiled.forward import field_capacity, new_pass, new_target
+from gcnbench.compiled.cone import new_cone
+from gcnbench.compiled.field import Capacity, capacity_for, region_of
+from gcnbench.compiled.forward import new_pass, new_target
 from gcnbench.compiled.jit import in_ranges
+from gcnbench.compiled.net import flatten
 from gcnbench.compiled.replay import replay
-from gcnbench.core.model import Array, Graph, Layer, Model
+from gcnbench.core.arrays import Array
+from gcnbench.core.graph import Graph
+from gcnbench.core.layers import Layer
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import SAT, UNKNOWN, UNSAT, Outcomes, segments
 from gcnbench.core.property import Budget, Properties
-from gcnbench.core.rounding import UNIT_ROUNDOFF, allowance, magnitudes
-from gcnbench.verifiers.kernels.boxes import Extremes, Rule, bound_neurons
-from gcnbench.verifiers.kernels.greedy import Table, new_search, new_table, no_kinks
-from gcnbench.verifiers.kernels.relax import new_relaxation
-from gcnbench.verifiers.kernels.sweep import Answers, Job, Space, new_answers, sweep
+from gcnbench.core.rounding import allowance
+from gcnbench.verifiers.kernels.boxes import bound_neurons
+from gcnbench.verifiers.kernels.extremes import Extremes, Rule, Scope
+from gcnbench.verifiers.kernels.relax import new_coefficients, new_lines, no_splits
+from gcnbench.verifiers.kernels.scan import Limits, new_scan
+from gcnbench.verifiers.kernels.sweep import Answers, Job, Workspace, new_answers, sweep
+from gcnbench.verifiers.kernels.table import Ranking, Table, new_ranking, new_table
+from gcnbench.verifiers.pruning import without_dead_neurons
 
 _BOX_BYTES = 128 * 2**20
 _BUDGETS_AT_ONCE = 16
-_prepared: WeakKeyDictionary[Model, tuple[Net, Table]] = WeakKeyDictionary()
 
 
-def _without_dead_neurons(model: Model) -> Model:
-    """Drop first-layer neurons whose joint effect on any score is under one rounding error, as weight decay leaves."""
-    if len(model.layers) == 1:
-        return model
-    first, second, *rest = model.layers
-    sizes = magnitudes(model)
-    influence = np.abs(second.weight)
-    for layer in rest:
-        influence = influence @ np.abs(layer.weight)
-    alive = sizes[0] * influence.max(axis=1) * len(first.bias) > UNIT_ROUNDOFF * sizes[-1].max()
-    if alive.all() or not alive.any():
-        return model
-    first = Layer(first.weight[:, alive], first.bias[alive], first.convolve)
-    return Model(model.graph, [first, Layer(second.weight[alive], second.bias, second.convolve), *rest])
+class _Prepared(NamedTuple):
+    pruned: Model
+    table: Table
+    ranking: Ranking
+
+    @classmethod
+    def of(cls, pruned: Model) -> "_Prepared":
+        net = flatten(pruned)[0]
+        return cls(pruned, new_table(net), new_ranking(net))
 
 
-def _prepare(model: Model) -> tuple[Net, Table]:
+_prepared: WeakKeyDictionary[Model, _Prepared] = WeakKeyDictionary()
+
+
+def _prepare(model: Model) -> _Prepared:
     if model not in _prepared:
-        net = flatten(_without_dead_neurons(model))
-        _prepared[model] = net, new_table(net)
+        _prepared[model] = _Prepared.of(without_dead_neurons(model))
     return _prepared[model]
 
 
@@ -54,6 +60,7 @@ class Group:
     """Properties that share a local budget and a kind of flip, ready for the kernels."""
 
     model: Model
+    pruned: Model  # what the kernels work on
     properties: Properties
     job: Job
     extremes: Extremes
@@ -62,39 +69,45 @@ class Group:
     @classmethod
     def of(cls, model: Model, properties: Properties, rule: Rule, threads: int, record: bool = False) -> "Group":
         """With `record`, keep every neuron and note the flips behind the activation bounds, for training."""
-        net, table = (whole := flatten(model), new_table(whole)) if record else _prepare(model)
+        pruned, table, ranking = _Prepared.of(model) if record else _prepare(model)
+        net, edges = flatten(pruned)
         local, mode = int(min(properties.local[0], model.graph.feature_count)), int(properties.flips[0])
         totals, box = np.unique(np.minimum(properties.total, local * model.graph.node_count), return_inverse=True)
-        region = region_of(net, properties.node, threads)
-        rule = Rule(rule.topk, rule.tight or len(model.layers) > 2)  # deeper boxes are built on the first ones
-        boxes, extremes = bound_neurons(net, region, totals, local, mode, rule, threads, record)
+        region = region_of(net, edges, properties.node, threads)
+        boxes, extremes = bound_neurons(net, ranking, region, Scope(totals, local, mode), rule, threads, record)
         # Max bounds can lie that many times outside the range of the neuron, and their rounding errors with them.
         slack = allowance(model, properties) * (1 if rule.topk else np.maximum(1, totals[box]))
         columns = properties.node, properties.label, properties.rivals, properties.usable_flips(model)
-        job = Job(net, table, region, boxes, local, mode, *columns, box, slack)
-        return cls(model, properties, job, extremes, threads)
+        job = Job(net, edges, table, region, boxes, local, mode, *columns, box, slack)
+        return cls(model, pruned, properties, job, extremes, threads)
 
-    @property
-    def capacity(self) -> int:
-        return field_capacity(self.model, self.job.node)
+    @cached_property
+    def capacity(self) -> Capacity:
+        return capacity_for(self.model, self.job.node)
 
-    def new_space(self) -> Space:
-        net, capacity = self.job.net, self.capacity
-        search = new_search(self.job.table, capacity, int(self.job.total.max()), self.job.mode)
-        passes = new_pass(net, capacity), new_pass(net, capacity, np.float32)
-        return Space(
-            new_target(net, capacity),
-            new_relaxation(net, capacity),
-            search,
-            *passes,
-            no_kinks(),
-            np.empty(net.width[-1]),
+    def new_workspace(self) -> Workspace:
+        job, capacity = self.job, self.capacity
+        target = new_target(job.net, job.edges, capacity)
+        return Workspace(
+            target,
+            new_lines(target.clean.shape),
+            new_coefficients(target.clean.shape),
+            no_splits(),
+            new_scan(job.net, job.table, capacity.sources, Limits(int(job.total.max()), job.local, job.mode, 1)),
+            new_cone(job.net, job.edges, capacity),
+            new_pass(job.net, capacity),
+            np.empty(self.model.class_count),
         )
 
-    def sweep(self, flat: float, screen: int, answers: Answers) -> None:
+    def sweep(self, flat: float, answers: Answers, screened: bool = False, whole: bool = False) -> None:
+        """If `screened`, a candidate counterexample is first judged in float32."""
+
         def start_worker() -> Callable[[int, int], None]:
-            space = self.new_space()
-            return lambda begin, end: sweep(self.job, flat, screen, space, answers, begin, end)
+            space, screen = (
+                self.new_workspace(),
+                new_pass(self.job.net, self.capacity, np.float32) if screened else None,
+            )
+            return lambda begin, end: sweep(self.job, flat, screen, whole, space, answers, begin, end)
 
         in_ranges(len(self.properties), 128, self.threads, start_worker)
 
@@ -117,13 +130,16 @@ class Group:
 def _split(model: Model, properties: Properties) -> Iterator[Array]:
     """The rows of each group, node by node, with few enough budgets that their boxes fit in memory."""
     kind = np.minimum(properties.local, model.graph.feature_count) * 3 + properties.flips
-    widest = max(len(layer.bias) for layer in model.layers)
+    widest = max(block.width for block in model.blocks)
     for value in np.unique(kind):
         rows = np.flatnonzero(kind == value)
         rows = rows[np.argsort(properties.node[rows], kind="stable")]
         totals, position = np.unique(properties.total[rows], return_inverse=True)
-        hidden = model.graph.reach(model.hops - model.layers[0].convolve)[0][np.unique(properties.node[rows])].sum()
-        per_budget = min(hidden, model.graph.node_count) * len(model.layers) * widest * 16
+        nodes = np.unique(properties.node[rows])
+        readers = sum(
+            min(model.graph.reach(depth)[0][nodes].sum(), model.graph.node_count) for depth in model.depths[:-1]
+        )
+        per_budget = readers * widest * 16
         step = int(np.clip(_BOX_BYTES // per_budget, 1, _BUDGETS_AT_ONCE))
         for first in range(0, len(totals), step):
             yield rows[(position >= first) & (position < first + step)]
@@ -156,7 +172,8 @@ class KernelVerifier(NativeVerifier):
 
     def prepare(self, model: Model) -> None:
         _prepare(model)
-        for hops in (model.hops, model.hops - model.layers[0].convolve):
+        allowance(model, Properties.sweep(model, [], []))
+        for hops in model.depths:
             model.graph.reach(hops)
 
     def warm_up(self) -> None:

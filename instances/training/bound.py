@@ -12,14 +12,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from gcnbench.compiled.jit import compile_notice
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError
-from gcnbench.core.model import Array, Graph, Model, make_layers
+from gcnbench.core.graph import Graph
+from gcnbench.core.layers import make_layers
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import segments
 from gcnbench.core.property import Budget, Properties, checked_nodes
 from gcnbench.instances.training.patch import Patch
 from gcnbench.verifiers.engine import Group
-from gcnbench.verifiers.kernels.boxes import Rule
 from gcnbench.verifiers.kernels.choose import Chosen, choose, new_chosen
+from gcnbench.verifiers.kernels.extremes import Rule
 from gcnbench.verifiers.kernels.jensen import new_tuning
 from gcnbench.verifiers.kernels.relax import PARALLEL
 
@@ -53,8 +56,10 @@ def margin_bounds(
     """
     if method not in ("poly", "dual", "jensen") or not 0 <= slope <= 1:
         raise InputError(f"the method must be poly, dual or jensen and the slope within 0..1, not {method}, {slope}")
+    if graph.row_normalised:
+        raise InputError("the differentiable bounds are for plain features, and this graph's are row-normalised")
     model = snapshot(graph, weights, biases, convolve)
-    node = checked_nodes(graph.node_count, torch.as_tensor(nodes).tolist())
+    node = checked_nodes(graph.node_count, nodes)
     label = torch.as_tensor(labels).cpu().numpy().astype(np.int64)
     if not len(node) or label.shape != node.shape or ((label < 0) | (label >= model.class_count)).any():
         raise InputError(f"give at least one node, and for each a label from 0 to {model.class_count - 1}")
@@ -62,11 +67,12 @@ def margin_bounds(
     with compile_notice():
         rule = Rule(topk=method != "poly", tight=False)
         group = Group.of(model, Properties.grid(model, node, label, [budget]), rule, 1, record=True)
-        space, chosen = group.new_space(), new_chosen(group.job)
-        choose(group.job, flat, method == "jensen", space, new_tuning(group.job.net, space), chosen)
+        space, chosen = group.new_workspace(), new_chosen(group.job)
+        tuning = new_tuning(group.job, group.capacity, space) if method == "jensen" else None
+        choose(group.job, flat, space, tuning, chosen)
 
-    patch = Patch(graph, group.job.region.field, weights[0])
-    clean = patch.first_layer(weights[0], biases[0])
+    patch = Patch(graph, group.job.net, group.job.region.field, weights[0])
+    clean = torch.addmm(biases[0], patch.features(0), weights[0])
     lines = _relax_layers(patch, group, clean, weights, biases, flat)
     rivals = np.nonzero(group.job.rivals)[1].reshape(len(node), -1)
     classes = np.eye(model.class_count)
@@ -110,7 +116,7 @@ def _relax_layers(
 ) -> list[Lines]:
     if len(weights) == 1:
         return [(torch.ones_like(clean), torch.ones_like(clean), torch.zeros_like(clean))]
-    feature, scale = group.extremes
+    _, feature, scale = group.extremes
     picked = weights[0].T.contiguous().gather(1, patch.whole(feature).flatten(1))
     fall, rise = (picked.view(feature.shape) * patch.real(scale)).sum(-1).permute(1, 2, 0)
     lower, upper = clean - fall, clean + rise
@@ -140,11 +146,13 @@ def _hits(patch: Patch, chosen: Chosen, rivals: Array, owner: Array, row: Array)
     source, feature, sign = picks
     made = np.nonzero(sign)
     field, nodes = patch.field, patch.graph.node_count
-    fan = field.fan_start[source[made] + 1] - field.fan_start[source[made]]
-    edge, flip = segments(field.fan_start[source[made]], fan), np.repeat(np.arange(len(fan)), fan)
-    keys, wanted = np.append(owner * nodes + row, np.iinfo(np.int64).max), made[0][flip] * nodes + field.fan_row[edge]
+    start, readers, weights = field.fan_start[0], field.fan_reader[0], field.fan_weight[0]  # the first layer's operator
+    fan = start[source[made] + 1] - start[source[made]]
+    edge, flip = segments(start[source[made]], fan), np.repeat(np.arange(len(fan)), fan)
+    keys, wanted = np.append(owner * nodes + row, np.iinfo(np.int64).max), made[0][flip] * nodes + readers[edge]
     entry = np.searchsorted(keys, wanted)
     found = keys[entry] == wanted
-    entry, flip, weight = entry[found], flip[found], field.fan_weight[edge[found]]
-    share = np.maximum(weight, chosen.floor[row[entry]]) / chosen.mass[row[entry]]
+    entry, flip, weight = entry[found], flip[found], weights[edge[found]]
+    floor = chosen.floor[row[entry]]
+    share = np.where(floor > 0, np.maximum(weight, floor), 1) / chosen.mass[row[entry]]
     return entry, made[1][flip], feature[made][flip], sign[made][flip] * weight, share

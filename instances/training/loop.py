@@ -5,7 +5,6 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from itertools import pairwise
 from pathlib import Path
 
@@ -14,19 +13,25 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from gcnbench.compiled.field import flatten, region_of
+from gcnbench.compiled.field import region_of
 from gcnbench.compiled.forward import scores_at
 from gcnbench.compiled.jit import compile_notice
-from gcnbench.core.errors import InputError, one_line
-from gcnbench.core.model import Array, Model
+from gcnbench.compiled.net import flatten
+from gcnbench.core.arrays import Array, plain_array
+from gcnbench.core.errors import InputError, located, one_line
+from gcnbench.core.layers import Block, Term
+from gcnbench.core.model import Model
 from gcnbench.formats.files import check_version, read_npz, write_npz
+from gcnbench.instances.network import Network, graph_for
 from gcnbench.instances.prepare import Dataset
-from gcnbench.instances.training.bound import margin_bounds, snapshot
+from gcnbench.instances.training.bound import margin_bounds
 from gcnbench.instances.training.losses import bce_loss, hinge_loss
 from gcnbench.instances.training.patch import Patch
 from gcnbench.instances.training.settings import Settings
 from gcnbench.instances.weight_files import read_weights, write_weights
 
+# The aggregation, and the operators of a layer's terms.
+_ARCHITECTURES: dict[str, tuple[str, list[int | None]]] = {"gcn": ("symmetric", [0]), "sage": ("mean", [0, None])}
 _CHECKPOINT_SECONDS = 5.0
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 _UNLABELLED_WEIGHT = {"hinge": 1.0, "bce": 0.3}  # not in the paper's text, but in its code
@@ -54,28 +59,36 @@ def accuracy_on_test(model: Model, dataset: Dataset, settings: Settings) -> floa
 def _identity(dataset: Dataset, settings: Settings) -> str:
     graph = dataset.graph
     arrays = graph.ones, graph.adjacency.indices.astype(np.int64), graph.adjacency.data, labels_of(dataset)
-    return json.dumps(asdict(settings) | {"data": hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()})
+    return json.dumps(settings.stored() | {"data": hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()})
 
 
 class _Trainer:
     def __init__(self, dataset: Dataset, settings: Settings, device: str) -> None:
-        self.graph, self.labels, self.settings = dataset.graph, labels_of(dataset), settings
+        aggregation, self.operators = _ARCHITECTURES[settings.architecture]
+        self.graph = graph_for(dataset, [aggregation], settings.row_normalise)
+        self.labels, self.settings = labels_of(dataset), settings
         self.seen, self.unseen = split(dataset, settings)
         self.budget = settings.budget_on(self.graph)
         random = np.random.default_rng([settings.seed, 1])
         shapes = list(pairwise([self.graph.feature_count, *settings.hidden, self.labels.max() + 1]))
-        starts = [random.normal(0, np.sqrt(2 / sum(shape)), shape) for shape in shapes]
-        starts += [random.normal(size=shape[1]) for shape in shapes]
+        starts = [random.normal(0, np.sqrt(2 / sum(shape)), shape) for shape in shapes for _ in self.operators]
+        # The paper's random biases would drown the small inputs of a normalised row.
+        starts += [random.normal(size=shape[1]) * settings.is_plain for shape in shapes]
         try:
             self.parameters = [torch.tensor(s, dtype=torch.float32, device=device, requires_grad=True) for s in starts]
         except (RuntimeError, AssertionError, ImportError) as error:
             raise InputError(f"the torch device {device!r} cannot be used: {one_line(error, 150)}") from None
-        self.weights, self.biases = self.parameters[: len(shapes)], self.parameters[len(shapes) :]
+        self.weights, self.biases = self.parameters[: -len(shapes)], self.parameters[-len(shapes) :]
         self.adam = torch.optim.Adam(self.parameters, settings.learning_rate, weight_decay=settings.weight_decay)
         self.identity = _identity(dataset, settings)
 
     def model(self) -> Model:
-        return snapshot(self.graph, self.weights, self.biases)
+        weights, blocks = iter(self.weights), []
+        for index, bias in enumerate(self.biases):
+            with located(f"layer {index}"):
+                terms = [Term(index - 1, plain_array(next(weights)), operator) for operator in self.operators]
+                blocks.append(Block(terms, plain_array(bias), index < len(self.biases) - 1))
+        return Model(self.graph, blocks)
 
     def loss(self, update: int) -> Tensor:
         """The batches of one update share their weights, so they are evaluated as one."""
@@ -86,7 +99,8 @@ class _Trainer:
         nodes = random.choice(self.seen, size - guessed)
         labels = self.labels[nodes]
         if settings.method == "ce":
-            patch = Patch(self.graph, region_of(flatten(self.model()), nodes).field, self.weights[0])
+            net, edges = flatten(self.model())
+            patch = Patch(self.graph, net, region_of(net, edges, nodes).field, self.weights[0])
             return torch.nn.functional.cross_entropy(
                 patch.scores(self.weights, self.biases, nodes), patch.whole(labels)
             )
@@ -148,10 +162,11 @@ def train_to_file(
     if path.exists():
         if str(read_npz(path, ["training"]).get("training")) != identity:
             raise InputError(f"{path} exists, and was not trained with these settings; remove it or change --out")
-        return Model(dataset.graph, read_weights(path))
+        return read_weights(path)[0].on(dataset)
     checkpoint = path.with_name(path.name + ".checkpoint")
     model = train(dataset, settings, device, checkpoint, progress)
-    write_weights(path, model.layers, identity)
+    aggregation = _ARCHITECTURES[settings.architecture][0]
+    write_weights(path, Network(model.blocks, [aggregation], settings.row_normalise), identity)
     checkpoint.unlink(missing_ok=True)
     return model
 

@@ -7,16 +7,19 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from gcnbench.compiled import net as n
 from gcnbench.compiled.field import Field
-from gcnbench.core.model import Array, Graph
+from gcnbench.compiled.net import Net
+from gcnbench.core.arrays import Array
+from gcnbench.core.graph import Graph
 from gcnbench.core.outcome import segments
 
 
 class Patch:
-    """Tensors come out on the device, and in the precision, of `like`."""
+    """Tensors come out on the device, and in the precision, of `like`. Terms are numbered as in `net`."""
 
-    def __init__(self, graph: Graph, field: Field, like: Tensor) -> None:
-        self.graph, self.field, self.like = graph, field, like
+    def __init__(self, graph: Graph, net: Net, field: Field, like: Tensor) -> None:
+        self.graph, self.net, self.field, self.like = graph, net, field, like
 
     def real(self, array: Array) -> Tensor:
         return torch.as_tensor(array, dtype=self.like.dtype, device=self.like.device)
@@ -27,29 +30,40 @@ class Patch:
     def rows_of(self, nodes: Array) -> Array:
         return self.field.number[nodes].astype(np.int64) - 1
 
-    def edges(self, layer: int, rows: Array) -> tuple[Array, Array, Array]:
-        """The edges into `rows` at a layer: position in `rows`, source and weight."""
-        start = self.field.start[layer]
-        degrees = start[rows + 1] - start[rows]
-        edges = segments(start[rows], degrees)
-        return np.repeat(np.arange(len(rows)), degrees), self.field.source[edges], self.field.weight[edges]
+    def edges(self, term: int, rows: Array) -> tuple[Array, Array, Array]:
+        """A term's edges into `rows`: position in `rows`, source and weight."""
+        field, operator = self.field, self.net.terms[term, n.OPERATOR]
+        degrees = field.start[operator, rows + 1] - field.start[operator, rows]
+        edges = segments(field.start[operator, rows], degrees)
+        return np.repeat(np.arange(len(rows)), degrees), field.source[operator, edges], field.weight[operator, edges]
 
-    def aggregate(self, layer: int, values: Tensor) -> Tensor:
-        count = int(self.field.size[layer + 1])
-        row, source, weight = self.edges(layer, np.arange(count))
+    def _readers(self, term: int) -> Array:
+        return np.arange(np.diff(self.field.base)[self.net.terms[term, n.LAYER]])
+
+    def aggregate(self, term: int, values: Tensor) -> Tensor:
+        readers = self._readers(term)
+        row, source, weight = self.edges(term, readers)
         messages = values.index_select(0, self.whole(source)) * self.real(weight)[:, None]
-        return values.new_zeros(count, values.shape[1]).index_add(0, self.whole(row), messages)
+        return values.new_zeros(len(readers), values.shape[1]).index_add(0, self.whole(row), messages)
 
-    def first_layer(self, weight: Tensor, bias: Tensor) -> Tensor:
-        count = self.field.size[1]
-        row, source, scale = self.edges(0, np.arange(count))
-        shape = count, self.graph.node_count
-        indices = row.astype(np.int32), self.field.nodes[source].astype(np.int32)
-        mixing = sp.csr_array((scale.astype(np.float32 if weight.dtype == torch.float32 else float), indices), shape)
-        return torch.addmm(bias, self.real((mixing @ self.graph.features).toarray()), weight)
+    def features(self, term: int) -> Tensor:
+        """What a term on the features multiplies by its weight."""
+        readers, bits = self._readers(term), self.graph.features
+        row, source, scale = self.edges(term, readers)
+        nodes = self.field.nodes[source].astype(np.int32)
+        if self.graph.row_normalised:
+            scale = scale / np.maximum(bits.indptr[nodes + 1] - bits.indptr[nodes], 1)
+        scale = scale.astype(np.float32 if self.like.dtype == torch.float32 else float)
+        mixing = sp.csr_array((scale, (row.astype(np.int32), nodes)), (len(readers), self.graph.node_count))
+        return self.real((mixing @ bits).toarray())
 
     def scores(self, weights: Sequence[Tensor], biases: Sequence[Tensor], nodes: Array) -> Tensor:
-        hidden = self.first_layer(weights[0], biases[0])
-        for layer in range(1, len(weights)):
-            hidden = torch.addmm(biases[layer], self.aggregate(layer, hidden.relu()), weights[layer])
-        return hidden[self.whole(self.rows_of(nodes))]
+        """`weights` has one for each term."""
+        outputs: list[Tensor] = []
+        for layer, total in zip(self.net.layers, biases, strict=True):
+            for term in range(layer[n.FIRST_TERM], layer[n.END_TERM]):
+                source = self.net.terms[term, n.SOURCE]
+                inputs = self.features(term) if source < 0 else self.aggregate(term, outputs[source])
+                total = torch.addmm(total, inputs, weights[term])
+            outputs.append(total.relu() if layer[n.RELU] else total)
+        return outputs[-1][self.whole(self.rows_of(nodes))]

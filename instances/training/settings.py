@@ -1,10 +1,11 @@
 """What a training run is, with the paper's values as defaults."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from gcnbench.core.errors import InputError
-from gcnbench.core.model import Graph
+from gcnbench.core.graph import Graph
 from gcnbench.core.property import Budget, default_local
 
 LABELLED_MARGIN = math.log(90 / 10)
@@ -30,12 +31,25 @@ class Settings:
     accumulate: int = 5
     learning_rate: float = 0.005
     weight_decay: float = 1e-5
+    architecture: str = "gcn"  # or sage: GraphSAGE with the mean
+    row_normalise: bool = False
 
     def __post_init__(self) -> None:
         if self.method == "ce" and self.unlabelled:
             raise InputError("--unlabelled needs a robust method: cross-entropy has no use for nodes without a label")
+        if self.method != "ce" and not self.is_plain:
+            raise InputError("robust training is for a GCN on plain features; give --method ce")
         if self.slope and self.method != "poly":
             raise InputError("--slope applies to --method poly only")
+
+    @property
+    def is_plain(self) -> bool:
+        return self.architecture == "gcn" and not self.row_normalise
+
+    def stored(self) -> dict[str, Any]:
+        """What identifies a run. For a plain GCN that is as the first release had it."""
+        later = ("architecture", "row_normalise") * self.is_plain
+        return {name: value for name, value in asdict(self).items() if name not in later}
 
     def budget_on(self, graph: Graph) -> Budget:
         return Budget(self.budget, default_local(graph.feature_count) if self.local is None else self.local)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gcnbench.cli import options
-from gcnbench.core.errors import InputError, located, say
+from gcnbench.core.errors import InputError, say
 
 if TYPE_CHECKING:
     from gcnbench.instances.prepare import Dataset
@@ -18,16 +18,16 @@ _LARGE_BYTES = 2**30
 
 def _own_graph(suite: str | None, given: dict[str, Any]) -> "Dataset | None":
     """The graph that the options in `given` describe, which are taken out of it; None for a suite."""
-    from gcnbench.instances.graph_files import read_graph
+    from gcnbench.instances.graphs.files import read_graph
     from gcnbench.instances.prepare import Choices
 
-    graph, features = given.pop("graph"), given.pop("features")
+    graph, features, labels = given.pop("graph"), given.pop("features"), given.pop("labels")
     choices = Choices(**{field.name: given.pop(field.name) for field in fields(Choices)})
-    if (suite is None) == (graph is None) or (suite and (features or choices != Choices())):
+    if (suite is None) == (graph is None) or (suite and (features or labels or choices != Choices())):
         raise InputError("give either a built-in SUITE, or --graph with the options for reading it")
     if graph is None:
         return None
-    dataset = read_graph(graph, features, choices)
+    dataset = read_graph(graph, features, choices, labels)
     for note in dataset.notes:
         say(f"{graph}: {note}")
     return dataset
@@ -46,11 +46,20 @@ def _layer_kinds(context: Any, option: Any, text: str | None) -> list[bool] | No
 @click.option(
     "--weights",
     type=options.PATH,
-    help="An .npz of W0,b0,W1,b1,... or a torch state dict. With a SUITE, in place of its own.",
+    help="An .npz of W0,b0,W1,b1,..., a torch state dict or an ONNX file. With a SUITE, in place of its own.",
 )
 @click.option(
     "--layers", callback=_layer_kinds, metavar="conv,linear", help="Each layer's kind, where the file does not say."
 )
+@click.option("--activation", metavar="relu|leaky-relu:SLOPE|none", help="Between the layers [default: relu].")
+@click.option(
+    "--aggregation",
+    metavar="symmetric|mean|sum|...",
+    help="How a layer reads its neighbours; also mean-with-loops, sum-with-loops and symmetric-without-loops.",
+)
+@options.row_normalise
+@click.option("--scores", type=options.PATH, help="Your own model's scores, to check the import against.")
+@click.option("--predictions", type=options.PATH, help="Or its predicted classes.")
 @options.selection
 @click.option("--portable", is_flag=True, help="Write the form for general-purpose verifiers, as 1.0/ and 2.0/.")
 @click.option("--free", type=click.IntRange(1), metavar="K", help="In the portable form, leave only K inputs free.")
@@ -59,7 +68,8 @@ def _layer_kinds(context: Any, option: Any, text: str | None) -> list[bool] | No
 def generate(
     suite: str | None,
     weights: Path | None,
-    layers: list[bool] | None,
+    scores: Path | None,
+    predictions: Path | None,
     portable: bool,
     free: int | None,
     yes: bool,
@@ -68,17 +78,22 @@ def generate(
     **given: Any,
 ) -> None:
     """Write a benchmark folder: ONNX, VNN-LIB and instances.csv."""
-    from gcnbench.core.model import Model
     from gcnbench.formats.folder import write_folder, write_node_names
     from gcnbench.formats.portable import estimate_bytes, write_portable
     from gcnbench.instances.benchmarks import Selection, builtin_benchmark, make_benchmark
     from gcnbench.instances.builtin import load_dataset
-    from gcnbench.instances.weight_files import read_weights
+    from gcnbench.instances.importing.files import Statement, import_file
+    from gcnbench.instances.importing.outputs import Outputs
 
-    graph = given["graph"]
+    graph, stated = given["graph"], Statement(**{field.name: given.pop(field.name) for field in fields(Statement)})
+    own = scores or predictions
     for lacking, message in (
         (free and not portable, "--free needs --portable"),
-        ((graph or layers) and not weights, "--graph and --layers need --weights"),
+        (
+            (graph or own or stated != Statement()) and not weights,
+            "--graph and the options on a network need --weights",
+        ),
+        (scores and predictions, "give either --scores or --predictions"),
     ):
         if lacking:
             raise InputError(message)
@@ -86,9 +101,9 @@ def generate(
     if weights is None:
         benchmark = builtin_benchmark(str(suite), data, Selection(**given))
     else:
-        dataset, read = dataset or load_dataset(str(suite), data), read_weights(weights, layers)
-        with located(f"{weights} does not fit {graph or suite}"):
-            model = Model(dataset.graph, read)
+        dataset = dataset or load_dataset(str(suite), data)
+        outputs = Outputs.read(own, dataset.graph.node_count, are_classes=not scores) if own else None
+        model = import_file(weights, dataset, graph or suite, stated, outputs)
         name = graph.stem if graph else f"{suite}-{weights.stem}"
         benchmark = make_benchmark(name, model, dataset, Selection(**given), synthetic=suite == "demo")
     if portable:
@@ -162,9 +177,10 @@ def _widths(context: Any, option: Any, text: str) -> tuple[int, ...]:
 @click.option(
     "--method",
     type=click.Choice(["ce", "poly", "dual", "jensen"]),
-    default="poly",
-    help="Cross-entropy, or the bound to train through.",
+    help="Cross-entropy, or the bound to train through [default: poly for a plain GCN, else ce].",
 )
+@click.option("--architecture", type=click.Choice(["gcn", "sage"]), default="gcn", help="GraphSAGE takes the mean.")
+@options.row_normalise
 @click.option("--loss", type=click.Choice(["hinge", "bce"]), default="hinge", help="On the labelled nodes' bounds.")
 @click.option("--unlabelled", is_flag=True, help="Train on unlabelled nodes too, against the model's own predictions.")
 @click.option("--seed", type=options.COUNT, metavar="N", help="For the split, the start and the batches [default: 0].")
@@ -190,7 +206,7 @@ def _widths(context: Any, option: Any, text: str) -> tuple[int, ...]:
 @options.data
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), required=True, metavar="W.npz")
 def train(suite: str | None, device: str, data: Path | None, out: Path, **given: Any) -> None:
-    """Train a GCN, robustly unless --method is ce.
+    """Train a GCN or a GraphSAGE; a plain GCN robustly, unless --method is ce.
 
     The same command resumes from the checkpoint that is kept beside the output meanwhile.
     """
@@ -202,6 +218,9 @@ def train(suite: str | None, device: str, data: Path | None, out: Path, **given:
     if out.suffix.lower() != ".npz":
         raise InputError(f"--out must end in .npz, not {out.name!r}")
     dataset = _own_graph(suite, given) or load_dataset(str(suite), data)
+    given["row_normalise"] |= dataset.came_normalised
+    if given["architecture"] != "gcn" or given["row_normalise"]:
+        given["method"] = given["method"] or "ce"
     settings = Settings(**{name: value for name, value in given.items() if value is not None})
     model = train_to_file(dataset, settings, out, device)
     click.echo(f"Wrote {out}\ntest accuracy: {accuracy_on_test(model, dataset, settings):.2%}")

@@ -91,6 +91,11 @@ verifiers = click.option(
 )
 
 
+row_normalise = click.option(
+    "--row-normalise", "--row-normalize", is_flag=True, help="The network reads each node's features over their sum."
+)
+
+
 def budgets(default: str) -> Decorator:
     return click.option("--budgets", callback=_budgets, metavar="1,10,20", help=f"Global budgets [default: {default}].")
 
@@ -103,12 +108,15 @@ selection = together(
     timeout,
 )
 graph = together(
-    click.option("--graph", type=PATH, help="An .npz graph, or an edge list (CSV or TSV)."),
-    click.option("--features", type=PATH, help="The feature table that goes with an edge list."),
+    click.option("--graph", type=PATH, help="An .npz graph, or its edges as a list or a matrix."),
+    click.option("--features", type=PATH, help="The features that go with the edges."),
+    click.option("--labels", type=PATH, help="The nodes' classes, if they are in a file of their own."),
+    click.option("--first-row", metavar="heading|edge", help="What an edge list starts with, where that is unclear."),
     click.option("--direction", metavar="symmetrise|keep", help="Edges without a reverse [default: symmetrise]."),
     click.option("--edge-weights", metavar="ignore|keep", help="Weights other than 1."),
     click.option("--duplicates", metavar="merge|sum", help="Repeated edges [default: merge]."),
     click.option("--self-loops", metavar="reset|keep|add", help="Loops in the file [default: reset to weight 1]."),
+    click.option("--dangling", metavar="drop", help="Edges to a node that has no features."),
     click.option("--binarise-above", type=Real(0), metavar="X", help="A feature is set if its value is above X."),
 )
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _CAPABILITIES = {
     "onnx-opset-versions": "17 17",
     "onnx-element-types": "real",
-    "onnx-operators": "Add Cast Concat ConstantOfShape Expand Gather Greater MatMul Mul "
+    "onnx-operators": "Add Cast Concat ConstantOfShape Div Expand Gather Greater MatMul Max Mul "
     "ReduceMax ReduceSum Relu Reshape ScatterElements Sub",
     "vnnlib-versions": "2.0 2.0",
     "hidden-node-theories": "NH",

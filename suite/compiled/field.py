@@ -1,181 +1,202 @@
-"""A model as flat arrays, and the receptive field of some of its nodes."""
+"""The receptive field of some nodes, and the network's clean values on it."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.jit import in_ranges, inner, kernel
-from gcnbench.core.model import Array, Model
+from gcnbench.compiled import net as n
+from gcnbench.compiled.jit import in_ranges, inlined, inner, kernel
+from gcnbench.compiled.net import Edges, Net
+from gcnbench.core.arrays import Array
+from gcnbench.core.model import Model
 
 
-class Net(NamedTuple):
-    edge_start: Array  # the adjacency as CSR
-    edge_source: Array
-    edge_weight: Array
-    one_start: Array  # the features as CSR
-    one_feature: Array
-    convolve: Array  # [layer]
-    width: Array  # [layer], its outputs
-    first: Array  # [feature, neuron], the first layer's weight
-    later: Array  # [layer, out, in], padded; layer 0 is unused
-    bias: Array  # [layer, out], padded
+class Capacity(NamedTuple):
+    """What the field of any of some nodes fits in. Pages that stay untouched cost nothing."""
+
+    sources: int
+    rows: int
 
 
-def flatten(model: Model) -> Net:
-    width = np.array([len(layer.bias) for layer in model.layers], np.int64)
-    later = np.zeros((len(width), width[1:].max(initial=1), width[:-1].max(initial=1)))
-    bias = np.zeros((len(width), width.max()))
-    for index, layer in enumerate(model.layers):
-        bias[index, : width[index]] = layer.bias
-        if index:
-            later[index, : width[index], : width[index - 1]] = layer.weight.T
-    adjacency, features = model.graph.adjacency, model.graph.features
-    return Net(
-        adjacency.indptr,
-        adjacency.indices,
-        adjacency.data,
-        features.indptr,
-        features.indices,
-        np.array([layer.convolve for layer in model.layers]),
-        width,
-        model.layers[0].weight,
-        later,
-        bias,
-    )
+def capacity_for(model: Model, nodes: Array) -> Capacity:
+    sizes = [int(model.graph.reach(depth)[0][nodes].max(initial=1)) for depth in model.depths]
+    return Capacity(sizes[-1], sum(sizes[:-1]))
 
 
 class Field(NamedTuple):
-    """The nodes that reach some roots, numbered nearest first, so that each layer works on a prefix of them."""
+    """The nodes that reach some roots, numbered nearest first, so that each layer works on the first few of them.
+
+    A *source* is such a node. A *row* is a node in a layer: source s of layer l is row `base[l] + s`.
+    """
 
     nodes: Array
     number: Array  # [graph node], its number here plus one, or 0
-    size: Array  # layer l reads the first size[l] nodes and writes the first size[l + 1]
-    start: Array  # [layer, row]: each layer's aggregation as CSR, the identity for a plain linear layer
+    within: Array  # [hops], how many nodes are that near; the last entry counts them all
+    base: Array  # [layer], and last the number of rows
+    start: Array  # [operator, reader]: each operator as CSR
     source: Array
     weight: Array
-    fan_start: Array  # the first layer's aggregation again, by source node
-    fan_row: Array
+    fan_start: Array  # [operator, source]: the same by source, with the readers in rising order
+    fan_reader: Array
     fan_weight: Array
 
 
-def new_field(net: Net, capacity: int) -> Field:
-    """Space for a field of up to `capacity` nodes. Pages that stay untouched cost nothing."""
-    depth, edges = len(net.width), min(len(net.edge_source), capacity**2) + capacity
+def new_field(net: Net, edges: Edges, sources: int) -> Field:
+    operators, count = len(edges.depth), min(len(edges.source), sources**2)
     return Field(
-        np.empty(capacity, np.int64),
-        np.zeros(len(net.edge_start) - 1, np.int32),
-        np.zeros(depth + 1, np.int64),
-        np.empty((depth, capacity + 1), np.int64),
-        np.empty(depth * edges, np.int32),
-        np.empty(depth * edges),
-        np.empty(capacity + 2, np.int64),
-        np.empty(edges, np.int32),
-        np.empty(edges),
+        np.empty(sources, np.int64),
+        np.zeros(edges.start.shape[1] - 1, np.int32),
+        np.zeros(net.layers[:, n.DEPTH].max() + 2, np.int64),
+        np.zeros(len(net.layers) + 1, np.int64),
+        np.empty((operators, sources + 1), np.int64),
+        np.empty((operators, count), np.int32),
+        np.empty((operators, count)),
+        np.empty((operators, sources + 2), np.int64),
+        np.empty((operators, count), np.int32),
+        np.empty((operators, count)),
     )
 
 
 @kernel
-def grow(net: Net, field: Field, roots: Array) -> None:
+def grow(layers: Array, edges: Edges, field: Field, roots: Array) -> None:
     """Make `field` the receptive field of the distinct nodes `roots`."""
-    for row in range(field.size[0]):
-        field.number[field.nodes[row]] = 0
-    count, edges = len(roots), 0
-    for row in range(count):
-        field.nodes[row] = roots[row]
-        field.number[roots[row]] = row + 1
-    for layer in range(len(net.width) - 1, -1, -1):
-        rows = field.size[layer + 1] = count
-        for row in range(rows):
-            field.start[layer, row] = edges
-            if not net.convolve[layer]:
-                field.source[edges], field.weight[edges] = row, 1.0
-                edges += 1
-                continue
-            for edge in range(net.edge_start[field.nodes[row]], net.edge_start[field.nodes[row] + 1]):
-                node = net.edge_source[edge]
-                if field.number[node] == 0:
-                    field.nodes[count] = node
-                    count += 1
-                    field.number[node] = count
-                field.source[edges], field.weight[edges] = field.number[node] - 1, net.edge_weight[edge]
-                edges += 1
-        field.start[layer, rows] = edges
-    field.size[0] = count
-    _index_by_source(field)
+    for source in range(field.within[-1]):
+        field.number[field.nodes[source]] = 0
+    count, done = len(roots), 0
+    for source in range(count):
+        field.nodes[source] = roots[source]
+        field.number[roots[source]] = source + 1
+    for hops in range(len(field.within) - 1):
+        readers = field.within[hops] = count
+        for operator in range(len(edges.depth)):
+            start, sources, weights = field.start[operator], field.source[operator], field.weight[operator]
+            start[0] = 0
+            for reader in range(done, readers if hops <= edges.depth[operator] else done):
+                at = start[reader]
+                for edge in range(
+                    edges.start[operator, field.nodes[reader]], edges.start[operator, field.nodes[reader] + 1]
+                ):
+                    node = edges.source[edge]
+                    if field.number[node] == 0:
+                        field.nodes[count] = node
+                        count += 1
+                        field.number[node] = count
+                    sources[at], weights[at] = field.number[node] - 1, edges.weight[edge]
+                    at += 1
+                start[reader + 1] = at
+        done = readers
+    field.within[-1] = count
+    for layer in range(len(layers)):
+        field.base[layer + 1] = field.base[layer] + field.within[layers[layer, n.DEPTH]]
+    for operator in range(len(edges.depth)):
+        _index_by_source(field, operator, field.within[edges.depth[operator]])
 
 
 @inner
-def _index_by_source(field: Field) -> None:
-    sources, rows = field.size[0], field.size[1]
-    for source in range(sources + 2):
-        field.fan_start[source] = 0
-    for edge in range(field.start[0, 0], field.start[0, rows]):
-        field.fan_start[field.source[edge] + 2] += 1
-    for source in range(sources):
-        field.fan_start[source + 2] += field.fan_start[source + 1]
-    for row in range(rows):
-        for edge in range(field.start[0, row], field.start[0, row + 1]):
-            at = field.fan_start[field.source[edge] + 1]
-            field.fan_row[at], field.fan_weight[at] = row, field.weight[edge]
-            field.fan_start[field.source[edge] + 1] = at + 1
-
-
-@inner
-def flip_sign(net: Net, node: int, feature: int) -> float:
-    """+1 if the flip adds the feature, -1 if it deletes it."""
-    low, high = net.one_start[node], net.one_start[node + 1]
-    while low < high:
-        middle = (low + high) >> 1
-        if net.one_feature[middle] == feature:
-            return -1.0
-        if net.one_feature[middle] < feature:
-            low = middle + 1
-        else:
-            high = middle
-    return 1.0
+def _index_by_source(field: Field, operator: int, readers: int) -> None:
+    start, sources, fan_start = field.start[operator], field.source[operator], field.fan_start[operator]
+    for source in range(field.within[-1] + 2):
+        fan_start[source] = 0
+    for edge in range(start[readers]):
+        fan_start[sources[edge] + 2] += 1
+    for source in range(field.within[-1]):
+        fan_start[source + 2] += fan_start[source + 1]
+    for reader in range(readers):
+        for edge in range(start[reader], start[reader + 1]):
+            at = fan_start[sources[edge] + 1]
+            field.fan_reader[operator, at], field.fan_weight[operator, at] = reader, field.weight[operator, edge]
+            fan_start[sources[edge] + 1] = at + 1
 
 
 class Region(NamedTuple):
-    """The joint field of a batch of targets, with the first layer's clean output on it."""
+    """The joint field of a batch of targets."""
 
     field: Field
-    clean: Array
+    clean: Array  # [row, neuron], before the ReLU
+    mean: Array  # [source, column], the clean features times the entry weights; kept only if they are normalised
 
 
-def region_of(net: Net, targets: Array, jobs: int = 1) -> Region:
-    field = new_field(net, len(net.edge_start) - 1)
-    grow(net, field, np.unique(targets))
-    products, clean = np.zeros((field.size[0], net.width[0])), np.empty((field.size[1], net.width[0]))
-    in_ranges(len(products), 2048, jobs, lambda: partial(_multiply, net, field, products))
-    _first_layer(net, field, products, clean)
-    return Region(field, clean)
+def region_of(net: Net, edges: Edges, targets: Array, jobs: int = 1) -> Region:
+    field = new_field(net, edges, edges.start.shape[1] - 1)
+    grow(net.layers, edges, field, np.unique(targets))
+    products, clean = np.zeros((field.within[-1], net.entry.shape[1])), np.empty((field.base[-1], net.bias.shape[1]))
+    in_ranges(len(products), 2048, jobs, lambda: partial(_multiply, net, field.nodes, products))
+
+    def start_worker(layer: int) -> Callable[[int, int], None]:
+        return partial(_clean_layer, net, field, layer, products, clean, np.empty(clean.shape[1]))
+
+    for layer in range(len(net.layers)):
+        in_ranges(field.base[layer + 1] - field.base[layer], 2048, jobs, partial(start_worker, layer))
+    return Region(field, clean, products if net.normalised else products[:0].copy())
 
 
 @kernel
-def _multiply(net: Net, field: Field, products: Array, begin: int, end: int) -> None:
+def _multiply(net: Net, nodes: Array, products: Array, begin: int, end: int) -> None:
     for source in range(begin, end):
-        node, product = field.nodes[source], products[source]
-        for one in range(net.one_start[node], net.one_start[node + 1]):
-            weights = net.first[net.one_feature[one]]
+        ones, product = (
+            net.one_feature[net.one_start[nodes[source]] : net.one_start[nodes[source] + 1]],
+            products[source],
+        )
+        for feature in ones:
+            weights = net.entry[feature]
             for h in range(len(product)):
                 product[h] += weights[h]
+        for h in range(len(product) if net.normalised else 0):
+            product[h] /= max(len(ones), 1)
 
 
 @kernel
-def _first_layer(net: Net, field: Field, products: Array, clean: Array) -> None:
+def _clean_layer(
+    net: Net, field: Field, layer: int, products: Array, clean: Array, total: Array, begin: int, end: int
+) -> None:
     """Each row is summed in the graph's own order, so that no digit depends on what else is in the batch."""
-    for row in range(field.size[1]):
-        aggregate(field, 0, row, products, net.width[0], clean[row])
-        for h in range(net.width[0]):
-            clean[row, h] += net.bias[0, h]
+    width = net.layers[layer, n.WIDTH]
+    for reader in range(begin, end):
+        out = clean[field.base[layer] + reader]
+        bias = net.bias[net.layers[layer, n.BIAS] + net.layers[layer, n.BIAS_STEP] * field.nodes[reader]]
+        for h in range(width):
+            out[h] = bias[h]
+        for term in range(net.layers[layer, n.FIRST_TERM], net.layers[layer, n.END_TERM]):
+            before, operator = net.terms[term, n.SOURCE], net.terms[term, n.OPERATOR]
+            inputs = net.layers[before, n.WIDTH] if before >= 0 else width
+            floor = 0.0 if before >= 0 and net.layers[before, n.RELU] else -np.inf
+            for h in range(inputs):
+                total[h] = 0.0
+            for edge in range(field.start[operator, reader], field.start[operator, reader + 1]):
+                source, weight = field.source[operator, edge], field.weight[operator, edge]
+                values = (
+                    clean[field.base[before] + source] if before >= 0 else products[source, net.terms[term, n.COLUMN] :]
+                )
+                for h in range(inputs):
+                    total[h] += weight * max(values[h], floor)
+            if before >= 0:
+                add_product(total, inputs, net.weights[n.FORWARD, term], width, out)
+            else:
+                add_scaled(1.0, total, width, out)
+
+
+@inlined
+def clear(values: Array, width: int) -> None:
+    for h in range(width):
+        values[h] = 0.0
+
+
+@inlined
+def add_scaled(factor: float, values: Array, width: int, out: Array) -> None:
+    for h in range(width):
+        out[h] += factor * values[h]
 
 
 @inner
-def aggregate(field: Field, layer: int, row: int, values: Array, width: int, total: Array) -> None:
-    for h in range(width):
-        total[h] = 0.0
-    for edge in range(field.start[layer, row], field.start[layer, row + 1]):
-        source, weight = values[field.source[edge]], field.weight[edge]
-        for h in range(width):
-            total[h] += weight * source[h]
+def add_product(values: Array, inputs: int, matrix: Array, width: int, out: Array) -> None:
+    """out += values @ matrix, four inputs at a time, which saves loads and stores."""
+    for at in range(0, inputs - 3, 4):
+        a, b, c, d = values[at], values[at + 1], values[at + 2], values[at + 3]
+        if a != 0.0 or b != 0.0 or c != 0.0 or d != 0.0:
+            first, second, third, fourth = matrix[at], matrix[at + 1], matrix[at + 2], matrix[at + 3]
+            for h in range(width):
+                out[h] += a * first[h] + b * second[h] + c * third[h] + d * fourth[h]
+    for at in range(inputs - inputs % 4, inputs):
+        add_scaled(values[at], matrix[at], width, out)

@@ -1,126 +1,157 @@
-"""The forward pass for one target under a few flips, which touches only the target's field."""
+"""The forward pass for one target under a few flips, as changes to its clean values.
+
+A flip moves its source's *entry*, the features times the entry weights. With plain features the move is ±entry[j].
+In a normalised row of n ones with the mean m, it is ±(entry[j] - m) / (n + 1), times an *extent* that all flips of
+that source share: (n + 1) / (n + added - deleted). An emptied row moves by -m, the move of the pseudo-flip EMPTY.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gcnbench.compiled.field import Field, Net, Region, flatten, grow, new_field, region_of
-from gcnbench.compiled.jit import inner, kernel
-from gcnbench.core.model import Array, Model
+from gcnbench.compiled import net as n
+from gcnbench.compiled.cone import Cone, clear_rows, cover, feed, inject, new_cone
+from gcnbench.compiled.field import Capacity, Field, Region, grow, new_field, region_of
+from gcnbench.compiled.jit import inlined, kernel
+from gcnbench.compiled.net import Edges, Net, flatten
+from gcnbench.core.arrays import Array
+from gcnbench.core.model import Model
 
 
 class Target(NamedTuple):
-    """One thread's view of the node in hand."""
+    """One node's field, and the point that flips start from."""
 
     field: Field
-    clean: Array  # [row, neuron], the first layer's clean output
+    whole: Cone
+    clean: Array  # [row, neuron], before the ReLU; the last row has the scores
+    ones: Array  # [source]; these two only for normalised features
+    mean: Array  # [source, column]
 
 
 class Pass(NamedTuple):
-    values: Array  # [layer, row, neuron], before the ReLU
-    total: Array
-    dense_row: Array
+    change: Array  # [row, neuron], of the value before the ReLU
+    output: Array  # and of the one after it
+    scratch: Array
+    move: Array  # [column]
+    grown: Array  # [source], its additions less its deletions; 0 between calls
 
 
 class FlipList(NamedTuple):
-    """Flips in a field. The count is kept by the caller."""
+    """Flips in a field. The count is kept by the caller. The feature of EMPTY is the number of features."""
 
     source: Array
     feature: Array
     sign: Array
+    extent: Array
 
 
-def field_capacity(model: Model, nodes: Array) -> int:
-    return int(model.graph.reach(model.hops)[0][nodes].max(initial=1))
+def new_target(net: Net, edges: Edges, capacity: Capacity) -> Target:
+    sources = capacity.sources if net.normalised else 1
+    return Target(
+        new_field(net, edges, capacity.sources),
+        new_cone(net, edges, capacity),
+        np.empty((capacity.rows, net.bias.shape[1])),
+        np.zeros(sources, np.int64),
+        np.zeros((sources, net.entry.shape[1])),
+    )
 
 
-def new_target(net: Net, capacity: int) -> Target:
-    return Target(new_field(net, capacity), np.empty((capacity, net.width[0])))
-
-
-def new_pass(net: Net, capacity: int, dtype: DTypeLike = np.float64) -> Pass:
-    width = net.width.max()
-    return Pass(np.empty((len(net.width), capacity, width), dtype), np.empty(width, dtype), np.zeros(capacity, dtype))
+def new_pass(net: Net, capacity: Capacity, dtype: DTypeLike = np.float64) -> Pass:
+    change, output, scratch = np.empty((3, capacity.rows, net.bias.shape[1]), dtype)
+    return Pass(change, output, scratch, np.empty(net.entry.shape[1]), np.zeros(capacity.sources, np.int64))
 
 
 def new_flip_list(capacity: int) -> FlipList:
-    return FlipList(np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity))
-
-
-@inner
-def aim(net: Net, region: Region, target: Target, root: Array) -> None:
-    """Point `target` at the one node in `root`, unless it is there already."""
-    field = target.field
-    if field.size[0] > 0 and field.nodes[0] == root[0]:
-        return
-    grow(net, field, root)
-    for row in range(field.size[1]):
-        clean = region.clean[region.field.number[field.nodes[row]] - 1]
-        for h in range(net.width[0]):
-            target.clean[row, h] = clean[h]
+    return FlipList(np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity), np.ones(capacity))
 
 
 @kernel
-def run(net: Net, target: Target, flips: FlipList, count: int, work: Pass, dense: bool) -> None:
-    """Fill `work.values`, in its own precision. `dense` aggregates with dense rows of the adjacency."""
-    field, first, width = target.field, work.values[0], net.width[0]
-    for row in range(field.size[1]):
-        for h in range(width):
-            first[row, h] = target.clean[row, h]
+def aim(net: Net, edges: Edges, region: Region, target: Target, root: Array) -> None:
+    """Point `target` at the one node in `root`, unless it is there already."""
+    field = target.field
+    if field.within[-1] > 0 and field.nodes[0] == root[0]:
+        return
+    grow(net.layers, edges, field, root)
+    cover(net, field, target.whole)
+    for layer in range(len(net.layers)):
+        for reader in range(field.base[layer + 1] - field.base[layer]):
+            theirs = region.clean[region.field.base[layer] + region.field.number[field.nodes[reader]] - 1]
+            ours = target.clean[field.base[layer] + reader]
+            for h in range(net.layers[layer, n.WIDTH]):
+                ours[h] = theirs[h]
+    for source in range(field.within[-1] if net.normalised else 0):
+        node = field.nodes[source]
+        target.ones[source] = net.one_start[node + 1] - net.one_start[node]
+        for h in range(net.entry.shape[1]):
+            target.mean[source, h] = region.mean[region.field.number[node] - 1, h]
+
+
+@inlined
+def move_of(net: Net, ones: Array, mean: Array, source: int, feature: int, sign: float, move: Array) -> None:
+    """A flip's move at the extent 1. `ones` and `mean` are the target's."""
+    if not net.normalised:
+        for h in range(len(move)):
+            move[h] = sign * net.entry[feature, h]
+    elif feature == len(net.entry):
+        for h in range(len(move)):
+            move[h] = -mean[source, h]
+    else:
+        scale = sign / (ones[source] + 1)
+        for h in range(len(move)):
+            move[h] = scale * (net.entry[feature, h] - mean[source, h])
+
+
+@kernel
+def run(net: Net, target: Target, flips: FlipList, count: int, cone: Cone, work: Pass) -> None:
+    """Fill `work` on `cone`, which must have what the flips reach. It works out their extents itself."""
+    clear_rows(net.layers, cone, len(net.layers), work.change)
+    for flip in range(count if net.normalised else 0):
+        work.grown[flips.source[flip]] += int(flips.sign[flip]) * (flips.feature[flip] < len(net.entry))
     for flip in range(count):
-        weights, source = net.first[flips.feature[flip]], flips.source[flip]
-        for edge in range(field.fan_start[source], field.fan_start[source + 1]):
-            out, scale = first[field.fan_row[edge]], flips.sign[flip] * field.fan_weight[edge]
-            for h in range(width):
-                out[h] += scale * weights[h]
-    for layer in range(1, len(net.width)):
-        before, width = work.values[layer - 1], net.width[layer - 1]
-        for row in range(field.size[layer + 1]):
-            for h in range(width):
-                work.total[h] = 0.0
-            for edge in range(field.start[layer, row], field.start[layer, row + 1]):
-                if dense:
-                    work.dense_row[field.source[edge]] = field.weight[edge]
-                else:
-                    _add_rectified(work.total, field.weight[edge], before[field.source[edge]], width)
-            if dense:
-                for source in range(field.size[layer]):
-                    _add_rectified(work.total, work.dense_row[source], before[source], width)
-                    work.dense_row[source] = 0.0
-            apply_weight(net, layer, work.total, work.values[layer, row])
+        source, feature, extent = flips.source[flip], flips.feature[flip], 1.0
+        if feature == len(net.entry):
+            continue
+        if net.normalised:
+            ones = target.ones[source]
+            left = ones + work.grown[source]
+            feature, extent = (feature, (ones + 1) / left) if left else (len(net.entry), 1.0 / ones)
+        move_of(net, target.ones, target.mean, source, feature, flips.sign[flip], work.move)
+        inject(net, target.field, source, extent, work.move, len(net.layers), work.change)
+    for flip in range(count):
+        work.grown[flips.source[flip]] = 0
+    for layer in range(len(net.layers)):
+        feed(net, cone, layer, n.FORWARD, work.output, work.change, work.scratch)
+        floor = 0.0 if net.layers[layer, n.RELU] else -np.inf
+        for item in range(cone.row_start[layer], cone.row_start[layer + 1]):
+            clean, change, output = (
+                target.clean[cone.rows[item]],
+                work.change[cone.rows[item]],
+                work.output[cone.rows[item]],
+            )
+            for h in range(net.layers[layer, n.WIDTH]):
+                output[h] = max(clean[h] + change[h], floor) - max(clean[h], floor)
 
 
-@inner
-def _add_rectified(total: Array, weight: float, values: Array, width: int) -> None:
-    for h in range(width):
-        total[h] += weight * max(values[h], 0.0)
+@inlined
+def margin_over(target: Target, work: Pass, label: int, rival: int) -> float:
+    """After the last pass."""
+    row = target.field.base[-1] - 1
+    return (target.clean[row, label] + work.change[row, label]) - (target.clean[row, rival] + work.change[row, rival])
 
 
-@inner
-def apply_weight(net: Net, layer: int, inputs: Array, outputs: Array) -> None:
-    for out in range(net.width[layer]):
-        weights, value = net.later[layer, out], 0.0
-        for h in range(net.width[layer - 1]):
-            value += weights[h] * inputs[h]
-        outputs[out] = value + net.bias[layer, out]
-
-
-@inner
-def least_margin(work: Pass, label: int, rivals: Array) -> tuple[float, int]:
+@inlined
+def least_margin(target: Target, work: Pass, label: int, rivals: Array) -> tuple[float, int]:
     """The margin of the last pass, and the rival that sets it."""
-    scores = work.values[len(work.values) - 1, 0]
-    margin, closest = np.inf, -1
+    least, closest = np.inf, -1
     for rival in range(len(rivals)):
-        if rivals[rival] and scores[label] - scores[rival] < margin:
-            margin, closest = scores[label] - scores[rival], rival
-    return margin, closest
+        margin = margin_over(target, work, label, rival)
+        if rivals[rival] and margin < least:
+            least, closest = margin, rival
+    return least, closest
 
 
 def scores_at(model: Model, nodes: Array) -> Array:
     """The clean scores of a few nodes, at the cost of their fields rather than of the graph."""
-    net = flatten(model)
-    region = region_of(net, nodes)
-    work = new_pass(net, region.field.size[0])
-    run(net, Target(region.field, region.clean), new_flip_list(0), 0, work, False)
-    return work.values[-1, region.field.number[nodes] - 1, : model.class_count]
+    field, clean, _ = region_of(*flatten(model), nodes)
+    return clean[field.base[-2] + field.number[nodes] - 1, : model.class_count]

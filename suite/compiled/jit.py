@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from inspect import ismodule
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -27,7 +28,10 @@ def _digest(module: str) -> str:
     """Numba notices edits to a kernel's own file only, so hash the kernel modules that it imports too."""
     if module not in _digests:
         namespace = vars(sys.modules[module])
-        imported = {getattr(value, "__module__", "") for value in namespace.values()} & _digests.keys()
+        homes = (
+            value.__name__ if ismodule(value) else getattr(value, "__module__", "") for value in namespace.values()
+        )
+        imported = _digests.keys() & set(homes)
         text = Path(__file__).read_bytes() + Path(namespace["__file__"]).read_bytes()
         _digests[module] = hashlib.sha256(text + "".join(_digests[m] for m in sorted(imported)).encode()).hexdigest()
     return _digests[module]
@@ -64,6 +68,12 @@ def inner(function: Function) -> Function:
     """Compile a function that only kernels call. It gets no entry from Python, which saves much compile time."""
     _digest(function.__module__)
     return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """The same, but always merged into its callers: a call would copy every field of the tuples that it takes."""
+    _digest(function.__module__)
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 class _Notice(event.Listener):

@@ -5,23 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.field import Net, Region, flatten, flip_sign, region_of
+from gcnbench.compiled.cone import Cone, new_cone, spread
+from gcnbench.compiled.field import Region, capacity_for, region_of
 from gcnbench.compiled.forward import (
     FlipList,
     Pass,
     Target,
     aim,
-    field_capacity,
     least_margin,
     new_flip_list,
     new_pass,
     new_target,
     run,
 )
-from gcnbench.compiled.jit import in_ranges, inner, kernel
-from gcnbench.core.model import Array, Model
+from gcnbench.compiled.jit import in_ranges, kernel
+from gcnbench.compiled.net import Edges, Net, flatten, flip_sign
+from gcnbench.compiled.sorting import shell_sort
+from gcnbench.core.arrays import Array
+from gcnbench.core.exact import exact_margin
+from gcnbench.core.model import Model
 from gcnbench.core.property import Properties
-from gcnbench.core.rounding import allowance, exact_margin
+from gcnbench.core.rounding import allowance
 
 
 class Replays(NamedTuple):
@@ -39,13 +43,18 @@ def replay(model: Model, properties: Properties, starts: Array, lengths: Array, 
     result = Replays(np.empty(count), *np.zeros((5, count), np.int64))
     if count == 0:
         return result
-    net = flatten(model)
-    region, capacity = region_of(net, properties.node, jobs), field_capacity(model, properties.node)
+    net, edges = flatten(model)
+    region, capacity = region_of(net, edges, properties.node, jobs), capacity_for(model, properties.node)
     inputs = properties.node, properties.label, properties.rivals, starts, lengths, flips
 
     def start_worker() -> Callable[[int, int], None]:
-        space = new_target(net, capacity), new_pass(net, capacity), new_flip_list(lengths.max())
-        return lambda begin, end: _replay(net, region, *inputs, *space, result, begin, end)
+        space = (
+            new_target(net, edges, capacity),
+            new_cone(net, edges, capacity),
+            new_pass(net, capacity),
+            new_flip_list(lengths.max()),
+        )
+        return lambda begin, end: _replay(net, edges, region, *inputs, *space, result, begin, end)
 
     in_ranges(count, 512, jobs, start_worker)
     for row in np.flatnonzero(np.abs(result.margin) < allowance(model, properties)).tolist():
@@ -58,6 +67,7 @@ def replay(model: Model, properties: Properties, starts: Array, lengths: Array, 
 @kernel
 def _replay(
     net: Net,
+    edges: Edges,
     region: Region,
     node: Array,
     label: Array,
@@ -66,6 +76,7 @@ def _replay(
     lengths: Array,
     flips: Array,
     target: Target,
+    cone: Cone,
     work: Pass,
     inside: FlipList,
     result: Replays,
@@ -73,12 +84,12 @@ def _replay(
     end: int,
 ) -> None:
     for row in range(begin, end):
-        aim(net, region, target, node[row : row + 1])
+        aim(net, edges, region, target, node[row : row + 1])
         witness = flips[starts[row] : starts[row] + lengths[row]]
-        _shell_sort(witness)
+        shell_sort(witness)
         count, streak, previous = 0, 0, -1
         for at in range(len(witness)):
-            owner, feature = divmod(witness[at], len(net.first))
+            owner, feature = divmod(witness[at], len(net.entry))
             streak, previous = (streak + 1 if owner == previous else 1), owner
             result.peak[row] = max(result.peak[row], streak)
             if at > 0 and witness[at] == witness[at - 1]:
@@ -90,19 +101,6 @@ def _replay(
                 inside.source[count] = target.field.number[owner] - 1
                 inside.feature[count], inside.sign[count] = feature, sign
                 count += 1
-        run(net, target, inside, count, work, False)
-        result.margin[row], result.rival[row] = least_margin(work, label[row], rivals[row])
-
-
-@inner
-def _shell_sort(values: Array) -> None:
-    """Numba's own sort allocates, which kernels cannot."""
-    gap = len(values)
-    while gap > 1:
-        gap = gap // 3 + 1 if gap > 16 else 1
-        for at in range(gap, len(values)):
-            value, to = values[at], at
-            while to >= gap and values[to - gap] > value:
-                values[to] = values[to - gap]
-                to -= gap
-            values[to] = value
+        spread(net, target.field, inside.source[:count], len(net.layers), cone)
+        run(net, target, inside, count, cone, work)
+        result.margin[row], result.rival[row] = least_margin(target, work, label[row], rivals[row])

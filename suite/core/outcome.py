@@ -9,7 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from gcnbench.core.model import Array, Graph
+from gcnbench.core.arrays import Array
+from gcnbench.core.graph import Graph
 
 Witness = Sequence[tuple[int, int]]
 

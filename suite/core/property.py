@@ -1,15 +1,16 @@
 """What is asked about a model: one property at a time, or many as columns."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Model, checked_nodes
 
 Flips = Literal["both", "add", "delete"]
 FLIPS: tuple[Flips, ...] = ("both", "add", "delete")
@@ -48,18 +49,6 @@ class Property:
     budget: Budget
 
 
-def checked_nodes(node_count: int, nodes: Iterable[int] | None) -> Array:
-    """`nodes` as an array, or every node for None."""
-    if nodes is None:
-        return np.arange(node_count)
-    chosen: list[int] = []
-    for node in nodes:
-        if not isinstance(node, Integral) or not 0 <= int(node) < node_count:
-            raise InputError(f"node {node} is out of range: the graph has nodes 0 to {node_count - 1}")
-        chosen.append(node)
-    return np.array(chosen, dtype=np.int64)
-
-
 @dataclass(frozen=True, eq=False)
 class Properties:
     """Properties of one model as columns, since a sweep has hundreds of thousands."""
@@ -81,7 +70,7 @@ class Properties:
         return cls(node, label, rivals, *_budget_columns(model, [item.budget for item in properties]))
 
     @classmethod
-    def sweep(cls, model: Model, budgets: Sequence[Budget], nodes: Iterable[int] | None = None) -> Self:
+    def sweep(cls, model: Model, budgets: Sequence[Budget], nodes: Any = None) -> Self:
         """Every budget for every node, node by node, against the model's own predictions."""
         chosen = checked_nodes(model.graph.node_count, nodes)
         return cls.grid(model, chosen, model.predictions[chosen], budgets)

@@ -11,8 +11,9 @@ import pandas as pd
 from tqdm import tqdm
 
 from gcnbench.batch import DEFAULT_TIMEOUT, Batch
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, SoundnessError, say
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import ERROR, UNSAT
 from gcnbench.core.property import Budget, Flips, Properties
 from gcnbench.formats.files import claim_folder, read_npz, write_json, write_npz, write_text

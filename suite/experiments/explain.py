@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 from tabulate import tabulate
 
 from gcnbench.batch import Batch
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import SoundnessError, one_line
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import BAD_WITNESS, Outcome, Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.harness.api import outcomes

@@ -8,8 +8,9 @@ from typing import NamedTuple, TextIO
 
 import numpy as np
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import BadWitness, one_line
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.formats.properties import Query, shapes
 

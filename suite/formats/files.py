@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, one_line
-from gcnbench.core.model import Array
 
 MAX_BINARY_BYTES = 2**31 - 1  # also the limit of an ONNX file's encoding
 MAX_UNPACKED_BYTES = 4 * 2**30
 MAX_TEXT_BYTES = 2**30
 MAX_NODES = 50_000_000
 MAX_FEATURES = 10_000_000
-MAX_LAYERS = 32
+MAX_LAYERS = 128
 MAX_WIDTH = 8192
 
 
@@ -91,7 +91,7 @@ def claim_folder(folder: Path, manifest: str, settings: Mapping[str, Any], outpu
     refuse_foreign(folder, manifest, outputs)
     if not (path := folder / manifest).exists():
         return False
-    stored, wanted = read_json(path, 1).get("settings", {}), json.loads(json.dumps(settings))
+    stored, wanted = read_json(path, 2).get("settings", {}), json.loads(json.dumps(settings))
     if stored != wanted:
         raise InputError(
             f"{folder} holds work with different settings ({_change(stored, wanted)}); choose another --out"

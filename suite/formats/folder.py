@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Model
 from gcnbench.core.property import Properties, Property
 from gcnbench.formats.files import claim_folder, read_json, replacing, write_json, write_text
 from gcnbench.formats.known_answers import ANSWERS, AnswerFile, path_key
 from gcnbench.formats.onnx_read import from_onnx, load_model
-from gcnbench.formats.onnx_write import to_onnx
+from gcnbench.formats.onnx_write import format_version, to_onnx
 from gcnbench.formats.properties import property_text, read_query
 from gcnbench.formats.text import as_cell, from_cell, parse_number, read_rows
 
 MANIFEST = "benchmark.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ABOUT: dict[str, Any] = {"builtin": str, "synthetic": bool, "accuracy": (int, float), "preparation": list}
 
 
@@ -77,7 +78,8 @@ def start_folder(folder: Path, benchmarks: list[Benchmark], **options: Any) -> N
     settings = {"networks": {benchmark.name: benchmark.identity() for benchmark in benchmarks}, **options}
     claim_folder(folder, MANIFEST, settings, ["instances.csv", "onnx", "vnnlib", "1.0", "2.0"])
     about = {file_stem(benchmark.name): benchmark.about for benchmark in benchmarks}
-    write_json(folder / MANIFEST, {"format": FORMAT_VERSION, "settings": settings, "about": about})
+    version = max(format_version(benchmark.model) for benchmark in benchmarks)
+    write_json(folder / MANIFEST, {"format": version, "settings": settings, "about": about})
 
 
 def write_folder(folder: Path, benchmarks: list[Benchmark]) -> list[str]:

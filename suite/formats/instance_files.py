@@ -10,8 +10,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import BadWitness, InputError
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import as_pairs
 from gcnbench.core.property import Property
 from gcnbench.formats.onnx_write import to_onnx

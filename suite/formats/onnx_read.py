@@ -4,6 +4,7 @@ The constants are picked out, the native graph is built again from them, and the
 names. So nothing that the file computes can go unnoticed.
 """
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -12,10 +13,13 @@ import scipy.sparse as sp
 from google.protobuf.message import DecodeError
 from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
-from gcnbench.core.model import Array, Graph, Model, make_layers
-from gcnbench.formats.files import MAX_LAYERS, check_file, check_shape
-from gcnbench.formats.onnx_write import OPSET, Parts, build
+from gcnbench.core.graph import Graph
+from gcnbench.core.layers import FEATURES, Block, Term
+from gcnbench.core.model import Model
+from gcnbench.formats.files import check_file, check_shape
+from gcnbench.formats.onnx_write import OPSET, EdgeList, Parts, build
 
 _NOT_NATIVE = "this is not a native gcnbench network (a portable one is for other tools)"
 
@@ -34,6 +38,8 @@ def from_onnx(content: bytes) -> Model:
         raise InputError("not an ONNX file, or a truncated one") from None
     if not proto.graph.node or not proto.opset_import:
         raise InputError("not an ONNX file, or a truncated one: it has no graph or no opset")
+    if proto.producer_name == "gcnbench" and proto.model_version > 2:
+        raise InputError(f"format version {proto.model_version} is not one that this release reads (up to 2)")
     found = _Index(proto.graph)
     if len(proto.graph.input) != 1 or len(proto.graph.output) != 2:
         raise InputError(f"expected one input and the outputs score and used; {_NOT_NATIVE}")
@@ -84,32 +90,76 @@ class _Index:
             raise InputError(f"the data of {self.describe(name)} do not fill its shape {list(tensor.dims)}") from None
 
 
+class _Walk:
+    """Picks the constants out, from the scores back to the features."""
+
+    def __init__(self, found: _Index) -> None:
+        self.found, self.features = found, ""
+        self.blocks: list[Block] = []
+        self.operators: list[EdgeList] = []
+        self.numbers: dict[object, int] = {}  # of the blocks by their output, and of the operators by their constants
+        self._entered = 0
+
+    def _operator(self, scatter: str) -> tuple[str, int]:
+        found = self.found
+        _, targets, messages = found.node(scatter, "ScatterElements", 3).input
+        gathered, weight = found.node(messages, "Mul", 2).input
+        product, source = found.node(gathered, "Gather", 2).input
+        names = source, found.node(targets, "Expand", 2).input[0], weight
+        if self.numbers.setdefault(names, len(self.operators)) == len(self.operators):
+            kinds = TensorProto.INT64, TensorProto.INT64, TensorProto.FLOAT
+            self.operators.append(EdgeList(*(found.constant(*pair).ravel() for pair in zip(names, kinds, strict=True))))
+        return product, self.numbers[names]
+
+    def _term(self, name: str) -> tuple[int, Array, int | None]:
+        name, operator = self._operator(name) if self.found.is_from(name, "ScatterElements") else (name, None)
+        source, weight = self.found.node(name, "MatMul", 2).input
+        return self.block(source), self.found.constant(weight, TensorProto.FLOAT), operator
+
+    def block(self, name: str) -> int:
+        """The number of the block whose output this is."""
+        found = self.found
+        if found.is_from(name, "Reshape") or found.is_from(name, "Div"):
+            self.features = name
+            return FEATURES
+        if name not in self.numbers:
+            self._entered += 1
+            check_shape(0, 0, [0] * self._entered)
+            relu, terms = not found.is_from(name, "Add"), list[str]()
+            total, bias = found.node(found.node(name, "Relu", 1).input[0] if relu else name, "Add", 2).input
+            while found.is_from(total, "Add") and len(terms) <= len(found.producers):
+                total, last = found.node(total, "Add", 2).input
+                terms.append(last)
+            parts = [self._term(term) for term in [total, *terms[::-1]]]
+            with located(f"layer {len(self.blocks)}"):
+                self.blocks.append(
+                    Block([Term(*part) for part in parts], found.constant(bias, TensorProto.FLOAT), relu)
+                )
+            self.numbers[name] = len(self.blocks) - 1
+        return self.numbers[name]
+
+
 def _parts(found: _Index) -> Parts:
     shape = [dimension.dim_value for dimension in found.graph.input[0].type.tensor_type.shape.dim]
     if len(shape) != 2 or min(shape) < 1:
         raise InputError(f"the input has shape {shape}, not a fixed [nodes, features]; {_NOT_NATIVE}")
-    name = found.graph.output[0].name
-    layers: list[tuple[Array, Array, bool]] = []
-    edges: list[Array] = [np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)]
-    while len(layers) <= MAX_LAYERS:
-        name, bias = found.node(name, "Add", 2).input
-        convolve = found.is_from(name, "ScatterElements")
-        if convolve:
-            _, targets, messages = found.node(name, "ScatterElements", 3).input
-            gathered, weight = found.node(messages, "Mul", 2).input
-            name, source = found.node(gathered, "Gather", 2).input
-            target = found.node(targets, "Expand", 2).input[0]
-            edges = [found.constant(index, TensorProto.INT64).ravel() for index in (source, target)]
-            edges.append(found.constant(weight, TensorProto.FLOAT).ravel())
-        name, weight = found.node(name, "MatMul", 2).input
-        layers.append((found.constant(weight, TensorProto.FLOAT), found.constant(bias, TensorProto.FLOAT), convolve))
-        if found.is_from(name, "Reshape"):
-            break
-        name = found.node(name, "Relu", 1).input[0]
-    check_shape(shape[0], shape[1], [layer[1].size for layer in layers])
+    walk, scores = _Walk(found), found.graph.output[0].name
+    found.node(scores, "Add", 2)
+    walk.block(scores)
+    check_shape(shape[0], shape[1], [block.width for block in walk.blocks])
+    normalised = found.is_from(walk.features, "Div")
+    name = found.node(walk.features, "Div", 2).input[0] if normalised else walk.features
     scatter = found.node(found.node(name, "Reshape", 2).input[0], "ScatterElements", 3)
     ones = found.constant(scatter.input[1], TensorProto.INT64).ravel()
-    return Parts(shape[0], shape[1], ones, edges[0], edges[1], edges[2], make_layers(layers[::-1]))
+    # The walk meets blocks in an order of its own, but the file lists them in the model's.
+    place = {output: at for at, node in enumerate(found.graph.node) for output in node.output}
+    order = sorted((name for name in walk.numbers if isinstance(name, str)), key=place.__getitem__)
+    numbers = {FEATURES: FEATURES} | {walk.numbers[name]: at for at, name in enumerate(order)}
+    blocks = [walk.blocks[walk.numbers[name]] for name in order]
+    blocks = [replace(b, terms=[replace(term, source=numbers[term.source]) for term in b.terms]) for b in blocks]
+    if any(term.source >= index for index, block in enumerate(blocks) for term in block.terms):
+        raise InputError("its operators are not listed in the order in which they run")
+    return Parts(shape[0], shape[1], ones, normalised, walk.operators, blocks)
 
 
 def _attributes(node: NodeProto) -> list[tuple[str, object]]:
@@ -161,5 +211,8 @@ def _matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int], 
 def _model(parts: Parts) -> Model:
     shape = parts.nodes, parts.features
     features = _matrix(np.ones(len(parts.ones), bool), *np.divmod(parts.ones, parts.features), shape, "clean features")
-    adjacency = _matrix(parts.edge_weight, parts.target, parts.source, (parts.nodes, parts.nodes), "edges")
-    return Model(Graph(adjacency, features), parts.layers)
+    square = parts.nodes, parts.nodes
+    first, *others = [_matrix(e.weight, e.target, e.source, square, "edges") for e in parts.operators] or [
+        sp.csr_array(square)
+    ]
+    return Model(Graph(first, features, parts.row_normalised, others), parts.blocks)

@@ -6,13 +6,15 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import BadWitness, InputError, Unsupported
-from gcnbench.core.model import Array, Model
+from gcnbench.core.layers import FEATURES, Term
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import as_pairs
 from gcnbench.core.property import Property
 from gcnbench.formats.files import MAX_BINARY_BYTES, write_text
 from gcnbench.formats.folder import Benchmark, file_stem, property_stem, start_folder, write_instances
-from gcnbench.formats.onnx_write import Builder
+from gcnbench.formats.onnx_write import Builder, add_blocks, add_normalisation, format_version
 from gcnbench.formats.properties import any_of
 
 VERSIONS = ("1.0", "2.0")
@@ -22,39 +24,52 @@ _BYTES_PER_INPUT = {"1.0": 162, "2.0": 130}
 
 @dataclass(frozen=True)
 class Cut:
-    """A node's receptive field. Input i is feature `i % features` of node `levels[0][i // features]`."""
+    """A node's receptive field. Input i is feature `i % features` of node `nodes[i // features]`."""
 
     model: Model
-    levels: list[Array]  # the nodes that each layer reads; last, the node itself
+    levels: list[Array]  # the nodes that each block is needed at; last, those of the features
 
     @classmethod
     def of(cls, model: Model, node: int) -> "Cut":
-        levels = [np.array([node])]
-        for layer in reversed(model.layers):
-            read = model.graph.adjacency[levels[0]].indices if layer.convolve else []
-            levels.insert(0, np.union1d(levels[0], read).astype(np.int64))
-        return cls(model, levels)
+        near = [np.array([node])]
+        for _ in range(model.hops):
+            near.append(np.union1d(near[-1], model.graph.links[near[-1]].indices).astype(np.int64))
+        return cls(model, [near[depth] for depth in model.depths])
+
+    @property
+    def nodes(self) -> Array:
+        return self.levels[FEATURES]
 
     @property
     def inputs(self) -> int:
-        return len(self.levels[0]) * self.model.graph.feature_count
+        return len(self.nodes) * self.model.graph.feature_count
 
     @property
     def network_bytes(self) -> int:
-        sizes = [len(level) for level in self.levels]
-        parts = zip(self.model.layers, sizes, sizes[1:], strict=False)
-        return 4 * sum(layer.weight.size + rows * (sources + len(layer.bias)) for layer, sources, rows in parts)
+        return 4 * sum(
+            term.weight.size + len(self.levels[index]) * (len(self.levels[term.source]) + block.width)
+            for index, block in enumerate(self.model.blocks)
+            for term in block.terms
+        )
 
-    def mixing(self, depth: int) -> Array:
-        return self.model.graph.adjacency[self.levels[depth + 1]][:, self.levels[depth]].toarray()
+    def mixing(self, index: int, term: Term) -> Array:
+        rows, columns = self.levels[index], self.levels[term.source]
+        if term.operator is None:
+            return (rows[:, None] == columns).astype(float)
+        return self.model.graph.operators[term.operator][rows][:, columns].toarray()
+
+    def bias(self, index: int) -> Array:
+        """Spelled out per row, as not every verifier broadcasts."""
+        block = self.model.blocks[index]
+        return np.broadcast_to(block.bias, (self.model.graph.node_count, block.width))[self.levels[index]]
 
     def clean(self) -> Array:
-        return self.model.graph.features[self.levels[0]].toarray().ravel()
+        return self.model.graph.features[self.nodes].toarray().ravel()
 
     def flat(self, inputs: Array) -> Array:
         """Inputs as flat indices into the whole graph's features."""
         width = self.model.graph.feature_count
-        return self.levels[0][inputs // width] * width + inputs % width
+        return self.nodes[inputs // width] * width + inputs % width
 
     def witness(self, values: Array) -> list[tuple[int, int]]:
         """The flips that an assignment to the inputs stands for."""
@@ -63,18 +78,18 @@ class Cut:
         return as_pairs(self.flat(np.flatnonzero((values > 0.5) != self.clean())), self.model.graph.feature_count)
 
     def onnx(self) -> bytes:
-        graph, model = Builder(), self.model
-        shape = graph.constant("shape", [len(self.levels[0]), model.graph.feature_count], np.int64)
-        hidden = graph.add("Reshape", ["X", shape], "features")
-        for index, layer in enumerate(model.layers):
-            if index:
-                hidden = graph.add("Relu", [hidden], f"relu{index}")
-            hidden = graph.add("MatMul", [hidden, graph.constant(f"W{index}", layer.weight)], f"product{index}")
-            if layer.convolve:
-                hidden = graph.add("MatMul", [graph.constant(f"A{index}", self.mixing(index)), hidden], f"sum{index}")
-            # Spelled out per row, as not every verifier broadcasts.
-            bias = graph.constant(f"b{index}", np.tile(layer.bias, (len(self.levels[index + 1]), 1)))
-            hidden = graph.add("Add", [hidden, bias], "Y" if index == len(model.layers) - 1 else f"layer{index}")
+        model, graph = self.model, Builder(format_version(self.model))
+        shape = graph.constant("shape", [len(self.nodes), model.graph.feature_count], np.int64)
+        features = graph.add("Reshape", ["X", shape], "features")
+        if model.graph.row_normalised:
+            features = add_normalisation(graph, features)
+
+        def aggregate(index: int, term: Term, values: str, tag: str) -> str:
+            if term.operator is None and len(self.levels[index]) == len(self.levels[term.source]):
+                return values
+            return graph.add("MatMul", [graph.constant(f"A{tag}", self.mixing(index, term)), values], f"sum{tag}")
+
+        add_blocks(graph, model.blocks, features, aggregate, self.bias, "Y")
         return graph.finish({"X": [1, self.inputs]}, {"Y": [1, model.class_count]}, 13, 7).SerializeToString()
 
     def free_inputs(self, item: Property, limit: int | None = None) -> Array:
@@ -89,18 +104,22 @@ class Cut:
         return np.sort(free[np.argsort(harm[free], kind="stable")[:limit]])
 
     def _gradient(self, item: Property) -> Array:
-        hidden, steps = self.clean().reshape(len(self.levels[0]), -1), []
-        for index, layer in enumerate(self.model.layers):
-            passes = hidden > 0 if index else 1
-            mixing = self.mixing(index) if layer.convolve else np.eye(len(hidden))
-            hidden = mixing @ ((hidden * passes) @ layer.weight) + layer.bias
-            steps.append((passes, mixing, layer.weight))
-        gradient = np.zeros_like(hidden)
-        gradient[0, max(item.rivals, key=lambda rival: hidden[0, rival], default=item.label)] = -1
-        gradient[0, item.label] += 1
-        for passes, mixing, weight in reversed(steps):
-            gradient = (mixing.T @ gradient @ weight.T) * passes
-        return gradient
+        """Of the margin by the bits, at the clean features."""
+        blocks, bits = self.model.blocks, self.clean().reshape(len(self.nodes), -1)
+        counts = np.maximum(bits.sum(axis=1, keepdims=True), 1) if self.model.graph.row_normalised else 1
+        outputs = {FEATURES: bits / counts}
+        for index, block in enumerate(blocks):
+            total = sum((self.mixing(index, t) @ (outputs[t.source] @ t.weight) for t in block.terms), self.bias(index))
+            outputs[index] = np.maximum(total, 0) if block.relu else total
+        gradients = {index: np.zeros_like(output) for index, output in outputs.items()}
+        gradients[len(blocks) - 1][0, max(item.rivals, key=lambda rival: total[0, rival], default=item.label)] = -1
+        gradients[len(blocks) - 1][0, item.label] += 1
+        for index, block in reversed(list(enumerate(blocks))):
+            gradient = gradients[index] * (outputs[index] > 0) if block.relu else gradients[index]
+            for term in block.terms:
+                gradients[term.source] += self.mixing(index, term).T @ gradient @ term.weight.T
+        mean = (gradients[FEATURES] * outputs[FEATURES]).sum(axis=1, keepdims=True) * self.model.graph.row_normalised
+        return (gradients[FEATURES] - mean) / counts
 
     def text(self, item: Property, version: str, free: Array) -> str:
         """The property with only the inputs `free` left free. Each sum is on one line, as Marabou needs."""
@@ -134,7 +153,7 @@ class Cut:
 
     def check_size(self, max_inputs: int) -> None:
         if self.inputs > max_inputs or self.network_bytes > MAX_BINARY_BYTES:
-            size = f"{self.inputs:,} inputs ({len(self.levels[0])} nodes) and a network of {self.network_bytes:,} bytes"
+            size = f"{self.inputs:,} inputs ({len(self.nodes)} nodes) and a network of {self.network_bytes:,} bytes"
             raise Unsupported(
                 f"too large to write out: the portable form has {size}; the limit is {max_inputs:,} inputs"
             )
@@ -166,7 +185,7 @@ def write_portable(folder: Path, benchmark: Benchmark, free: int | None) -> None
                 (folder / version / "onnx").mkdir(parents=True, exist_ok=True)
                 (folder / version / network).write_bytes(cut.onnx())
             write_text(folder / version / query, cut.text(item, version, inputs))
-        fields[network] = " ".join(map(str, cut.levels[0]))
+        fields[network] = " ".join(map(str, cut.nodes))
         rows.append((network, query, benchmark.timeouts[row]))
     write_text(folder / "fields.csv", "onnx,nodes\n" + "".join(f"{name},{nodes}\n" for name, nodes in fields.items()))
     for version in VERSIONS:

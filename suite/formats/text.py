@@ -2,13 +2,16 @@
 
 import codecs
 import csv
+import gzip
 import io
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from gcnbench.core.errors import InputError, one_line
 from gcnbench.formats.files import MAX_TEXT_BYTES, check_file
+from gcnbench.formats.kinds import GZIP, MATRIX_MARKET, kind_of_bytes, kind_of_file
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,9 +23,25 @@ DELIMITERS = "\t;,|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
+def _unpacked(packed: bytes, path: Path, limit: int) -> bytes:
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(packed)) as stream:
+            raw = stream.read(limit + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: a damaged gzip file ({one_line(error)})") from None
+    if len(raw) > limit:
+        raise InputError(f"{path}: it unpacks to more than the limit of {limit:,} bytes")
+    return raw
+
+
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     check_file(path, limit)
-    raw = path.read_bytes()
+    raw, kind = path.read_bytes(), kind_of_file(path)
+    if kind == GZIP:
+        raw = _unpacked(raw, path, limit)
+        kind = kind_of_bytes(raw)
+    if kind not in ("", MATRIX_MARKET):
+        raise InputError(f"{path}: it is {kind}, which is not read here; save it as a text table, such as CSV")
     unmarked = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8-sig"
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
     try:
@@ -37,7 +56,9 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
 
 def _delimiter(text: str) -> str:
     """The candidate that splits the most lines; a space only when none does."""
-    lines = [re.sub(r'"[^"]*"', "", line) for line in text[: 2**20].split("\n")[:200] if not line.startswith("#")]
+    lines = [
+        re.sub(r'"[^"]*"', "", line) for line in text[: 2**20].split("\n")[:200] if not line.startswith(("#", "%"))
+    ]
     counts = {delimiter: sum(delimiter in line for line in lines) for delimiter in DELIMITERS}
     best = max(counts, key=counts.__getitem__)
     return best if 2 * counts[best] >= sum(bool(line.strip()) for line in lines) - 1 and counts[best] else " "

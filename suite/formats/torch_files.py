@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, one_line
-from gcnbench.core.model import Array
 from gcnbench.formats.files import MAX_UNPACKED_BYTES, check_file, check_unpacked
+from gcnbench.formats.kinds import TORCH, kind_of_file
 from gcnbench.formats.pickles import Call, Outside, read_pickle
 
 _MAGIC = 0x1950A86A20F9469CFC6C  # the first pickle of the older format
@@ -90,7 +91,9 @@ def _read_legacy(stream: io.BytesIO) -> TorchFile:
 
 def read_torch_file(path: Path) -> TorchFile:
     check_file(path)
-    content = path.read_bytes()
+    content, kind = path.read_bytes(), kind_of_file(path)
+    if kind not in ("", TORCH) and "pickle" not in kind:
+        raise InputError(f"{path}: it is {kind}; weights are read from an .npz, a torch state dict or an ONNX file")
     try:
         if not content.startswith(b"PK"):
             return _read_legacy(io.BytesIO(content))

@@ -1,47 +1,57 @@
 """A model as a torch module."""
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
+from gcnbench.core.layers import FEATURES
 from gcnbench.core.model import Model
 
 _MOST_DENSE_NODES = 1024
 
 
+def as_tensor(operator: sp.csr_array, dense: bool) -> Tensor:
+    edges = operator.tocoo()
+    indices = torch.from_numpy(np.stack([edges.row, edges.col]).astype(np.int64))
+    matrix = torch.sparse_coo_tensor(indices, edges.data, edges.shape, dtype=torch.float32, check_invariants=True)
+    return matrix.to_dense() if dense else matrix.coalesce()
+
+
 class Network(nn.Module):
     """From features [..., nodes, features], which need not be binary, to scores [..., nodes, classes]."""
 
-    adjacency: Tensor
-
     def __init__(self, model: Model) -> None:
         super().__init__()
-        edges = model.graph.adjacency.tocoo()
-        indices = torch.from_numpy(np.stack([edges.row, edges.col]).astype(np.int64))
-        adjacency = torch.sparse_coo_tensor(
-            indices, edges.data, edges.shape, dtype=torch.float32, check_invariants=True
-        )
         # Tools that trace a module seldom know sparse products, and work on small graphs anyway.
-        small = model.graph.node_count <= _MOST_DENSE_NODES
-        self.register_buffer("adjacency", adjacency.to_dense() if small else adjacency.coalesce())
-        self.weights = nn.ParameterList(torch.tensor(layer.weight, dtype=torch.float32) for layer in model.layers)
-        self.biases = nn.ParameterList(torch.tensor(layer.bias, dtype=torch.float32) for layer in model.layers)
-        self.convolve = [layer.convolve for layer in model.layers]
+        for number, operator in enumerate(model.graph.operators):
+            self.register_buffer(f"operator{number}", as_tensor(operator, model.graph.node_count <= _MOST_DENSE_NODES))
+        terms = [term for block in model.blocks for term in block.terms]
+        self.weights = nn.ParameterList(torch.tensor(term.weight, dtype=torch.float32) for term in terms)
+        self.biases = nn.ParameterList(torch.tensor(block.bias, dtype=torch.float32) for block in model.blocks)
+        self.wiring = [([(term.source, term.operator) for term in block.terms], block.relu) for block in model.blocks]
+        self.row_normalised = model.graph.row_normalised
 
-    def _aggregate(self, values: Tensor) -> Tensor:
-        if not self.adjacency.is_sparse:
-            return self.adjacency @ values
+    def _aggregate(self, number: int, values: Tensor) -> Tensor:
+        operator = self.get_buffer(f"operator{number}")
+        if not operator.is_sparse:
+            return operator @ values
         by_node = values.movedim(-2, 0)
-        return torch.sparse.mm(self.adjacency, by_node.flatten(1)).view(by_node.shape).movedim(0, -2)
+        return torch.sparse.mm(operator, by_node.flatten(1)).view(by_node.shape).movedim(0, -2)
 
     def forward(self, features: Tensor) -> Tensor:
-        hidden = features
-        for index, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            hidden = (hidden.relu() if index else hidden) @ weight
-            hidden = (self._aggregate(hidden) if self.convolve[index] else hidden) + bias
-        return hidden
+        outputs = {
+            FEATURES: features / features.sum(-1, keepdim=True).clamp(min=1) if self.row_normalised else features
+        }
+        weights = iter(self.weights)
+        for index, ((terms, relu), total) in enumerate(zip(self.wiring, self.biases, strict=True)):
+            for source, operator in terms:
+                product = outputs[source] @ next(weights)
+                total = (product if operator is None else self._aggregate(operator, product)) + total
+            outputs[index] = total.relu() if relu else total
+        return total
 
 
 def to_torch(model: Model) -> nn.Module:
-    """The network on its graph as a frozen float32 module, from features [..., nodes, features] to scores."""
+    """The network on its graph as a frozen float32 module, from the features' bits [..., nodes, features] to scores."""
     return Network(model).requires_grad_(False).eval()

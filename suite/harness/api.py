@@ -1,6 +1,7 @@
 """Checked verdicts without a run folder."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,9 @@ from gcnbench import registry
 from gcnbench.adapter import Verifier
 from gcnbench.batch import DEFAULT_TIMEOUT, Batch
 from gcnbench.compiled.jit import core_count
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, SoundnessError
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import BAD_WITNESS, Outcome, Outcomes
 from gcnbench.core.property import Budget, Properties
 from gcnbench.harness.audit import audit
@@ -55,7 +57,7 @@ def outcomes(entry: registry.Entry, batch: Batch, strict: bool = True) -> list[O
 def verify(
     model: Model,
     budget: Budget,
-    nodes: Iterable[int] | None = None,
+    nodes: Any = None,
     *,
     verifier: str | Verifier = "exact",
     timeout: float = DEFAULT_TIMEOUT,
@@ -63,12 +65,15 @@ def verify(
 ) -> list[Outcome]:
     """Whether each node (by default every one) keeps its predicted class under all flips within `budget`.
 
-    `verifier` is a name, a .py or .toml file, or an object. `timeout` is in seconds a node. Witnesses are replayed,
-    and a bad one raises SoundnessError.
+    `nodes` are numbers or a mask. `verifier` is a name, a .py or .toml file, or an object. `timeout` is in seconds
+    a node. Witnesses are replayed, and a bad one raises SoundnessError.
     """
     if not isinstance(budget, Budget):
         raise InputError(f"the budget must be a gcnbench.Budget, such as Budget(10, local=2), not {budget!r}")
     if not timeout > 0 or (jobs is not None and jobs < 1):
         raise InputError(f"timeout must be above 0 and jobs at least 1, not {timeout} and {jobs}")
+    if not isinstance(model, Model):
+        raise InputError(f"the model must be a gcnbench.Model, as from_pyg gives, not a {type(model).__name__}")
+    model = model.with_two_classes()
     entry = registry.one(verifier) if isinstance(verifier, str) else registry.entry_for(verifier)
     return outcomes(entry, Batch.of(model, Properties.sweep(model, [budget], nodes), timeout, jobs or core_count()))

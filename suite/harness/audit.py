@@ -7,7 +7,8 @@ import numpy as np
 from gcnbench.batch import Batch
 from gcnbench.compiled.jit import compile_notice
 from gcnbench.compiled.replay import Replays, replay
-from gcnbench.core.model import Array, Model
+from gcnbench.core.arrays import Array
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import SAT, TIMEOUT, UNKNOWN, UNSAT, Outcomes, Witness, segments
 from gcnbench.core.property import ADD, DELETE, Property
 from gcnbench.core.rounding import float32_noise

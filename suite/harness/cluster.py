@@ -14,8 +14,9 @@ from typing import Any
 import filelock
 
 from gcnbench.batch import Batch, Parts
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, describe, say
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import ERROR, Outcomes
 from gcnbench.core.property import Properties
 from gcnbench.formats.folder import Benchmark

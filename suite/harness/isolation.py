@@ -23,8 +23,9 @@ import psutil
 
 from gcnbench.adapter import WORKER_VARIABLE
 from gcnbench.batch import Batch, Parts
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, describe, one_line
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome, Outcomes, Verdict
 from gcnbench.harness.logs import OUTPUT, Logs
 from gcnbench.registry import Entry

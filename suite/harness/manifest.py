@@ -12,8 +12,9 @@ import psutil
 
 import gcnbench
 from gcnbench.compiled.jit import core_count
+from gcnbench.core.arrays import Array
+from gcnbench.core.description import outline
 from gcnbench.core.errors import InputError
-from gcnbench.core.model import Array
 from gcnbench.formats.folder import Benchmark, file_stem
 from gcnbench.harness.results import FORMAT_VERSION, ONE_CORE, SHARED, SINGLE
 from gcnbench.harness.rows import QUESTION_COLUMNS, question_columns
@@ -42,14 +43,14 @@ def environment() -> dict[str, Any]:
 
 def _statistics(benchmark: Benchmark) -> dict[str, Any]:
     model, graph = benchmark.model, benchmark.model.graph
-    linked = (graph.adjacency + graph.adjacency.T).tocoo()
+    linked = (graph.links + graph.links.T).tocoo()
     return {
         "nodes": graph.node_count,
         "edges": int(np.count_nonzero(linked.row < linked.col)),
         "features": graph.feature_count,
         "ones": int(graph.features.nnz),
         "classes": model.class_count,
-        "layers": [f"{'conv' if layer.convolve else 'linear'} {len(layer.bias)}" for layer in model.layers],
+        "layers": outline(model),
         "instances": len(benchmark.properties),
         "digest": model.digest,
     }

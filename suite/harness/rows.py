@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, one_line
-from gcnbench.core.model import Array, Model
+from gcnbench.core.model import Model
 from gcnbench.core.outcome import VERDICTS
 from gcnbench.core.property import FLIPS, Properties
 from gcnbench.formats.own_tables import read_table

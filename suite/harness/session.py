@@ -11,14 +11,16 @@ import psutil
 
 from gcnbench.batch import Batch, NativeVerifier, Parts
 from gcnbench.compiled.jit import compile_notice
-from gcnbench.core.model import Array, Model
-from gcnbench.core.outcome import ERROR, Outcomes
+from gcnbench.core.arrays import Array
+from gcnbench.core.model import Model
+from gcnbench.core.outcome import ERROR, UNSUPPORTED, Outcomes
 from gcnbench.harness.isolation import Conditions, IsolatedVerifier
 from gcnbench.harness.logs import explained
 from gcnbench.registry import Entry
 
 _NODES_AT_ONCE = 4096
 _ROWS_AT_ONCE = 65536
+_ONE_SCORE = "the network has one score, so no property can fail; generate the folder again to read it as two classes"
 
 
 def default_conditions(jobs: int) -> Conditions:
@@ -54,6 +56,9 @@ class Session:
         return self.verifier.untimed_seconds if isinstance(self.verifier, IsolatedVerifier) else self._start_seconds
 
     def answer(self, batch: Batch) -> Parts:
+        if batch.model.class_count == 1:  # a folder from the first release, whose properties have no rival
+            yield Outcomes.blank(np.arange(len(batch.properties)), UNSUPPORTED, _ONE_SCORE)
+            return
         # Fields overlap, and a piece does the work on their union once: a larger graph needs larger pieces for that.
         for rows in chunks(batch, max(_NODES_AT_ONCE, batch.model.graph.node_count // 8), _ROWS_AT_ONCE):
             waiting = np.ones(len(rows), bool)

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from gcnbench.compiled.replay import Replays
+from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, say
-from gcnbench.core.model import Array
 from gcnbench.core.outcome import SAT, VERDICTS, Outcomes
 from gcnbench.formats.files import refuse_foreign, replacing, write_json
 from gcnbench.formats.folder import Benchmark, file_stem

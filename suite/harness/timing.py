@@ -1,6 +1,7 @@
 """Times each global budget on its own, repeatedly, into a run's runtime.csv."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,6 @@ import pandas as pd
 from tqdm import tqdm
 
 from gcnbench.batch import Batch
-from gcnbench.core.model import Model
 from gcnbench.core.property import FLIPS
 from gcnbench.formats.folder import Benchmark
 from gcnbench.formats.layout import TIMINGS
@@ -21,7 +21,7 @@ from gcnbench.registry import Entry
 
 def time_once(session: Session, batch: Batch) -> float:
     """Seconds for checked verdicts, on a copy of the model so that nothing prepared for an earlier run is reused."""
-    fresh = Batch(Model(batch.model.graph, batch.model.layers), batch.properties, batch.timeouts, batch.jobs)
+    fresh = Batch(replace(batch.model), batch.properties, batch.timeouts, batch.jobs)
     started = time.perf_counter()
     verdicts(session, fresh)
     return time.perf_counter() - started

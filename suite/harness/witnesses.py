@@ -7,7 +7,7 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gcnbench.core.model import Array
+from gcnbench.core.arrays import Array
 from gcnbench.core.outcome import SAT, Outcomes, segments
 from gcnbench.formats.folder import file_stem
 

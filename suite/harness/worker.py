@@ -95,6 +95,8 @@ def main(descriptor: int, lifeline: int) -> None:
         sys.path[:] = harness.recv()
         load, model = harness.recv()
         verifier = load()
+        if lacking := model.needs.difference(verifier.understands):
+            raise Unsupported(f"the network needs a verifier that understands {' and '.join(sorted(lacking))}")
         started = time.perf_counter()
         verifier.warm_up()
         _prepare(verifier, model)

@@ -36,7 +36,9 @@ def test_loss_and_gradients_equal_the_dense_reference(method, slope, seed):
     rows = []
     for node, label in zip(nodes.tolist(), labels.tolist(), strict=True):
         patch = reference.Dense.around(model, node)
-        dense = reference.Dense(patch.adjacency, patch.features, weights, biases, kinds)
+        parts = zip(patch.blocks, weights, biases, strict=True)
+        blocks = [block._replace(terms=[block.terms[0]._replace(weight=w)], bias=b) for block, w, b in parts]
+        dense = reference.Dense(patch.features, False, blocks)
         bounds = reference.bounds(dense, label, budget, method.replace("poly", "poly-max"), slope)[0]
         rows.append(bounds[np.arange(3) != label])
     slow = torch.stack(rows)

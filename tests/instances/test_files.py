@@ -13,13 +13,18 @@ import torch
 
 import gcnbench
 from gcnbench import InputError
-from gcnbench.instances.graph_files import read_graph
+from gcnbench.core.layers import as_layers
+from gcnbench.instances.graphs.files import read_graph
+from gcnbench.instances.importing.state_dicts import read_state_dict
 from gcnbench.instances.prepare import Choices
-from gcnbench.instances.weight_files import read_weights
 from support import cli, plain_model, read_csv, refusal, save_inputs
 
 EDGES = "source,target\nann,bob\nbob,=cy\n"
 FEATURES = "id,red,tall,label\nann,1,0,cat\nbob,0,0,dog\n=cy,1,1,\n"
+
+
+def read_weights(path, convolve=None):
+    return as_layers(read_state_dict(path, convolve).blocks)
 
 
 def tables(folder, edges=EDGES, features=FEATURES, encoding="utf-8", **choices):

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from gcnbench import InputError
@@ -55,3 +57,20 @@ def test_the_weights_feed_generate(tmp_path):
     cli("generate", "demo", "--weights", weights, "--nodes", "0-4", "--budgets", 1, "--out", tmp_path / "folder")
     cli("run", tmp_path / "folder", "--verifiers", "exact", "--out", tmp_path / "run")
     assert [row["verdict"] in ("sat", "unsat") for row in read_csv(tmp_path / "run" / "results.csv")] == [True] * 5
+
+
+@pytest.mark.parametrize(
+    "asked", [["--row-normalise"], ["--architecture", "sage"], ["--architecture", "sage", "--row-normalise"]]
+)
+def test_other_networks_train_and_come_back_as_trained(tmp_path, asked):
+    weights = tmp_path / "w.npz"
+    assert "give --method ce" in refusal("train", "demo", *asked, "--method", "poly", "--out", weights)
+    printed = cli("train", "demo", *asked, "--labelled", 0.5, "--steps", 500, "--budget", 1, "--out", weights).out
+    assert float(re.search(r"test accuracy: ([\d.]+)", printed)[1]) > 70
+    said = cli("generate", "demo", "--weights", weights, "--budgets", 1, "--out", tmp_path / "folder").err
+    assert ("row-normalised" in said, "mean" in said, "assumed" in said) == (
+        "--row-normalise" in asked,
+        "sage" in asked,
+        False,
+    )
+    assert float(re.search(r"accuracy: ([\d.]+)", said)[1]) > 70

@@ -10,14 +10,14 @@ import gcnbench
 from gcnbench import InputError
 from gcnbench.formats.onnx_read import from_onnx
 from gcnbench.formats.onnx_write import to_onnx
-from gcnbench.verifiers.reference import Dense
+from gcnbench.verifiers.reference import Dense, DenseBlock, DenseTerm
 from support import awkward_model, plain_model, seeds
 
 
 @settings(max_examples=50)
 @given(seeds)
 def test_onnxruntime_agrees_with_torch_on_perturbed_inputs(seed):
-    model = awkward_model(seed) if seed % 2 else plain_model(seed, 30, 20, (8, 6, 3), [True, False, True])
+    model = awkward_model(seed) if seed % 5 else plain_model(seed, 30, 20, (8, 6, 3), [True, False, True])
     content = to_onnx(model)
     onnx.checker.check_model(onnx.load_from_string(content), full_check=True)
     assert from_onnx(content).digest == model.digest
@@ -27,9 +27,12 @@ def test_onnxruntime_agrees_with_torch_on_perturbed_inputs(seed):
     flips = values > 0.5
 
     def torch_scores(convert):
-        parts = [[convert(torch.tensor(getattr(layer, key))) for layer in model.layers] for key in ("weight", "bias")]
-        dense = Dense(torch.tensor(model.graph.adjacency.toarray()), None, *parts, [x.convolve for x in model.layers])
-        return dense.scores(torch.tensor(clean ^ flips).double()).numpy()
+        mixings = dict(enumerate(torch.tensor(operator.toarray()) for operator in model.graph.operators))
+        mixings[None], blocks = torch.eye(len(clean)).double(), []
+        for block in model.blocks:
+            terms = [DenseTerm(t.source, mixings[t.operator], convert(torch.tensor(t.weight))) for t in block.terms]
+            blocks.append(DenseBlock(terms, convert(torch.tensor(block.bias)), block.relu))
+        return Dense(None, model.graph.row_normalised, blocks).values(torch.tensor(clean ^ flips).double())[-1].numpy()
 
     expected, size = torch_scores(torch.clone), torch_scores(torch.abs).max()
     np.testing.assert_allclose(score, expected, rtol=0, atol=2e-6 * size)

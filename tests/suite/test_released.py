@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import onnx
 import pytest
 
 import gcnbench
@@ -52,12 +53,26 @@ def test_the_collective_folder_resumes(released):
 
 
 def test_the_weights_and_the_checkpoint_give_the_same_model(released):
-    stored = read_weights(released / "weights.npz")
+    stored = read_weights(released / "weights.npz")[0].blocks
     before = (released / "benchmark" / "onnx" / "edges.onnx").read_bytes()
     graph = ["--graph", "edges.csv", "--features", "features.csv"]
     cli("generate", *graph, "--weights", "weights.npz", "--budgets", "0,1,3", "--local", 2, "--out", "benchmark")
     assert (released / "benchmark" / "onnx" / "edges.onnx").read_bytes() == before
     (released / "weights.npz").unlink()
     cli(*TRAIN.split(), "--out", "weights.npz")
-    for old, new in zip(stored, read_weights(released / "weights.npz"), strict=True):
-        np.testing.assert_allclose(new.weight, old.weight, atol=1e-4)
+    for old, new in zip(stored, read_weights(released / "weights.npz")[0].blocks, strict=True):
+        np.testing.assert_allclose(new.terms[0].weight, old.terms[0].weight, atol=1e-4)
+
+
+@pytest.mark.parametrize("stated", [["--row-normalise"], ["--activation", "none"]])
+def test_the_adapter_is_not_given_a_network_that_it_would_misread(released, stated):
+    graph = ["--graph", "edges.csv", "--features", "features.csv", "--weights", "weights.npz"]
+    cli("generate", *graph, *stated, *["--aggregation", "mean"], "--budgets", 1, "--out", "richer")
+    if "none" in stated:  # two hops in a row need a block without a ReLU
+        assert gcnbench.load_model("richer/onnx/edges.onnx").needs == {"blocks"}
+    assert onnx.load("richer/onnx/edges.onnx").model_version == 2
+    cli("run", "richer", "--verifiers", "exact,adapter.py", "--out", "again")
+    verdicts = {
+        (row["verifier"], row["verdict"] == "unsupported") for row in read_csv(released / "again" / "results.csv")
+    }
+    assert verdicts == {("exact", False), ("brute-force", True)}

@@ -9,7 +9,7 @@ import gcnbench
 from gcnbench import Budget, Graph, Layer, Model, registry
 from gcnbench.core.property import Properties
 from gcnbench.verifiers import reference
-from support import answers, plain_model, seeds
+from support import answers, plain_model, random_blocks, seeds
 
 METHODS = {"interval": "interval", "poly-max": "poly-max", "poly-topk": "poly-topk", "dual-f": "dual", "dual-o": "dual"}
 
@@ -64,3 +64,22 @@ def test_no_digit_depends_on_the_batch_or_the_threads():
     whole = answers(verifier, model, properties, jobs=3)
     some = np.arange(0, len(properties), 7)
     assert answers(verifier, model, properties.take(some)) == [whole[row] for row in some]
+
+
+@settings(max_examples=40)
+@given(seeds)
+def test_bounds_on_blocks_and_normalised_rows_equal_the_reference(seed):
+    random = np.random.default_rng(seed)
+    plain = plain_model(seed, 6, int(random.choice([4, 70])))
+    others = [(random.random((6, 6)) < 0.3) * random.random((6, 6))]
+    graph = Graph(plain.graph.adjacency, plain.graph.features, bool(seed % 2), others)
+    model = Model(
+        graph, random_blocks(random, graph, [(3,), (6, 3), (5, 4, 3)][seed % 3], lambda *s: random.normal(size=s))
+    )
+    local, flips = random.choice([1, 3, 99]), random.choice(["both", "add", "delete"])
+    properties = Properties.sweep(model, [Budget(total, local, flips) for total in (0, 1, 4)], [0])
+    for name, method in METHODS.items():
+        for row, outcome in enumerate(answers(registry.one(name).load(), model, properties)):
+            item, dense = properties[row], reference.Dense.around(model, 0)
+            expected = reference.bounds(dense, item.label, item.budget, method)[0][list(item.rivals)].min().item()
+            assert outcome.bound == pytest.approx(expected, rel=1e-6, abs=1e-5), (name, item)

@@ -17,7 +17,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from gcnbench.core.model import Array
+from gcnbench.core.arrays import Array
 
 _ROWS_A_ROUND = 100
 _ROUNDING = 1e-9

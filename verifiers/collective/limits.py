@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gcnbench.core.model import Array
+from gcnbench.core.arrays import Array
 
 _FIRST_PROBE = 4
 

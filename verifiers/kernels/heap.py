@@ -1,7 +1,7 @@
 """A binary max-heap of (key, item) pairs in two arrays."""
 
 from gcnbench.compiled.jit import inner
-from gcnbench.core.model import Array
+from gcnbench.core.arrays import Array
 
 
 @inner
@@ -34,3 +34,13 @@ def keep_least(keys: Array, items: Array, size: int, capacity: int, key: float, 
     if size + 1 == capacity:
         heapify(keys, items, capacity)
     return size + 1
+
+
+@inner
+def sort_pairs(keys: Array, items: Array, size: int) -> None:
+    """Into rising order, by heapsort."""
+    heapify(keys, items, size)
+    for end in range(size - 1, 0, -1):
+        key, item = keys[end], items[end]
+        keys[end], items[end] = keys[0], items[0]
+        sink(keys, items, end, 0, key, item)

@@ -1,225 +1,201 @@
-"""The per-flip convexity bound, mixed with the chord, and supergradient ascent on the mixes and lower slopes."""
+"""Poly-Jensen's second stage, on a run of instances: a few steps on the mixed bound, each with a scan of all flips."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.field import Net, aggregate
-from gcnbench.compiled.forward import apply_weight
+from gcnbench.compiled import net as n
+from gcnbench.compiled.cone import Cone, clear_rows, inject, new_cone, spread
+from gcnbench.compiled.field import Capacity
+from gcnbench.compiled.forward import margin_over, move_of
 from gcnbench.compiled.jit import inner, kernel
-from gcnbench.core.model import Array
-from gcnbench.verifiers.kernels.greedy import Kinks
-from gcnbench.verifiers.kernels.heap import heapify, sink
-from gcnbench.verifiers.kernels.relax import PARALLEL, back_substitute, linearise
-from gcnbench.verifiers.kernels.sweep import Answers, Job, Space, attack, load, minimise
+from gcnbench.core.arrays import Array
+from gcnbench.verifiers.kernels.ascent import (
+    Ascent,
+    Relaxation,
+    new_ascent,
+    new_relaxation,
+    relaxed_pass,
+    start_from_tangents,
+    take_steps,
+)
+from gcnbench.verifiers.kernels.charges import Charges, new_charges, set_charges
+from gcnbench.verifiers.kernels.effects import excess, focus, new_hinges, propagate, set_hinges
+from gcnbench.verifiers.kernels.knapsack import claim
+from gcnbench.verifiers.kernels.relax import PARALLEL, back_substitute, new_lines, tangents
+from gcnbench.verifiers.kernels.scan import most_harmful
+from gcnbench.verifiers.kernels.sweep import Answers, Job, Workspace, attack, limits_of, list_rivals, load, next_rival
 
-_STEPS = 15
 _MOMENTUM = 0.5
-_FORGET, _STEP, _SAVE, _RESTORE = range(4)
 _ATTACK_ROUNDS = 4
 
 
 class Tuning(NamedTuple):
-    kinks: Kinks
-    share: Array  # [edge by source]
-    mix: Array  # [row, neuron]: 1 is Jensen's bound, 0 the chord
-    convex: Array  # [row, neuron], Jensen's bound at the chosen flips
-    moved: Array  # [layer, row, neuron], the relaxed network at the chosen flips
-    ascent: Array  # [layer, row, neuron], for the lower slopes; one more layer, for the mixes
-    best: Array  # likewise, the best of them so far
-    floor: Array  # [row]
-    mass: Array  # [row]
-    sums: Array
+    """One thread's, beside its Workspace."""
+
+    relaxation: Relaxation
+    charges: Charges
+    ascent: Ascent
+    heaviest: Array
+    seen: Array  # the sources that were chosen in some step
+    cone: Cone  # and what they reach
 
 
-def new_tuning(net: Net, space: Space) -> Tuning:
-    layers, capacity, width = space.relaxation.low.shape
-    edges = len(space.target.field.fan_row)
-    empty = np.empty(0, np.int64)
-    kinks = Kinks(np.empty((capacity, width)), np.empty((edges, net.width[0])), np.zeros(capacity), empty, empty)
-    mix, convex = np.empty((2, capacity, width))
-    moved, ascent, best = np.empty((3, layers + 1, capacity, width))
-    floor, mass = np.empty((2, capacity))
-    return Tuning(kinks, np.empty(edges), mix, convex, moved, ascent, best, floor, mass, np.empty(width))
-
-
-@inner
-def set_shares(job: Job, total: int, space: Space, tuning: Tuning) -> None:
-    """Share each clean value out among the flips, so that no allowed set of them holds more than all of it.
-
-    The heaviest edges that the budget can fill get shares in proportion to their weight, and lighter edges the least
-    of those. Where the local budget does not bind, that is 1 / total each.
-    """
-    field, keys, items = space.target.field, space.search.steepness, space.search.sources
-    for row in range(field.size[1]):
-        first = field.start[0, row]
-        degree, left = field.start[0, row + 1] - first, total
-        for at in range(degree):
-            keys[at] = field.weight[first + at]
-        heapify(keys, items, degree)
-        tuning.floor[row] = tuning.mass[row] = 0.0
-        while degree > 0 and left > 0 and job.local > 0:
-            tuning.floor[row] = keys[0]
-            tuning.mass[row] += min(left, job.local) * keys[0]
-            left -= job.local
-            degree -= 1
-            sink(keys, items, degree, 0, keys[degree], 0)
-    for edge in range(field.fan_start[field.size[0]]):
-        row, weight = field.fan_row[edge], field.fan_weight[edge]
-        share = max(weight, tuning.floor[row]) / tuning.mass[row] if tuning.mass[row] > 0.0 else 0.0
-        tuning.share[edge] = share
-        for h in range(job.net.width[0]):
-            tuning.kinks.knee[edge, h] = share / weight * space.target.clean[row, h]
-
-
-@kernel
-def mixed_bound(job: Job, instance: int, rival: int, space: Space, tuning: Tuning) -> tuple[float, int]:
-    """The bound for the present slopes and mixes, and the number of flips, in `space.search.chosen`, that attain it."""
-    net, field, relaxation = job.net, space.target.field, space.relaxation
-    value = back_substitute(net, field, relaxation, job.label[instance], rival)
-    for row in range(field.size[1]):
-        part = 0.0
-        for h in range(net.width[0]):
-            weight, clean, shift = relaxation.weight[0, row, h], space.target.clean[row, h], relaxation.shift[0, row, h]
-            kink = weight * tuning.mix[row, h] if weight < 0.0 < shift else 0.0
-            slope = weight * relaxation.low[0, row, h] if weight > 0.0 else (weight - kink) * relaxation.up[0, row, h]
-            relaxation.slope[row, h], tuning.kinks.weight[row, h] = slope, kink
-            part += slope * clean + min(weight - kink, 0.0) * shift + kink * max(clean, 0.0)
-        value += part
-    change, count = minimise(job, instance, tuning.kinks, space, 0.0)
-    return value + change - job.allowance[instance], count
+def new_tuning(job: Job, capacity: Capacity, space: Workspace) -> Tuning:
+    shape, total = space.target.clean.shape, int(job.total.max())
+    return Tuning(
+        new_relaxation(space.lines, new_lines(shape)),
+        new_charges(job.net, job.edges, capacity, new_hinges(shape)),
+        new_ascent(shape),
+        np.empty((capacity.rows, min(capacity.sources, -(-total // max(job.local, 1))))),
+        np.empty(capacity.sources, np.int64),
+        new_cone(job.net, job.edges, capacity),
+    )
 
 
 @inner
-def _push(ascent: Array, position: Array, row: int, h: int, gradient: float) -> float:
-    """Fold a gradient into the direction, unless that points out of [0, 1]. Returns its square."""
-    direction = _MOMENTUM * ascent[row, h] + gradient
-    if (direction > 0.0 and position[row, h] >= 1.0) or (direction < 0.0 and position[row, h] <= 0.0):
-        direction = 0.0
-    ascent[row, h] = direction
-    return direction * direction
+def load_hinges(job: Job, instance: int, space: Workspace, tuning: Tuning) -> None:
+    target, chords, charges = space.target, tuning.relaxation.chords, tuning.charges
+    load(job, instance, PARALLEL, target, chords)
+    set_hinges(
+        job.net,
+        target.field,
+        target.clean,
+        chords,
+        job.total[instance],
+        job.local,
+        tuning.heaviest,
+        charges.effects,
+        charges.hinges,
+    )
 
 
 @inner
-def _supergradient(net: Net, count: int, space: Space, tuning: Tuning) -> float:
-    """Run the relaxed network on the chosen flips, after `attack` has run the real one. Returns the squared norm."""
-    field, relaxation, chosen = space.target.field, space.relaxation, space.search.chosen
-    for row in range(field.size[1]):
-        for h in range(net.width[0]):
-            tuning.convex[row, h] = max(space.target.clean[row, h], 0.0)
-            tuning.moved[0, row, h] = space.exact.values[0, row, h]
+def mixed_bound(job: Job, instance: int, rival: int, space: Workspace, tuning: Tuning) -> tuple[float, int]:
+    """The bound for the present slopes and mixes, and the number of flips, in `space.scan.chosen`, that attain it."""
+    net, target, relaxation = job.net, space.target, tuning.relaxation
+    constant = back_substitute(
+        net, target.clean, target.whole, relaxation.lines, space.unsplit, job.label[instance], rival, space.margin
+    )
+    set_charges(net, target, space.margin, relaxation.mix, relaxation.tilt, tuning.charges)
+    change, count = most_harmful(
+        net, job.table, target, space.margin.slope, tuning.charges, limits_of(job, instance), 0.0, space.scan
+    )
+    return constant + change - job.allowance[instance], count
+
+
+@inner
+def _supergradient(job: Job, instance: int, count: int, space: Workspace, tuning: Tuning) -> float:
+    net, target, chosen, charged = job.net, space.target, space.scan.chosen, tuning.ascent.charged
+    hinges, effects, room = tuning.charges.hinges, tuning.charges.effects, min(job.total[instance], job.local)
+    clear_rows(net.layers, tuning.cone, net.hidden, charged)
+    clear_rows(net.layers, tuning.cone, net.hidden, space.tried.change)
     for flip in range(count):
-        weights, sign = net.first[chosen.feature[flip]], chosen.sign[flip]
-        for edge in range(field.fan_start[chosen.source[flip]], field.fan_start[chosen.source[flip] + 1]):
-            convex, knee, scale = tuning.convex[field.fan_row[edge]], tuning.kinks.knee[edge], field.fan_weight[edge]
-            for h in range(net.width[0]):
-                convex[h] += scale * (max(knee[h] + sign * weights[h], 0.0) - max(knee[h], 0.0))
-    square, mixes = 0.0, tuning.ascent[len(relaxation.low)]
-    for layer in range(len(net.width) - 1):
-        for row in range(field.size[layer + 1]):
-            values = tuning.moved[layer, row]
-            if layer:
-                aggregate(field, layer, row, tuning.moved[layer - 1], net.width[layer - 1], tuning.sums)
-                apply_weight(net, layer, tuning.sums, values)
-            for h in range(net.width[layer]):
-                weight, shift, z = relaxation.weight[layer, row, h], relaxation.shift[layer, row, h], values[h]
-                values[h] = (
-                    relaxation.low[layer, row, h] * z if weight > 0.0 else relaxation.up[layer, row, h] * z + shift
+        source, feature, sign, extent = (
+            chosen.source[flip],
+            chosen.feature[flip],
+            chosen.sign[flip],
+            chosen.extent[flip],
+        )
+        if flip == 0 or source != chosen.source[flip - 1]:
+            focus(net, target.field, hinges, source, effects)
+        move_of(net, target.ones, target.mean, source, feature, sign, effects.move)
+        inject(net, target.field, source, extent, effects.move, net.hidden, space.tried.change)
+        part = claim(
+            net.normalised, sign, feature == len(net.entry), target.ones[source] if net.normalised else 0, room
+        )
+        propagate(net, target.field, hinges, part, effects)
+        for layer in range(net.hidden):
+            for row in effects.cone.rows[effects.cone.row_start[layer] : effects.cone.row_start[layer + 1]]:
+                on, gap, low, high, total = (
+                    hinges.on[row],
+                    hinges.gap[row],
+                    effects.low[row],
+                    effects.high[row],
+                    charged[row],
                 )
-                if shift > 0.0:
-                    square += _push(tuning.ascent[layer], relaxation.low[layer], row, h, max(weight, 0.0) * z)
-                    if layer == 0:
-                        gap = tuning.convex[row, h] - values[h] if weight < 0.0 else 0.0
-                        square += _push(mixes, tuning.mix, row, h, weight * gap)
-                        values[h] += tuning.mix[row, h] * gap
-    return square
+                for h in range(net.layers[layer, n.WIDTH]):
+                    total[h] += extent * excess(on[h], gap[h], part * effects.share[row], low[h], high[h])
+    return relaxed_pass(
+        net,
+        target.clean,
+        tuning.cone,
+        tuning.relaxation,
+        space.margin.weight,
+        _MOMENTUM,
+        0.0,
+        space.tried,
+        tuning.ascent,
+    )
 
 
 @inner
-def _update(net: Net, space: Space, tuning: Tuning, action: int, amount: float) -> None:
-    """For every slope and mix: forget its direction, step along it by `amount`, save it or restore it."""
-    layers = len(space.relaxation.low)
-    for index in range(layers + 1):
-        layer = index % layers
-        position = space.relaxation.low[index] if index < layers else tuning.mix
-        for row in range(space.target.field.size[layer + 1]):
-            for h in range(net.width[layer]):
-                if action == _FORGET:
-                    tuning.ascent[index, row, h] = 0.0
-                elif action == _STEP:
-                    position[row, h] = min(1.0, max(0.0, position[row, h] + amount * tuning.ascent[index, row, h]))
-                elif action == _SAVE:
-                    tuning.best[index, row, h] = position[row, h]
-                else:
-                    position[row, h] = tuning.best[index, row, h]
-
-
-@inner
-def reset(job: Job, instance: int, flat: float, mix: float, space: Space, tuning: Tuning) -> None:
-    load(job, instance, flat, space)
-    set_shares(job, job.total[instance], space, tuning)
-    for row in range(space.target.field.size[1]):
-        for h in range(job.net.width[0]):
-            tuning.mix[row, h] = mix
-
-
-@inner
-def descend(job: Job, instance: int, rival: int, space: Space, answers: Answers) -> bool:
-    """Iterated attack: linearise the network where the last pass ended, and choose the flips afresh."""
-    net, field, relaxation = job.net, space.target.field, space.relaxation
-    label, scores = job.label[instance], space.exact.values[len(net.width) - 1, 0]
-    for _ in range(_ATTACK_ROUNDS):
-        before = scores[label] - scores[rival]
-        for layer in range(len(net.width) - 1):
-            for row in range(field.size[layer + 1]):
-                for h in range(net.width[layer]):
-                    active = 1.0 if space.exact.values[layer, row, h] > 0.0 else 0.0
-                    relaxation.low[layer, row, h] = relaxation.up[layer, row, h] = active
-        linearise(net, space.target, relaxation, label, rival)
-        count = minimise(job, instance, space.linear, space, 0.0)[1]
-        if attack(job, instance, count, space, answers):
-            return True
-        if scores[label] - scores[rival] >= before:
+def _descend(job: Job, instance: int, rival: int, space: Workspace, answers: Answers) -> float:
+    """The margin of an iterated attack: linearise where the last pass ended, and choose the flips afresh."""
+    net, target, label, least = job.net, space.target, job.label[instance], np.inf
+    for turn in range(_ATTACK_ROUNDS):
+        tangents(net, target, target.whole, space.tried, 0.0, space.lines)
+        if turn:
+            tangents(net, target, space.cone, space.tried, 1.0, space.lines)
+        back_substitute(net, target.clean, target.whole, space.lines, space.unsplit, label, rival, space.margin)
+        count = most_harmful(
+            net, job.table, target, space.margin.slope, None, limits_of(job, instance), 0.0, space.scan
+        )[1]
+        broken, margin = attack(job, instance, count, space, answers), margin_over(target, space.tried, label, rival)
+        if broken or margin >= least:
             break
-    return False
+        least = margin
+    return least
 
 
-@kernel
-def tune(job: Job, instance: int, rival: int, space: Space, tuning: Tuning, answers: Answers) -> bool:
-    """Raise one pair's bound, and leave the best slopes and mixes in place. True if a witness turned up."""
-    reset(job, instance, PARALLEL, 1.0, space, tuning)
-    _update(job.net, space, tuning, _FORGET, 0.0)
-    best, ceiling, damping = -np.inf, np.inf, 1.0
-    scores = space.exact.values[len(job.net.width) - 1, 0]
-    for _ in range(_STEPS):
+@inner
+def _tune(
+    job: Job, instance: int, rival: int, steps: int, ceiling: float, space: Workspace, tuning: Tuning, answers: Answers
+) -> None:
+    net, target, seen = job.net, space.target, 0
+    start_from_tangents(net, target, tuning.charges.hinges, tuning.relaxation)
+    clear_rows(net.layers, target.whole, net.hidden, tuning.ascent.slope_step)
+    clear_rows(net.layers, target.whole, net.hidden, tuning.ascent.mix_step)
+    best, damping = -np.inf, 1.0
+    for step in range(steps):
         bound, count = mixed_bound(job, instance, rival, space, tuning)
         answers.bounds[instance, rival] = max(answers.bounds[instance, rival], bound)
-        if bound > 0.0:
-            return False
-        if attack(job, instance, count, space, answers):
-            return True
-        if bound > best:
-            best = bound
-            _update(job.net, space, tuning, _SAVE, 0.0)
-        else:
-            damping *= 0.75
+        if bound > 0.0 or attack(job, instance, count, space, answers) or step == steps - 1:
+            return
+        best, damping = max(best, bound), damping if bound > best else 0.75 * damping
         # No bound can pass the margin of a real attack, which makes that the goal of a Polyak step.
-        ceiling = min(ceiling, scores[job.label[instance]] - scores[rival])
-        square = _supergradient(job.net, count, space, tuning)
-        if square == 0.0:
-            break
-        _update(job.net, space, tuning, _STEP, damping * (ceiling - bound) / square)
-    _update(job.net, space, tuning, _RESTORE, 0.0)
-    return False
+        ceiling = min(ceiling, margin_over(target, space.tried, job.label[instance], rival))
+        for source in space.scan.chosen.source[:count]:
+            at = 0
+            while at < seen and tuning.seen[at] != source:
+                at += 1
+            tuning.seen[at], seen = source, max(seen, at + 1)
+        spread(net, target.field, tuning.seen[:seen], net.hidden, tuning.cone)
+        gain = _supergradient(job, instance, count, space, tuning)
+        if gain == 0.0:
+            return
+        take_steps(net, tuning.cone, damping * (ceiling - bound) / gain, tuning.ascent, tuning.relaxation)
 
 
 @kernel
-def tighten(job: Job, space: Space, tuning: Tuning, answers: Answers, begin: int, end: int) -> None:
-    """Work on the (instance, rival) pairs that are still open."""
+def tighten(job: Job, steps: int, space: Workspace, tuning: Tuning, answers: Answers, begin: int, end: int) -> None:
+    """Work on the (instance, rival) pairs that are still open, the closest rival first."""
     for instance in range(begin, end):
-        for rival in range(job.rivals.shape[1]):
-            if answers.bounds[instance, rival] > 0.0 or answers.margin[instance] <= -job.allowance[instance]:
+        bounds, allowance, loaded = answers.bounds[instance], job.allowance[instance], False
+        still_open = False
+        for rival in range(len(bounds)):
+            still_open |= bounds[rival] <= 0.0
+        if not still_open or answers.margin[instance] <= -allowance:
+            continue
+        load(job, instance, PARALLEL, space.target, space.lines)
+        list_rivals(space.target, job.rivals[instance], space.threat)
+        for _ in range(len(bounds)):
+            rival = next_rival(space.threat)
+            if rival < 0 or bounds[rival] > 0.0 or answers.margin[instance] <= -allowance:
                 continue
-            broken = tune(job, instance, rival, space, tuning, answers)
-            if not broken and answers.bounds[instance, rival] <= 0.0:
-                descend(job, instance, rival, space, answers)
+            ceiling = _descend(job, instance, rival, space, answers)
+            if answers.margin[instance] > -allowance:
+                if not loaded:
+                    load_hinges(job, instance, space, tuning)
+                    loaded = True
+                _tune(job, instance, rival, steps, ceiling, space, tuning, answers)

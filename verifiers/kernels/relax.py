@@ -1,46 +1,66 @@
-"""Linear relaxations of the ReLUs in a target's field, and back-substitution through them."""
+"""Lines above and below each ReLU of a target's field, and back-substitution through them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.field import Field, Net
-from gcnbench.compiled.forward import Target
+from gcnbench.compiled import net as n
+from gcnbench.compiled.cone import Cone, clear_rows, feed
+from gcnbench.compiled.field import Field
+from gcnbench.compiled.forward import Pass, Target
 from gcnbench.compiled.jit import inner, kernel
-from gcnbench.core.model import Array
-from gcnbench.verifiers.kernels.boxes import LOWER, UPPER
+from gcnbench.compiled.net import Net
+from gcnbench.core.arrays import Array
+from gcnbench.verifiers.kernels.extremes import LOWER, UPPER
 
 PARALLEL = -1.0  # in place of a flat slope: Dual's lower bound, parallel to the chord
 
 
-class Relaxation(NamedTuple):
-    """`low * z <= relu(z) <= up * z + shift`, all [layer, row, neuron]. A ReLU is unstable where shift > 0."""
+class Lines(NamedTuple):
+    """`low * y <= relu(y) <= up * y + shift`, all [row, neuron]. Jensen's bound adds charges for flips on the right."""
 
     low: Array
     up: Array
     shift: Array
-    weight: Array  # the margin's coefficient on each ReLU's output
-    slope: Array  # [row, neuron], its coefficient on the inputs of the layer in hand; at the end, the first layer
+
+
+class Splits(NamedTuple):
+    """Neurons whose sign is fixed, in rising order. The margin loses `multiplier * side * y` for each."""
+
+    row: Array
+    neuron: Array
+    side: Array
+    multiplier: Array
+
+
+class Coefficients(NamedTuple):
+    """The margin's, all [row, neuron]."""
+
+    weight: Array  # on a neuron's output
+    slope: Array  # on its input
     scratch: Array
 
 
-def new_relaxation(net: Net, capacity: int) -> Relaxation:
-    width = net.width.max()
-    low, up, shift, weight = np.empty((4, max(1, len(net.width) - 1), capacity, width))
-    return Relaxation(low, up, shift, weight, np.empty((capacity, width)), np.empty(width))
+def new_lines(shape: tuple[int, ...]) -> Lines:
+    return Lines(*np.empty((3, *shape)))
 
 
-@inner
-def relax(net: Net, field: Field, number: Array, limits: Array, base: Array, flat: float, out: Relaxation) -> None:
-    """The lower slope is 1 if u >= -l and else `flat`. `number` finds a graph node among the rows of `limits`."""
-    if len(net.width) == 1:  # no ReLU: the identity stands in for it
-        for h in range(net.width[0]):
-            out.low[0, 0, h], out.up[0, 0, h], out.shift[0, 0, h] = 1.0, 1.0, 0.0
-    for layer in range(len(net.width) - 1):
-        for row in range(field.size[layer + 1]):
-            box = limits[base[layer] + number[field.nodes[row]] - 1]
-            low, up, shift = out.low[layer, row], out.up[layer, row], out.shift[layer, row]
-            for h in range(net.width[layer]):
+def new_coefficients(shape: tuple[int, ...]) -> Coefficients:
+    return Coefficients(*np.empty((3, *shape)))
+
+
+def no_splits() -> Splits:
+    return Splits(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
+
+
+@kernel
+def relax(net: Net, field: Field, region: Field, limits: Array, flat: float, out: Lines) -> None:
+    """The chord, and below it the slope 1 if u >= -l and else `flat`. `limits` has the boxes of `region`."""
+    for layer in range(net.hidden):
+        for reader in range(field.base[layer + 1] - field.base[layer] if net.layers[layer, n.RELU] else 0):
+            box, row = limits[region.base[layer] + region.number[field.nodes[reader]] - 1], field.base[layer] + reader
+            low, up, shift = out.low[row], out.up[row], out.shift[row]
+            for h in range(net.layers[layer, n.WIDTH]):
                 least, most = box[LOWER, h], box[UPPER, h]
                 if least < 0.0 < most:
                     up[h] = most / (most - least)
@@ -52,74 +72,55 @@ def relax(net: Net, field: Field, number: Array, limits: Array, base: Array, fla
 
 
 @inner
-def _pass_relus(relaxation: Relaxation, layer: int, rows: int, width: int) -> float:
-    """Turn weights on a layer's ReLUs into slopes on their inputs. Returns the sum of the intercepts."""
-    constant = 0.0
-    for row in range(rows):
-        weight, slope = relaxation.weight[layer, row], relaxation.slope[row]
-        low, up, shift = relaxation.low[layer, row], relaxation.up[layer, row], relaxation.shift[layer, row]
-        part = 0.0
-        for h in range(width):
-            positive, negative = max(weight[h], 0.0), min(weight[h], 0.0)
-            slope[h] = positive * low[h] + negative * up[h]
-            part += negative * shift[h]
-        constant += part
-    return constant
+def tangents(net: Net, target: Target, cone: Cone, work: Pass, moved: float, out: Lines) -> None:
+    """Both lines as the tangent, on `cone`: at the clean values if `moved` is 0, and after the last pass if it is 1."""
+    for layer in range(net.hidden):
+        for item in range(cone.row_start[layer], cone.row_start[layer + 1]):
+            row = cone.rows[item]
+            clean, change, low, up, shift = (
+                target.clean[row],
+                work.change[row],
+                out.low[row],
+                out.up[row],
+                out.shift[row],
+            )
+            for h in range(net.layers[layer, n.WIDTH]):
+                low[h] = up[h] = 1.0 if (clean[h] + change[h] if moved else clean[h]) > 0.0 else 0.0
+                shift[h] = 0.0
 
 
 @kernel
-def back_substitute(net: Net, field: Field, relaxation: Relaxation, label: int, rival: int) -> float:
-    """Bound the margin below by `constant + sum(weight[0] * relu(z))` over the first layer. Returns the constant."""
-    last = len(net.width) - 1
-    margin = relaxation.slope[0] if last else relaxation.weight[0, 0]
-    for out in range(net.width[last]):
-        margin[out] = (out == label) - (out == rival)
-    return substitute_from(net, field, relaxation, last)
+def back_substitute(
+    net: Net, clean: Array, cone: Cone, lines: Lines, splits: Splits, label: int, rival: int, out: Coefficients
+) -> float:
+    """Bound the margin below by a constant, which is returned, plus `out.slope` times what flips add to each neuron.
 
-
-@inner
-def substitute_from(net: Net, field: Field, relaxation: Relaxation, last: int) -> float:
-    """The same for the function whose coefficients on the outputs of layer `last` are in `relaxation.slope`."""
-    constant, product = 0.0, relaxation.scratch
-    for layer in range(last, 0, -1):
-        width, below = net.width[layer - 1], relaxation.weight[layer - 1]
-        if layer < last:
-            constant += _pass_relus(relaxation, layer, field.size[layer + 1], net.width[layer])
-        for source in range(field.size[layer]):
-            for h in range(width):
-                below[source, h] = 0.0
-        for row in range(field.size[layer + 1]):
-            for h in range(width):
-                product[h] = 0.0
-            part = 0.0
-            for out in range(net.width[layer]):
-                slope, weights = relaxation.slope[row, out], net.later[layer, out]
-                if slope != 0.0:
-                    part += slope * net.bias[layer, out]
-                    for h in range(width):
-                        product[h] += slope * weights[h]
-            constant += part
-            for edge in range(field.start[layer, row], field.start[layer, row + 1]):
-                into, weight = below[field.source[edge]], field.weight[edge]
+    Rows outside `cone` count as unchanged.
+    """
+    last, split = len(net.layers) - 1, len(splits.row)
+    clear_rows(net.layers, cone, last + 1, out.weight)
+    top = cone.rows[cone.row_start[last]]
+    out.weight[top, label], out.weight[top, rival] = 1.0, -1.0
+    constant = clean[top, label] - clean[top, rival]
+    for layer in range(last, -1, -1):
+        width, lowest = net.layers[layer, n.WIDTH], top
+        for item in range(cone.row_start[layer], cone.row_start[layer + 1]):
+            row = cone.rows[item]
+            weight, slope, lowest = out.weight[row], out.slope[row], min(lowest, row)
+            if not net.layers[layer, n.RELU]:
                 for h in range(width):
-                    into[h] += weight * product[h]
+                    slope[h] = weight[h]
+                continue
+            low, up, shift, z, part = lines.low[row], lines.up[row], lines.shift[row], clean[row], 0.0
+            for h in range(width):
+                positive, negative = max(weight[h], 0.0), min(weight[h], 0.0)
+                slope[h] = positive * low[h] + negative * up[h]
+                part += slope[h] * z[h] + negative * shift[h] - weight[h] * max(z[h], 0.0)
+            constant += part
+        while split > 0 and splits.row[split - 1] >= lowest:
+            split -= 1
+            pressure = splits.multiplier[split] * splits.side[split]
+            out.slope[splits.row[split], splits.neuron[split]] -= pressure
+            constant -= pressure * clean[splits.row[split], splits.neuron[split]]
+        feed(net, cone, layer, n.BACKWARD, out.slope, out.weight, out.scratch)
     return constant
-
-
-@inner
-def linearise(net: Net, target: Target, relaxation: Relaxation, label: int, rival: int) -> float:
-    """Leave the margin's linear bound in `relaxation.slope`, and return its value on the clean features."""
-    constant = back_substitute(net, target.field, relaxation, label, rival)
-    return constant + pass_first_layer(net, target, relaxation)
-
-
-@inner
-def pass_first_layer(net: Net, target: Target, relaxation: Relaxation) -> float:
-    rows, width = target.field.size[1], net.width[0]
-    value = _pass_relus(relaxation, 0, rows, width)
-    for row in range(rows):
-        part = 0.0
-        for h in range(width):
-            part += relaxation.slope[row, h] * target.clean[row, h]
-        value += part
-    return value

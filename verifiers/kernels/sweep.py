@@ -4,24 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.field import Field, Net, Region
-from gcnbench.compiled.forward import FlipList, Pass, Target, aim, least_margin, run
-from gcnbench.compiled.jit import inner, kernel
-from gcnbench.core.model import Array
-from gcnbench.verifiers.kernels.boxes import Boxes
-from gcnbench.verifiers.kernels.greedy import Kinks, Search, Table, most_harmful
-from gcnbench.verifiers.kernels.relax import Relaxation, linearise, relax
-
-UNSCREENED, SPARSE_FLOAT32, DENSE_FLOAT32 = range(3)
+from gcnbench.compiled.cone import Cone, spread
+from gcnbench.compiled.field import Region
+from gcnbench.compiled.forward import Pass, Target, aim, least_margin, run
+from gcnbench.compiled.jit import inlined, inner, kernel
+from gcnbench.compiled.net import Edges, Net
+from gcnbench.core.arrays import Array
+from gcnbench.verifiers.kernels.relax import Coefficients, Lines, Splits, back_substitute, relax
+from gcnbench.verifiers.kernels.scan import Limits, Scan, most_harmful
+from gcnbench.verifiers.kernels.table import Table
 
 
 class Job(NamedTuple):
     """Instances that share a local budget and a kind of flip, with all that is worked out once for them."""
 
     net: Net
+    edges: Edges
     table: Table
     region: Region
-    boxes: Boxes
+    boxes: Array  # [budget, region row, side, neuron]
     local: int
     mode: int
     node: Array
@@ -40,15 +41,16 @@ class Answers(NamedTuple):
     flips: Array
 
 
-class Space(NamedTuple):
-    """One thread's work space."""
+class Workspace(NamedTuple):
+    """One thread's."""
 
     target: Target
-    relaxation: Relaxation
-    search: Search
-    exact: Pass
-    single: Pass
-    linear: Kinks
+    lines: Lines
+    margin: Coefficients
+    unsplit: Splits
+    scan: Scan
+    cone: Cone  # of the flips that were tried last
+    tried: Pass
     threat: Array  # [class], the clean scores of the rivals that are still to do
 
 
@@ -63,42 +65,45 @@ def new_answers(job: Job) -> Answers:
     )
 
 
-@kernel
-def load(job: Job, instance: int, flat: float, space: Space) -> None:
-    """Set the work space up for an instance."""
-    aim(job.net, job.region, space.target, job.node[instance : instance + 1])
-    limits = job.boxes.limits[job.box[instance]]
-    relax(job.net, space.target.field, job.region.field.number, limits, job.boxes.base, flat, space.relaxation)
+@inlined
+def load(job: Job, instance: int, flat: float, target: Target, lines: Lines) -> None:
+    """Point `target` at an instance's node, and draw the lines from its boxes."""
+    aim(job.net, job.edges, job.region, target, job.node[instance : instance + 1])
+    relax(job.net, target.field, job.region.field, job.boxes[job.box[instance]], flat, lines)
+
+
+@inlined
+def limits_of(job: Job, instance: int) -> Limits:
+    return Limits(job.total[instance], job.local, job.mode, np.int64(1))  # type: ignore[arg-type]  # a literal would compile twice
 
 
 @inner
-def minimise(job: Job, instance: int, kinks: Kinks, space: Space, cutoff: float) -> tuple[float, int]:
-    """`most_harmful` for the slopes in the work space and the instance's budget."""
-    slope, total = space.relaxation.slope, job.total[instance]
-    return most_harmful(
-        job.net, job.table, space.target.field, slope, kinks, total, job.local, job.mode, space.search, cutoff
-    )
-
-
-@kernel
-def attack(job: Job, instance: int, count: int, space: Space, answers: Answers) -> bool:
+def attack(job: Job, instance: int, count: int, space: Workspace, answers: Answers) -> bool:
     """Run the network on the chosen flips, and keep them if they may be a witness. True if they surely are."""
-    run(job.net, space.target, space.search.chosen, count, space.exact, False)
-    margin = least_margin(space.exact, job.label[instance], job.rivals[instance])[0]
+    net, target, chosen = job.net, space.target, space.scan.chosen
+    spread(net, target.field, chosen.source[:count], len(net.layers), space.cone)
+    run(net, target, chosen, count, space.cone, space.tried)
+    margin = least_margin(target, space.tried, job.label[instance], job.rivals[instance])[0]
     if margin <= job.allowance[instance] and margin < answers.margin[instance]:
-        answers.margin[instance], answers.lengths[instance] = margin, count
-        flat_flips(job.net, space.target.field, space.search.chosen, count, answers.flips[answers.starts[instance] :])
+        answers.margin[instance], length = margin, 0
+        for at in range(count):
+            if chosen.feature[at] < len(net.entry):
+                flat = target.field.nodes[chosen.source[at]] * len(net.entry) + chosen.feature[at]
+                answers.flips[answers.starts[instance] + length] = flat
+                length += 1
+        answers.lengths[instance] = length
     return margin <= -job.allowance[instance]
 
 
 @inner
-def flat_flips(net: Net, field: Field, flips: FlipList, count: int, out: Array) -> None:
-    for at in range(count):
-        out[at] = field.nodes[flips.source[at]] * len(net.first) + flips.feature[at]
+def list_rivals(target: Target, rivals: Array, threat: Array) -> None:
+    for rival in range(len(rivals)):
+        threat[rival] = target.clean[target.field.base[-1] - 1, rival] if rivals[rival] else -np.inf
 
 
 @inner
-def _next_rival(threat: Array) -> int:
+def next_rival(threat: Array) -> int:
+    """The closest that is left, or -1."""
     rival = 0
     for other in range(len(threat)):
         rival = other if threat[other] > threat[rival] else rival
@@ -107,35 +112,44 @@ def _next_rival(threat: Array) -> int:
 
 
 @kernel
-def sweep(job: Job, flat: float, screen: int, space: Space, answers: Answers, begin: int, end: int) -> None:
+def sweep(
+    job: Job, flat: float, screen: Pass | None, whole: bool, space: Workspace, answers: Answers, begin: int, end: int
+) -> None:
     """Raise `answers.bounds` where this relaxation is tighter, and attack the rivals that it does not exclude.
 
-    The closest rival comes first. The others need only be shown to be no worse, which takes far fewer flips.
+    The closest rival comes first. The others need only be shown to be no worse, which takes far fewer flips. With a
+    `screen`, a candidate must first succeed in that pass's precision: on the `whole` field, or on what it reaches.
     """
-    net, target, search = job.net, space.target, space.search
+    net, target, scan = job.net, space.target, space.scan
     for instance in range(begin, end):
-        load(job, instance, flat, space)
+        load(job, instance, flat, target, space.lines)
         label, rivals, allowance = job.label[instance], job.rivals[instance], job.allowance[instance]
-        broken, least, total = answers.margin[instance] <= -allowance, np.inf, job.total[instance]
-        run(net, target, search.chosen, 0, space.exact, False)
-        for rival in range(len(rivals)):
-            space.threat[rival] = space.exact.values[len(net.width) - 1, 0, rival] if rivals[rival] else -np.inf
+        broken, least, limits = answers.margin[instance] <= -allowance, np.inf, limits_of(job, instance)
+        list_rivals(target, rivals, space.threat)
         for _ in range(len(rivals)):
-            rival = _next_rival(space.threat)
+            rival = next_rival(space.threat)
             if rival < 0:
                 break
-            at_rest = linearise(net, target, space.relaxation, label, rival) - allowance
+            unflipped = back_substitute(
+                net, target.clean, target.whole, space.lines, space.unsplit, label, rival, space.margin
+            )
+            unflipped -= allowance
             enough = least if broken else max(least, 0.0)
-            cutoff = 0.999 * (enough - at_rest) / total if enough < at_rest and total > 0 else 0.0
-            change, count = minimise(job, instance, space.linear, space, cutoff)
-            if cutoff < 0.0 and count < total and at_rest + change <= enough:
-                change, count = minimise(job, instance, space.linear, space, 0.0)
-            bound = at_rest + change
+            hurried = enough < unflipped and limits.total > 0 and not net.normalised
+            cutoff = 0.999 * (enough - unflipped) / limits.total if hurried else 0.0
+            while True:
+                change, count = most_harmful(net, job.table, target, space.margin.slope, None, limits, cutoff, scan)
+                if cutoff == 0.0 or count == limits.total or unflipped + change > enough:
+                    break
+                cutoff = 0.0
+            bound = unflipped + change
             answers.bounds[instance, rival], least = max(answers.bounds[instance, rival], bound), min(least, bound)
             if broken or bound > 0.0:
                 continue
-            if screen != UNSCREENED:
-                run(net, target, search.chosen, count, space.single, screen == DENSE_FLOAT32)
-                if least_margin(space.single, label, rivals)[0] > 0.0:
+            if screen is not None:
+                if not whole:
+                    spread(net, target.field, scan.chosen.source[:count], len(net.layers), space.cone)
+                run(net, target, scan.chosen, count, target.whole if whole else space.cone, screen)
+                if least_margin(target, screen, label, rivals)[0] > 0.0:
                     continue
             broken = attack(job, instance, count, space, answers)

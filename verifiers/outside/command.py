@@ -15,7 +15,7 @@ from typing import Any
 
 from gcnbench.adapter import Instance, Verifier
 from gcnbench.core.errors import InputError, Unsupported, located, one_line
-from gcnbench.core.model import Model
+from gcnbench.core.model import BLOCKS, ROW_NORMALISED, Model
 from gcnbench.core.outcome import Outcome
 from gcnbench.formats.answers import Answer, read_answer
 from gcnbench.formats.instance_files import FORMS, Files, native_network, write_files
@@ -114,6 +114,7 @@ _KEYS: dict[str, Any] = {
     "scripts": str,
     "category": str,
     "options": dict,
+    "understands": list,
 }
 
 
@@ -130,13 +131,17 @@ def _read_toml(path: Path) -> dict[str, Any]:
         for key, value in table.items():
             if key not in _KEYS:
                 raise InputError(f"unknown key {one_line(key)!r}; the keys are {', '.join(_KEYS)}")
-            if type(value) is not _KEYS[key] or not value or (key == "command" and set(map(type, value)) != {str}):
-                raise InputError(f"{key} must be a non-empty {_KEYS[key].__name__}{' of strings' * (key == 'command')}")
+            if type(value) is not _KEYS[key] or not value or (_KEYS[key] is list and set(map(type, value)) != {str}):
+                raise InputError(
+                    f"{key} must be a non-empty {_KEYS[key].__name__}{' of strings' * (_KEYS[key] is list)}"
+                )
         table["form"] = table.get("form", "native").lower()
         if table["form"] not in FORMS:
             raise InputError(f"form must be one of {', '.join(FORMS)}")
         if ("command" in table) == ("scripts" in table) or {"command", "category"} <= table.keys():
             raise InputError("give either command, or scripts with an optional category")
+        if set(table.get("understands", ())) - {BLOCKS, ROW_NORMALISED}:
+            raise InputError(f"understands can list {BLOCKS} and {ROW_NORMALISED}")
         table["options"] = {key.replace("-", "_"): value for key, value in table.get("options", {}).items()}
         for key, value in table["options"].items():
             usable = re.fullmatch(r"[A-Za-z]\w*", key, re.ASCII) and key != "name" and not keyword.iskeyword(key)
@@ -153,6 +158,7 @@ def from_toml(path: Path) -> Callable[..., Program]:
         return path.parent / word.replace("\\", "/")
 
     program: CompetitionScripts | SolverCommand
+    understands = table.pop("understands", [])
     if "scripts" in table:
         program = CompetitionScripts(**table | {"scripts": beside(table["scripts"])})
     else:  # the program runs in a scratch folder, so words that name a file beside the TOML file become full paths
@@ -160,7 +166,9 @@ def from_toml(path: Path) -> Callable[..., Program]:
         program = SolverCommand(**table | {"command": command})
 
     def make(**given: Any) -> Program:
-        return replace(program, options=program.options | given)
+        made = replace(program, options=program.options | given)
+        made.understands = understands
+        return made
 
     keywords = [
         inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=value) for key, value in program.options.items()

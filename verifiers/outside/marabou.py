@@ -10,7 +10,8 @@ from functools import lru_cache
 import numpy as np
 
 from gcnbench.adapter import Instance
-from gcnbench.core.model import Layer, Model
+from gcnbench.core.layers import FEATURES, Block
+from gcnbench.core.model import BLOCKS, Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.rounding import plain_margin
 from gcnbench.formats.answers import Answer
@@ -27,14 +28,15 @@ def _well_scaled(model: Model) -> Model:
 
     A ReLU commutes with a positive factor, and powers of two change no digit. The scores share one factor.
     """
-    layers, carried = [], np.ones(model.graph.feature_count)
-    for index, layer in enumerate(model.layers):
-        weight = layer.weight * carried[:, None]
-        size = np.maximum(np.abs(weight).max(axis=0), np.abs(layer.bias) * _SLIVER)
-        carried = np.ldexp(1.0, np.frexp(size if index < len(model.layers) - 1 else size.max())[1] - 1)
-        layers.append(Layer(weight / carried, layer.bias / carried, layer.convolve))
-        carried = carried * (size > 0)
-    return Model(model.graph, layers)
+    blocks, factors = [], {FEATURES: np.ones(model.graph.feature_count)}
+    for index, block in enumerate(model.blocks):
+        weights = [term.weight * factors[term.source][:, None] for term in block.terms]
+        size = np.abs(np.vstack([*weights, block.bias * _SLIVER])).max(axis=0)
+        factor = np.ldexp(1.0, np.frexp(size if index < len(model.blocks) - 1 else size.max())[1] - 1)
+        terms = [replace(term, weight=weight / factor) for term, weight in zip(block.terms, weights, strict=True)]
+        blocks.append(Block(terms, block.bias / factor, block.relu))
+        factors[index] = factor * (size > 0)
+    return Model(model.graph, blocks)
 
 
 @dataclass
@@ -42,6 +44,7 @@ class Marabou(Program):
     name: str = "marabou"
     form: str = "portable-1.0"
     max_inputs: int = 20_000
+    understands = (BLOCKS,)  # it cannot divide by a row's sum
 
     def missing(self) -> str | None:
         if importlib.util.find_spec("maraboupy"):
@@ -51,7 +54,7 @@ class Marabou(Program):
     def verify(self, instance: Instance) -> Outcome:
         """Marabou answers `unsat` when the worst case is close to a tie, so the label gives up a sliver of its lead."""
         model, item = _well_scaled(instance.model), instance.property
-        sliver = _SLIVER * max(1.0, abs(model.layers[-1].bias[item.label]))
+        sliver = _SLIVER * max(1.0, np.abs(model.blocks[-1].bias[..., item.label]).max())
         outcome = super().verify(replace(instance, model=model.handicapped(item.label, sliver)))
         if outcome.witness is not None and 0 < plain_margin(model, item, outcome.witness) <= 2 * sliver:
             return Outcome(Verdict.UNKNOWN, note="the margin is within Marabou's tolerance of a tie")

@@ -1,1 +1,1 @@
-"""The search behind Poly-Jensen's last stage and Exact: priced bounds on one instance, and branch and bound."""
+"""Poly-Jensen's last stage, and Exact's branch and bound: one open instance at a time."""

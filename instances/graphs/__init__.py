@@ -1,0 +1,1 @@
+"""Graphs from the files that people have."""

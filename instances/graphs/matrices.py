@@ -1,0 +1,111 @@
+"""Matrices from NumPy's and SciPy's files, and from Matrix Market."""
+
+import io
+import math
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from gcnbench.core.arrays import Array
+from gcnbench.core.errors import InputError, located, one_line
+from gcnbench.formats.files import check_file, check_shape, read_npz
+from gcnbench.formats.kinds import NPY, NPZ, kind_of_file
+from gcnbench.formats.text import read_text
+
+_CSR_PARTS = ("data", "indices", "indptr", "shape")
+
+
+def read_npy(path: Path) -> Array:
+    check_file(path)
+    try:
+        array = np.array(np.load(path, mmap_mode="r", allow_pickle=False))
+    except (ValueError, EOFError, OSError, SyntaxError) as error:
+        raise InputError(f"{path}: not a readable .npy file of plain numbers ({one_line(error)})") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{path}: it holds {array.dtype} values, not real numbers")
+    return array.astype(float)
+
+
+def _csr(arrays: dict[str, Array], prefix: str) -> sp.csr_array:
+    for part in _CSR_PARTS:
+        key = prefix + part
+        if key not in arrays:
+            raise InputError(f"the array '{key}' is missing")
+        if arrays[key].ndim != 1 or arrays[key].dtype.kind not in ("biuf" if part == "data" else "iu"):
+            raise InputError(f"'{key}' is not a list of {'numbers' if part == 'data' else 'whole numbers'}")
+    data, indices, indptr, shape = (arrays[prefix + part] for part in _CSR_PARTS)
+    if len(shape) != 2:
+        raise InputError(f"'{prefix}shape' must have two entries")
+    check_shape(int(shape[0]), 0 if prefix.startswith("adj") else int(shape[1]), [])
+    try:
+        matrix = sp.csr_array((data.astype(np.float64), indices, indptr), shape=tuple(shape))
+        matrix.check_format(full_check=True)
+    except ValueError as error:
+        raise InputError(f"'{prefix}*' is not a valid CSR matrix ({one_line(error)})") from None
+    return matrix
+
+
+def read_bundle(path: Path) -> tuple[sp.csr_array, sp.csr_array, Array | None]:
+    """The adjacency, features and labels of an .npz graph."""
+    prefixes = {name: [f"{name}_", f"{name}_matrix.", f"{name}."] for name in ("adj", "attr")}
+    keys = [prefix + part for spellings in prefixes.values() for prefix in spellings for part in _CSR_PARTS]
+    arrays, matrices = read_npz(path, ["labels", "attr_matrix", *keys]), []
+    with located(path):
+        for name, spellings in prefixes.items():
+            prefix = next((prefix for prefix in spellings if any(prefix + p in arrays for p in _CSR_PARTS)), None)
+            whole = arrays.get(f"{name}_matrix", np.empty(0))
+            if prefix is None and not (whole.ndim == 2 and whole.dtype.kind in "biuf"):
+                with zipfile.ZipFile(path) as archive:
+                    found = one_line(", ".join(member.removesuffix(".npy") for member in archive.namelist()), 200)
+                raise InputError(
+                    f"the array '{name}_data' is missing: a graph has the CSR parts data, indices, indptr and shape, "
+                    f"each after adj_ and attr_ (or adj_matrix. and attr_matrix.), but this file has {found or 'none'}"
+                )
+            matrices.append(sp.csr_array(whole.astype(float)) if prefix is None else _csr(arrays, prefix))
+    return matrices[0], matrices[1], arrays.get("labels")
+
+
+def _scipy_matrix(path: Path) -> sp.coo_array:
+    arrays = read_npz(path)
+    with located(path):
+        layout = arrays.get("format", np.array(b"")).astype("S").tobytes()
+        if layout == b"csc" and arrays.get("shape", np.empty(0)).ndim == 1:
+            return _csr(arrays | {"shape": arrays["shape"][::-1]}, "").T.tocoo()
+        if layout != b"csr":
+            raise InputError("an .npz beside another file must be a CSR or CSC matrix from scipy.sparse.save_npz")
+        return _csr(arrays, "").tocoo()
+
+
+def matrix_market(text: str, path: Path) -> sp.coo_array:
+    content = text.encode() + b"\n"
+    try:
+        rows, columns, entries, layout, field, _ = scipy.io.mminfo(io.BytesIO(content))
+        with located(path):
+            check_shape(rows, columns, [])
+        if (
+            field == "complex"
+            or (math.isqrt(entries) if layout == "array" else entries) > len(content)
+            or entries > 2**31
+        ):
+            raise ValueError("its values are complex, or it is cut short")
+        return sp.coo_array(scipy.io.mmread(io.BytesIO(content))).astype(float)
+    except InputError:
+        raise
+    except (ValueError, OverflowError, RuntimeError, MemoryError) as error:
+        raise InputError(f"{path}: not a readable Matrix Market file ({one_line(error)})") from None
+
+
+def matrix_or_text(path: Path) -> sp.coo_array | str:
+    """The matrix in a file that is one, and the text of any other."""
+    kind = kind_of_file(path)
+    if kind == NPY:
+        if (array := read_npy(path)).ndim != 2:
+            raise InputError(f"{path}: its array has shape {list(array.shape)}, but must be a matrix")
+        return sp.coo_array(array)
+    if kind == NPZ:
+        return _scipy_matrix(path)
+    text = read_text(path)
+    return matrix_market(text, path) if text[:14].lower() == "%%matrixmarket" else text

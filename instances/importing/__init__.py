@@ -1,0 +1,1 @@
+"""Takes in a network from elsewhere, by what it computes."""

@@ -1,0 +1,142 @@
+"""Turns flows into blocks: one at each ReLU, one for each further hop of a chain, and one for the scores."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from gcnbench.core.arrays import Array, canonical_csr
+from gcnbench.core.graph import Graph
+from gcnbench.core.layers import FEATURES, Block, Term
+from gcnbench.core.model import Model
+from gcnbench.formats.files import MAX_WIDTH, check_shape
+from gcnbench.instances.importing.flow import Flow, Path, Unrepresentable, is_diagonal
+from gcnbench.instances.importing.operations import NORMALISED, Tail, Value, dense, linear, reads_features
+
+
+class _Route(NamedTuple):
+    """A path whose operators have their numbers."""
+
+    source: int
+    chain: tuple[int, ...]
+    weight: Array
+
+
+class Assembly:
+    """`row_normalised` says whether the model is given its features so."""
+
+    def __init__(self, bits: sp.csr_array, row_normalised: bool) -> None:
+        self.bits, self.row_normalised, self.nodes = bits, row_normalised, bits.shape[0]
+        self.features = Flow.of(FEATURES, *bits.shape)
+        self.blocks: list[Block] = []
+        self.operators: list[sp.csr_array] = []
+
+    def _route(self, path: Path) -> _Route:
+        chain, weight = [], dense(path.weight)
+        for matrix in path.chain:
+            operator = canonical_csr(matrix, "an operator")
+            if not np.isfinite(operator.data).all():
+                raise Unrepresentable("aggregates with NaN or infinite weights, as when edge weights are negative")
+            if operator.data.min(initial=0) < 0 < operator.data.max(initial=0):
+                raise Unrepresentable("aggregates with negative edge weights")
+            if is_diagonal(operator) and operator.nnz == self.nodes and np.ptp(operator.data) == 0:
+                weight = weight * operator.data[0]
+                continue
+            weight, operator = -weight if operator.data.min(initial=0) < 0 else weight, abs(operator.astype(np.float32))
+            number = next(
+                (at for at, known in enumerate(self.operators) if not (known != operator).nnz), len(self.operators)
+            )
+            self.operators[number:number] = [operator] * (number == len(self.operators))
+            chain.append(number)
+        return _Route(path.source, tuple(chain), weight)
+
+    def _append(self, terms: Sequence[Term], bias: Array | None = None, relu: bool = False) -> int:
+        self.blocks.append(Block(terms, np.zeros(terms[0].weight.shape[1]) if bias is None else bias, relu))
+        return len(self.blocks) - 1
+
+    def _shared(self, routes: list[_Route]) -> list[_Route]:
+        """A product that three or more paths take multiples of, as in APPNP, gets a block of its own."""
+        for source in dict.fromkeys(route.source for route in routes):
+            own = [route for route in routes if route.source == source]
+            weight = max((route.weight for route in own), key=np.linalg.norm)
+            factors = [np.vdot(route.weight, weight) / (np.vdot(weight, weight) or 1) for route in own]
+            alike = all(np.allclose(r.weight, f * weight, 1e-10, 0) for r, f in zip(own, factors, strict=True))
+            if alike and len(own) > 2 and weight.shape[0] > weight.shape[1]:
+                product, identity = self._append([Term(source, weight)]), np.eye(weight.shape[1])
+                routes = [route for route in routes if route.source != source]
+                routes += [_Route(product, r.chain, f * identity) for r, f in zip(own, factors, strict=True)]
+        return routes
+
+    def _terms(self, routes: Sequence[_Route]) -> list[Term]:
+        """By Horner's rule, so that a chain's hops are taken once for all the paths that share them."""
+        groups, terms = defaultdict(list), []
+        for route in routes:
+            groups[route.chain[-1] if route.chain else None].append(route)
+        for operator, group in groups.items():
+            if all(len(route.chain) < 2 for route in group):
+                terms += [Term(route.source, route.weight, operator) for route in group]
+            else:
+                inner = self._append(self._terms([route._replace(chain=route.chain[:-1]) for route in group]))
+                terms.append(Term(inner, np.eye(self.blocks[inner].width), operator))
+        return terms
+
+    def _block(self, flow: Flow, relu: bool) -> int:
+        if flow.rows != self.nodes or any(matrix.shape[0] != self.nodes for p in flow.paths for matrix in p.chain):
+            if relu:
+                raise Unrepresentable("applies a ReLU on each edge, as attention does, or on only some of the nodes")
+            raise Unrepresentable(f"gives scores for {flow.rows:,} rows, but the graph has {self.nodes:,} nodes")
+        if flow.channels > MAX_WIDTH:
+            raise Unrepresentable(f"has a layer of {flow.channels:,} neurons, over the limit of {MAX_WIDTH:,}")
+        bias = flow.bias.astype(np.float32)
+        terms = self._terms(self._shared([self._route(path) for path in flow.paths]))
+        return self._append(terms, bias[0] if (bias == bias[0]).all() else bias, relu)
+
+    def relu(self, value: Value, slope: Array | float = 0.0) -> Flow:
+        """With a `slope` below zero it is leaky: `(1 - slope) * relu(z) + slope * z`."""
+        flow, slope = linear(value), np.asarray(slope, float)
+        if (slope == 1).all() or reads_features(flow):
+            return flow
+        output = replace(Flow.of(self._block(flow, True), self.nodes, flow.channels), shape=flow.shape, axis=flow.axis)
+        return output.times(1 - slope).plus(flow.times(slope)) if slope.any() else output
+
+    def finish(self, value: Value) -> tuple[Model, tuple[str, ...]]:
+        """The model whose scores these are, and the functions that follow them."""
+        scores, functions = (value.scores, value.functions) if isinstance(value, Tail) else (linear(value), ())
+        if (
+            scores.channels not in (1, scores.shape[-1])
+            or scores.axis == len(scores.shape) - 1 < scores.channels - 1 + scores.axis
+        ):
+            raise Unrepresentable(f"gives scores of shape {list(scores.shape)}, not [nodes, classes]")
+        used = {self._block(scores, False)}
+        for index in range(len(self.blocks) - 1, -1, -1):
+            used |= {term.source for term in self.blocks[index].terms} if index in used else set()
+        if {FEATURES, NORMALISED} <= used and not self.row_normalised:
+            raise Unrepresentable("reads the features both raw and row-normalised")
+        kept = [index for index in sorted(used) if index >= 0]
+        needed = dict.fromkeys(t.operator for index in kept for t in self.blocks[index].terms if t.operator is not None)
+        sources = {FEATURES: FEATURES, NORMALISED: FEATURES} | {index: at for at, index in enumerate(kept)}
+        numbers: dict[int | None, int] = {operator: at for at, operator in enumerate(needed)}
+        blocks = [
+            replace(block, terms=[Term(sources[t.source], t.weight, numbers.get(t.operator)) for t in block.terms])
+            for block in map(self.blocks.__getitem__, kept)
+        ]
+        check_shape(self.nodes, self.bits.shape[1], [block.width for block in blocks])
+        first, *others = [self.operators[number] for number in needed] or [sp.eye_array(self.nodes, format="csr")]
+        return Model(Graph(first, self.bits, self.row_normalised or NORMALISED in used, others), blocks), functions
+
+
+def with_leak(model: Model, slope: float) -> Model:
+    """The model with every ReLU leaky. At the slope 1 it has no activation."""
+    assembly = Assembly(model.graph.features, model.graph.row_normalised)
+    outputs = {FEATURES: assembly.features}
+    for index, block in enumerate(model.blocks):
+        total: Flow | Array = block.bias
+        for term in block.terms:
+            product = outputs[term.source].along(1, term.weight.T)
+            hop = product if term.operator is None else product.mix_rows(model.graph.operators[term.operator], True)
+            total = hop.plus(total)
+        outputs[index] = assembly.relu(total, slope) if block.relu else linear(total)
+    return assembly.finish(total)[0]

@@ -1,0 +1,148 @@
+"""A model from a weight file and a graph. What the file cannot show is said aloud, and checked if it can be."""
+
+import itertools
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from gcnbench.core.aggregation import AGGREGATIONS
+from gcnbench.core.errors import InputError, located, one_line
+from gcnbench.core.layers import as_blocks, as_layers
+from gcnbench.core.model import Model
+from gcnbench.formats.files import check_file, check_shape
+from gcnbench.formats.kinds import ONNX, kind_of_file
+from gcnbench.formats.onnx_read import load_model
+from gcnbench.formats.text import parse_number
+from gcnbench.instances.importing import checks, onnx_models
+from gcnbench.instances.importing.assembly import with_leak
+from gcnbench.instances.importing.outputs import Outputs
+from gcnbench.instances.importing.state_dicts import read_state_dict
+from gcnbench.instances.network import Network
+from gcnbench.instances.prepare import Dataset
+from gcnbench.instances.weight_files import read_weights
+
+_LEAKS = {"relu": 0.0, "none": 1.0, "identity": 1.0, "leaky-relu": 0.01}
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What the user says of a network. None: nothing."""
+
+    layers: list[bool] | None = None
+    activation: str | None = None
+    aggregation: str | None = None
+    row_normalise: bool = False
+
+    def __post_init__(self) -> None:
+        if self.aggregation not in (None, *AGGREGATIONS):
+            raise InputError(
+                f"--aggregation {one_line(self.aggregation)} is not supported; it takes {', '.join(AGGREGATIONS)}"
+            )
+        self.leak()
+
+    def leak(self) -> float:
+        name, _, slope = (self.activation or "relu").lower().replace("_", "-").partition(":")
+        leak = _LEAKS.get(name) if not slope else parse_number(slope) if name == "leaky-relu" else None
+        if leak is None:
+            raise InputError(
+                f"--activation {one_line(self.activation)} is not supported: gcnbench verifies relu, "
+                "leaky-relu[:SLOPE] and none, but no smooth activation"
+            )
+        return leak
+
+
+def _stated(network: Network, dataset: Dataset, stated: Statement) -> Model:
+    aggregations = [stated.aggregation or name for name in network.aggregations]
+    model = replace(
+        network, aggregations=aggregations, row_normalised=network.row_normalised or stated.row_normalise
+    ).on(dataset)
+    return with_leak(model, stated.leak()) if stated.leak() else model
+
+
+def _assumptions(network: Network, stated: Statement) -> list[str]:
+    aggregates = any(term.operator is not None for block in network.blocks for term in block.terms)
+    return [
+        *network.assumed,
+        *["a ReLU follows each layer but the last (--activation)"]
+        * (not stated.activation and len(network.blocks) > 1),
+        *[f"the aggregation is {' and '.join(network.aggregations)} (--aggregation)"]
+        * (aggregates and not stated.aggregation),
+        "there is no skip connection, and no other step without weights",
+    ]
+
+
+def _remedy(network: Network, dataset: Dataset, stated: Statement, outputs: Outputs) -> str:
+    """Options under which the network does give the user's outputs."""
+    choices = itertools.product(
+        (None, "none", "leaky-relu"), (None, *AGGREGATIONS), (stated.row_normalise, not stated.row_normalise)
+    )
+    for activation, aggregation, normalise in choices:
+        if not outputs.disagreement(_stated(network, dataset, Statement(None, activation, aggregation, normalise))):
+            words = [f"--activation {activation}"] * bool(activation) + [f"--aggregation {aggregation}"] * bool(
+                aggregation
+            )
+            return f"; they agree with {' '.join(words + ['--row-normalise'] * normalise) or 'the defaults'}"
+    return "; import the model itself, with gcnbench.from_pyg or as an ONNX file"
+
+
+def _read_network(path: Path, dataset: Dataset, layers: list[bool] | None) -> tuple[Network, bool]:
+    if path.suffix.lower() != ".npz":
+        return read_state_dict(path, layers, None if dataset.open_width else dataset.graph.feature_count), False
+    network, complete = read_weights(path)
+    if layers is not None:
+        plain = as_layers(network.blocks) or ()
+        if len(plain) != len(layers):
+            raise InputError(f"{path}: it has {len(plain)} plain layers, but --layers names {len(layers)}")
+        network = replace(
+            network, blocks=as_blocks([replace(a, convolve=b) for a, b in zip(plain, layers, strict=True)])
+        )
+    return network, complete
+
+
+def _from_onnx(path: Path, dataset: Dataset, stated: Statement) -> tuple[Model, list[str]]:
+    with located(path):
+        if stated.layers or stated.activation:
+            raise InputError("an ONNX file shows its layers and activations, so --layers and --activation do not apply")
+        proto = onnx_models.load(path)
+        if proto.producer_name != "gcnbench":
+            return onnx_models.import_onnx(proto, dataset, stated.row_normalise, stated.aggregation)
+    model = load_model(path)
+    if model.graph.features.shape != dataset.graph.features.shape or not np.array_equal(
+        model.graph.ones, dataset.graph.ones
+    ):
+        raise InputError(f"{path}: this is a gcnbench network, which holds its own graph, and that has other features")
+    if stated.aggregation or stated.row_normalise > model.graph.row_normalised:
+        raise InputError(f"{path}: this is a gcnbench network, which holds its own aggregation and normalisation")
+    return model, ["its edges are those in the file"]
+
+
+def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statement, outputs: Outputs | None) -> Model:
+    """`path` is our .npz, a torch state dict or an ONNX file. `outputs` are what the user's own model gives."""
+    check_file(path)
+    network, complete = (None, False) if kind_of_file(path) == ONNX else _read_network(path, dataset, stated.layers)
+    stated = replace(stated, row_normalise=stated.row_normalise or (dataset.came_normalised and not complete))
+    if network is None:
+        model, assumed = _from_onnx(path, dataset, stated)
+    else:
+        dataset = dataset.widened(len(network.blocks[0].terms[0].weight))
+        with located(f"{path} does not fit {graph_name}"):
+            check_shape(0, 0, [block.width for block in network.blocks])
+            model, assumed = _stated(network, dataset, stated), _assumptions(network, stated)
+    assumed += ["it reads the features raw (--row-normalise)"] * (not model.graph.row_normalised)
+    notes = [] if complete else [f"assumed: {line}" for line in assumed]
+    if outputs is None:
+        notes += ["nothing has checked that; --scores or --predictions would"] * bool(notes)
+    elif fault := outputs.disagreement(model):
+        remedy = (
+            "; see --row-normalise and the graph's options"
+            if network is None
+            else _remedy(network, dataset, stated, outputs)
+        )
+        checks.present(model, dataset.labels, notes)
+        raise InputError(f"{outputs.path}: {fault}, so {path} was read as another network than yours{remedy}")
+    else:
+        notes.append(
+            f"its {'predictions' if outputs.are_classes else 'scores'} agree with {outputs.path} at every node"
+        )
+    return checks.present(model, dataset.labels, notes)

@@ -1,0 +1,219 @@
+"""The operations that torch and ONNX have in common, on flows and constants."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from gcnbench.core.arrays import Array
+from gcnbench.core.layers import FEATURES
+from gcnbench.instances.importing.flow import Flow, Unrepresentable, selection
+
+NORMALISED = -2  # as a source: the features, which the model itself has divided by their number
+ATTENTION = "weighs by the features themselves, as attention does"
+_NEGLIGIBLE = 1e-6  # beside a count of 1, as in `x / (x.sum(1) + 1e-12)`
+
+
+@dataclass(frozen=True)
+class Divisor:
+    """Each node's number of features, kept above 0."""
+
+    count: Flow
+
+
+@dataclass(frozen=True)
+class Tail:
+    """Scores after functions that keep the order of the classes. Nothing else may follow."""
+
+    scores: Flow
+    functions: tuple[str, ...]
+
+
+Value: TypeAlias = Flow | Divisor | Tail | Array | sp.sparray
+
+
+def linear(value: Value) -> Flow:
+    if isinstance(value, Tail):
+        raise Unrepresentable(f"applies {value.functions[0]} before its last step")
+    if not isinstance(value, Flow):
+        raise Unrepresentable("clamps the number of features, but does not divide the features by it")
+    return value
+
+
+def is_constant(value: Any) -> bool:
+    return not isinstance(value, Flow | Divisor | Tail)
+
+
+def _ordered(first: Value, second: Value) -> tuple[Flow, Any]:
+    """A flow, and then a flow or a dense constant."""
+    first, second = (second, first) if is_constant(first) else (first, second)
+    return linear(first), dense(second) if is_constant(second) else linear(second)
+
+
+def dense(constant: Any) -> Array:
+    return constant.toarray() if sp.issparse(constant) else np.asarray(constant)
+
+
+def add(first: Value, second: Value) -> Any:
+    if is_constant(first) and is_constant(second):
+        return dense(first) + dense(second)
+    flow, other = _ordered(first, second)
+    return flow.plus(other)
+
+
+def multiply(first: Value, second: Value | float) -> Any:
+    if is_constant(first) and is_constant(second):
+        return dense(first) * dense(second)
+    flow, other = _ordered(first, second)
+    if isinstance(other, Flow):
+        raise Unrepresentable(ATTENTION)
+    return flow.times(other)
+
+
+def _counts_features(flow: Flow) -> bool:
+    path, *others = flow.paths
+    plain = not others and path.source == FEATURES and not path.chain
+    return plain and (dense(path.weight) == 1).all() and 0 <= flow.bias.min() <= flow.bias.max() <= _NEGLIGIBLE
+
+
+def reads_features(flow: Flow) -> bool:
+    """Whether it is the features themselves, which are never negative."""
+    path, *others = flow.paths
+    plain = not others and path.source == FEATURES and not path.chain and not flow.bias.any()
+    return (
+        plain
+        and path.weight.shape[0] == flow.channels
+        and not (sp.csr_array(path.weight) != sp.eye_array(flow.channels)).nnz
+    )
+
+
+def at_least(value: Value, least: float) -> Divisor:
+    """For a floor other than 0, which would be a ReLU."""
+    if not (0 < least <= 1 and _counts_features(linear(value))):
+        raise Unrepresentable(f"clamps at {least:g}")
+    return Divisor(linear(value))
+
+
+def divide(first: Value, second: Value) -> Flow:
+    if is_constant(second):
+        with np.errstate(divide="ignore"):
+            return linear(first).times(1 / dense(second).astype(float))
+    count = second.count if isinstance(second, Divisor) else linear(second)
+    on_features = isinstance(first, Flow) and not first.bias.any() and _counts_features(count)
+    if not on_features or any(path.source != FEATURES or path.chain for path in linear(first).paths):
+        raise Unrepresentable("divides by something that depends on the features")
+    if not isinstance(second, Divisor) and not count.bias.min() > 0:
+        raise Unrepresentable("divides by the number of features, which flips can bring to 0; clamp that at 1")
+    flow = linear(first)
+    if count.expand(flow.shape).axis != flow.axis:
+        raise Unrepresentable("divides channels by the nodes' numbers of features")
+    return replace(flow, paths=tuple(replace(path, source=NORMALISED) for path in flow.paths))
+
+
+def matmul(first: Value, second: Value) -> Flow:
+    if not is_constant(first) and not is_constant(second):
+        raise Unrepresentable(ATTENTION)
+    flow, matrix = (linear(second), first) if is_constant(first) else (linear(first), second)
+    matrix = sp.csr_array(matrix).astype(float) if sp.issparse(matrix) else dense(matrix).astype(float)
+    if matrix.ndim == 1:
+        axis = max(0, len(flow.shape) - 1 - is_constant(first))
+        return squeeze(flow.along(axis, matrix[None]), [axis])
+    if np.prod(matrix.shape[:-2]) != 1:
+        raise Unrepresentable("multiplies by a batch of matrices")
+    if len(flow.shape) == 1:
+        result = flow.along(
+            0, matrix.reshape(matrix.shape[-2:]) if is_constant(first) else matrix.reshape(matrix.shape[-2:]).T, True
+        )
+        return result.reshape((*matrix.shape[:-2], *result.shape))
+    flow, matrix = flow.reshape((1,) * (matrix.ndim - len(flow.shape)) + flow.shape), matrix.reshape(matrix.shape[-2:])
+    return flow.along(-2, matrix, True) if is_constant(first) else flow.along(-1, matrix.T, True)
+
+
+def moved(value: Value, method: str, *arguments: Any) -> Value:
+    """Reshape or expand, which a divisor and a tail can take too."""
+    if isinstance(value, Divisor):
+        return Divisor(getattr(value.count, method)(*arguments))
+    if isinstance(value, Tail):
+        return replace(value, scores=getattr(value.scores, method)(*arguments))
+    return getattr(value, method)(*arguments)
+
+
+def squeeze(flow: Flow, axes: Sequence[int]) -> Flow:
+    gone = {axis % len(flow.shape) for axis in axes}
+    if flow.axis in gone:
+        raise Unrepresentable("pools over all nodes")
+    return flow.reshape([size for axis, size in enumerate(flow.shape) if axis not in gone])
+
+
+def total(value: Value, axes: Sequence[int] | None, keep: bool, mean: bool = False) -> Flow:
+    flow = linear(value)
+    axes = list(axes or range(len(flow.shape)))
+    for axis in axes:
+        if axis % len(flow.shape) == flow.axis:
+            raise Unrepresentable("pools over all nodes")
+        flow = flow.along(axis, np.full((1, flow.shape[axis]), 1 / flow.shape[axis] if mean else 1.0))
+    return flow if keep else squeeze(flow, axes)
+
+
+def concatenate(values: Sequence[Value], axis: int) -> Flow:
+    sizes = [(dense(value) if is_constant(value) else linear(value)).shape[axis] for value in values]
+    ends, result = np.cumsum(sizes), None
+    for value, size, end in zip(values, sizes, ends, strict=True):
+        if is_constant(value):
+            widths = [(0, 0)] * dense(value).ndim
+            widths[axis] = end - size, ends[-1] - end
+            part: Any = np.pad(dense(value), widths)
+        else:
+            part = linear(value).along(axis, selection(np.arange(end - size, end), ends[-1]).T.tocsr())
+        result = part if result is None else add(result, part)
+    return linear(result)
+
+
+def index_list(index: Array, axis: int) -> Array:
+    """The list behind an index that was broadcast along all other axes."""
+    line = np.moveaxis(index, axis, 0)[(slice(None), *[slice(1)] * (index.ndim - 1))]
+    if (np.moveaxis(index, axis, 0) != line).any():
+        raise Unrepresentable("picks other nodes in each channel")
+    return line.ravel()
+
+
+def scatter_add(base: Value, axis: int, index: Array, messages: Value) -> Flow:
+    """`index` is a list."""
+    size = (dense(base) if is_constant(base) else linear(base)).shape[axis]
+    if is_constant(messages):
+        raise Unrepresentable("scatters constants into its values")
+    return add(linear(messages).along(axis, selection(index, size).T.tocsr()), base)
+
+
+def batch_norm(value: Value, scale: Any, shift: Any, mean: Array, variance: Array, epsilon: float) -> Flow:
+    flow = linear(value)
+    factor = (1.0 if scale is None else scale) / np.sqrt(variance.astype(float) + epsilon)
+    offset, shape = (0.0 if shift is None else shift) - mean * factor, (-1,) + (1,) * (len(flow.shape) - 2)
+    return flow.times(factor.reshape(shape)).plus(offset.reshape(shape))
+
+
+def tail(value: Value, function: str, axis: int | None = None) -> Tail:
+    """softmax and log_softmax take an axis. sigmoid may come first too, and log and exp only after one of those."""
+    before = value if isinstance(value, Tail) else Tail(linear(value), ())
+    if function in ("log", "exp") and not before.functions:
+        raise Unrepresentable(f"applies {function}, a smooth activation or a part of attention")
+    if axis is not None and not 1 < before.scores.channels == before.scores.channel_numbers().shape[axis]:
+        raise Unrepresentable(f"applies {function} over something other than the classes")
+    return Tail(before.scores, (*before.functions, function))
+
+
+def refusal(operation: str) -> Unrepresentable:
+    """For an operation that the algebra does not have."""
+    name = operation.lower().replace("_", "")
+    kinds = {
+        "max aggregation": ("max", "min"),
+        "a smooth activation": ("tanh", "elu", "gelu", "erf", "silu", "selu", "celu", "softplus", "mish", "swish"),
+        "a normalisation by the features' own statistics": ("norm", "var", "std"),
+    }
+    exact = name.removesuffix("out")
+    kind = next(
+        (k for k, words in kinds.items() if any(exact == w or (w in name and "smooth" not in k) for w in words)), ""
+    )
+    return Unrepresentable(f"applies {operation}" + f", which is {kind}" * bool(kind))

@@ -1,0 +1,118 @@
+"""Imports a PyTorch Geometric model: works out how it is called on its `Data`, and asks where that is not clear."""
+
+import copy
+import inspect
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gcnbench.core.arrays import plain_array
+from gcnbench.core.errors import InputError
+from gcnbench.core.model import Model
+from gcnbench.instances.importing.torch_models import Call, as_features, as_labels, import_call, run
+
+_NOT_WEIGHTS = ("batch", "size", "training", "mask")
+
+
+def _parameters(model: Any) -> list[str]:
+    """Of its forward; empty if that takes anything."""
+    forward = getattr(model, "_orig_mod", model).forward
+    if hasattr(forward, "schema"):
+        return [argument.name for argument in forward.schema.arguments[1:]]
+    parameters = inspect.signature(forward).parameters.values()
+    return [item.name for item in parameters if item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD)]
+
+
+def _edge_weights(data: Any) -> dict[str, Tensor]:
+    found = {name: getattr(data, name, None) for name in ("edge_weight", "edge_attr")}
+    return {name: w for name, w in found.items() if isinstance(w, Tensor) and w.shape[1:] in ((), (1,))}
+
+
+def _on_shared_data(model: Any, data: Any, features: Tensor) -> Any:
+    """For a forward that takes nothing, and reads `data.x` from its script."""
+    before, data.x = data.x, features
+    try:
+        return model()
+    finally:
+        data.x = before
+
+
+def _candidates(model: Any, data: Any) -> dict[str, Call]:
+    """The calls that its owner may have in mind, by how they are written."""
+    names, weights = _parameters(model), _edge_weights(data)
+    if len(names) == 1:
+        return {"model(data)": lambda x: model(copy.copy(data).update({"x": x})), "model(x)": model}
+
+    def bound(*arguments: Any, **named: Any) -> Call:
+        return lambda x: model(x, *arguments, **named)
+
+    graphs = {name: getattr(data, name, None) for name in ("edge_index", "adj_t", "adj")}
+    calls = {f"model(x, data.{name})": bound(graph) for name, graph in graphs.items() if graph is not None}
+    calls |= {} if names else {"model()": partial(_on_shared_data, model, data)}
+    weighted = {}
+    for name, weight in weights.items() if graphs["edge_index"] is not None else ():
+        if "edge_weight" in names:
+            weighted[f"model(x, data.edge_index, edge_weight=data.{name})"] = bound(data.edge_index, edge_weight=weight)
+        elif not names or (len(names) > 2 and names[2] not in _NOT_WEIGHTS):
+            weighted[f"model(x, data.edge_index, data.{name})"] = bound(data.edge_index, weight)
+    # Weights are surely meant if they have the parameter's own name, or if the layers leave the normalising to them.
+    layers = [module for module in model.modules() if type(module).__name__ in ("GCNConv", "GCN2Conv", "APPNP")]
+    bare = bool(layers) and not any(getattr(layer, "normalize", True) for layer in layers)
+    if "edge_weight" in names and "edge_weight" in weights and weighted:
+        return dict([next(iter(weighted.items()))])
+    return weighted if weighted and bare else calls | weighted
+
+
+def _same(first: list[Tensor], second: list[Tensor]) -> bool:
+    pairs = zip(map(plain_array, first), map(plain_array, second), strict=True)
+    return len(first) == len(second) and all(
+        a.shape == b.shape and np.allclose(a, b, 1e-5, 1e-6, True) for a, b in pairs
+    )
+
+
+def _choose_call(model: Any, data: Any, features: Tensor) -> tuple[str, Call]:
+    candidates, outputs, failures = _candidates(model, data), {}, []
+    for written, call in candidates.items():
+        try:
+            outputs[written] = run(model, call, features)
+        except InputError as error:
+            failures.append(f"called as {written}, {error}")
+    advice = "say how it is called, as in from_pyg(model, data, call=lambda x: {})"
+    if not outputs:
+        cause = failures[0] if failures else "the data has neither edge_index nor adj_t"
+        raise InputError(f"{cause}; {advice.format('model(x, adjacency)')}")
+    first, *others = outputs
+    for other in others:
+        if not _same(outputs[first], outputs[other]):
+            raise InputError(f"{first} and {other} give different scores; {advice.format(other)}")
+    return first, candidates[first]
+
+
+def from_pyg(model: Any, data: Any, *, call: Call | None = None, row_normalised: bool | None = None) -> Model:
+    """The network that a model computes on its `Data`, in evaluation mode. It is printed, and the model is not changed.
+
+    `call` takes features and gives the scores, as in `lambda x: model(x, data.edge_index, data.edge_attr)`.
+    `data.x` holds bits, or bits divided by their number; `row_normalised=True` says so where they cannot show it.
+    """
+    if not isinstance(getattr(data, "x", None), Tensor) or data.x.dim() != 2:
+        raise InputError("the data needs its features as a tensor x of shape [nodes, features]")
+    if call is not None and not callable(call):
+        raise InputError("call= takes a function from the features to the scores")
+    features, notes = as_features(model, data.x), []
+    if call is None:
+        written, call = _choose_call(model, data, features)
+        unused = [
+            f"data.{name}"
+            for name in _edge_weights(data)
+            if name not in written and written not in ("model(data)", "model()")
+        ]
+        notes = [f"called as {written}" + f", without {' or '.join(unused)}" * bool(unused)]
+    test = getattr(data, "test_mask", None)
+    usable = isinstance(test, Tensor) and test.dtype == torch.bool and test.shape == features.shape[:1]
+    labels = as_labels(getattr(data, "y", None), len(features))
+    return import_call(
+        model, call, features, row_normalised, labels, notes, {"test": plain_array(test)} if usable else {}
+    )

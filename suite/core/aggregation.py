@@ -1,0 +1,45 @@
+"""The usual ways to make an operator from a graph's edges."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from gcnbench.core.arrays import Array
+
+
+class Aggregation(NamedTuple):
+    """`D^-target_power (A + I) D^-source_power`, or the same without I. D has the row sums of what stands between."""
+
+    target_power: float
+    source_power: float
+    loops: bool
+    formula: str
+
+    def apply(self, edges: sp.csr_array, loops: Array | float = 1.0) -> sp.csr_array:
+        """`edges[u, k]` is an edge from k to u, and `loops` the diagonal that stands for I."""
+        matrix = edges + sp.diags_array(np.zeros(edges.shape[0]) + self.loops * loops)
+        degree = matrix.sum(axis=1)
+        left, right = (
+            np.power(degree, -power, where=degree > 0, out=np.zeros(len(degree))) if power else np.ones(len(degree))
+            for power in self[:2]
+        )
+        return sp.csr_array(sp.diags_array(left) @ matrix @ sp.diags_array(right))
+
+
+AGGREGATIONS = {
+    "symmetric": Aggregation(0.5, 0.5, True, "D^-1/2 (A + I) D^-1/2"),
+    "mean": Aggregation(1, 0, False, "D^-1 A, the neighbours' mean"),
+    "sum": Aggregation(0, 0, False, "A, the neighbours' sum"),
+    "mean-with-loops": Aggregation(1, 0, True, "D^-1 (A + I)"),
+    "sum-with-loops": Aggregation(0, 0, True, "A + I"),
+    "symmetric-without-loops": Aggregation(0.5, 0.5, False, "D^-1/2 A D^-1/2"),
+}
+
+
+def recognise(operator: sp.csr_array) -> list[Aggregation]:
+    """Those that give this operator from its own edges, taken as unweighted."""
+    pattern = operator.astype(bool).astype(float)
+    loops = sp.diags_array(pattern.diagonal())
+    made = ((rule, rule.apply(pattern - loops if rule.loops else pattern)) for rule in AGGREGATIONS.values())
+    return [rule for rule, matrix in made if not (abs(matrix - operator) > 1e-5 * operator).nnz]
