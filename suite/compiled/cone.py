@@ -118,7 +118,7 @@ def transfer(net: Net, cone: Cone, term: int, form: int, inputs: Array, outputs:
             add_product(scratch[row], wide, matrix, width, outputs[row])
 
 
-@inner
+@inlined
 def feed(net: Net, cone: Cone, layer: int, form: int, inputs: Array, outputs: Array, scratch: Array) -> None:
     """`transfer` for every term that joins `layer` to an earlier one."""
     for term in range(net.layers[layer, n.FIRST_TERM], net.layers[layer, n.END_TERM]):

@@ -128,7 +128,7 @@ def region_of(net: Net, edges: Edges, targets: Array, jobs: int = 1) -> Region:
         return partial(_clean_layer, net, field, layer, products, clean, np.empty(clean.shape[1]))
 
     for layer in range(len(net.layers)):
-        in_ranges(field.base[layer + 1] - field.base[layer], 2048, jobs, partial(start_worker, layer))
+        in_ranges(field.base[layer + 1] - field.base[layer], 8192, jobs, partial(start_worker, layer))
     return Region(field, clean, products if net.normalised else products[:0].copy())
 
 

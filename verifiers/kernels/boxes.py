@@ -33,6 +33,7 @@ def bound_neurons(
     moves = np.empty((net.entry.shape[1], 2, readers, len(scope.totals)))
     shape = (*moves.shape[:3], int(scope.totals[-1]) if rule.topk else 1) if record else (0, 0, 0, 0)
     extremes = Extremes(moves, np.zeros(shape, np.int64), np.zeros(shape))
+    layers = len(net.layers) if rule.tight else net.hidden  # only interval arithmetic goes on to the scores
     # Only a lone layer of ReLUs, with one term, can do with any box that shows a neuron to keep its sign.
     rule = Rule(rule.topk, rule.tight or net.hidden != 1 or net.layers[0, n.END_TERM] > 1)
     owners = np.repeat(terms, net.layers[terms[:, n.LAYER], n.WIDTH], axis=0)
@@ -42,16 +43,16 @@ def bound_neurons(
 
     def start_worker() -> Callable[[int, int], None]:
         sums = np.empty((4, net.bias.shape[1]))
-        return lambda budget, _: _propagate(net, region, moves, budget, limits[budget], sums)
+        return lambda budget, _: _propagate(net, region, layers, moves, budget, limits[budget], sums)
 
     in_ranges(len(scope.totals), 1, threads, start_worker)
     return Boxes(limits, extremes)
 
 
 @kernel
-def _propagate(net: Net, region: Region, moves: Array, budget: int, limits: Array, sums: Array) -> None:
+def _propagate(net: Net, region: Region, layers: int, moves: Array, budget: int, limits: Array, sums: Array) -> None:
     field, shift, radius, centre, spread = region.field, sums[0], sums[1], sums[2], sums[3]
-    for layer in range(len(net.layers)):
+    for layer in range(layers):
         width = net.layers[layer, n.WIDTH]
         for reader in range(field.base[layer + 1] - field.base[layer]):
             row = field.base[layer] + reader

@@ -130,11 +130,13 @@ def sweep(
             rival = next_rival(space.threat)
             if rival < 0:
                 break
+            enough = least if broken else max(least, 0.0)
+            if answers.bounds[instance, rival] > enough:  # an earlier sweep has shown that
+                continue
             unflipped = back_substitute(
                 net, target.clean, target.whole, space.lines, space.unsplit, label, rival, space.margin
             )
             unflipped -= allowance
-            enough = least if broken else max(least, 0.0)
             hurried = enough < unflipped and limits.total > 0 and not net.normalised
             cutoff = 0.999 * (enough - unflipped) / limits.total if hurried else 0.0
             while True:
@@ -142,8 +144,8 @@ def sweep(
                 if cutoff == 0.0 or count == limits.total or unflipped + change > enough:
                     break
                 cutoff = 0.0
-            bound = unflipped + change
-            answers.bounds[instance, rival], least = max(answers.bounds[instance, rival], bound), min(least, bound)
+            bound = answers.bounds[instance, rival] = max(answers.bounds[instance, rival], unflipped + change)
+            least = min(least, bound)
             if broken or bound > 0.0:
                 continue
             if screen is not None:

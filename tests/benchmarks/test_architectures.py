@@ -1,0 +1,82 @@
+"""How much is decided, and how fast, on the networks that people train. Run with `make benchmark`."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional
+from zoo import Wired, gnn, pyg, residual, row_normalised, two
+
+import gcnbench
+from gcnbench import Budget, registry
+from gcnbench.core.property import Properties, default_local
+from gcnbench.instances.builtin import load_dataset
+from gcnbench.instances.training.loop import train
+from gcnbench.instances.training.settings import Settings
+from support import answers
+
+OWN = {"row-normalised gcn": Settings("ce", row_normalise=True), "sage": Settings("ce", architecture="sage")}
+# By features and classes: the model, and whether it reads them row-normalised.
+IMPORTED = {
+    "kipf": lambda f, c: (gnn.GCN(f, 16, 2, c, dropout=0.5), True),
+    "batch-norm": lambda f, c: (gnn.GCN(f, 32, 2, c, dropout=0.5, norm="batch_norm"), False),
+    "graphconv": lambda f, c: (Wired(two, gnn.GraphConv(f, 32), gnn.GraphConv(32, c)), False),
+    "sgc": lambda f, c: (gnn.SGConv(f, c, K=2, cached=True), False),
+    "residual": lambda f, c: (Wired(residual, gnn.GCNConv(f, 32), gnn.GCNConv(32, 32), nn.Linear(32, c)), False),
+    "jumping": lambda f, c: (gnn.GCN(f, 32, 2, c, dropout=0.5, jk="cat"), False),
+    "gin": lambda f, c: (gnn.GIN(f, 32, 2, c, dropout=0.5), False),
+    "appnp": lambda f, c: (
+        Wired(lambda x, a, b, p: p(two(x, a, b)), nn.Linear(f, 32), nn.Linear(32, c), gnn.APPNP(10, 0.1)),
+        True,
+    ),
+}
+FEWER_NODES = {"gin": 100, "appnp": 100}
+
+
+def trained(name, dataset):
+    if name in OWN:
+        return train(dataset, OWN[name], progress=False)
+    torch.manual_seed(0)
+    x, labels = torch.tensor(dataset.graph.features.toarray()).float(), torch.tensor(dataset.labels)
+    net, normalised = IMPORTED[name](x.shape[1], int(labels.max()) + 1)
+    data = pyg.data.Data(row_normalised(x) if normalised else x, torch.tensor(np.stack(dataset.edges.nonzero())).long())
+    data, seen = pyg.transforms.ToSparseTensor()(data), torch.randperm(len(x))[: len(x) // 10]
+    adam = torch.optim.Adam(net.parameters(), 0.01, weight_decay=5e-4)
+    for _ in range(200 if normalised else 50):
+        adam.zero_grad()
+        functional.cross_entropy(net(data.x, data.adj_t)[seen], labels[seen]).backward()
+        adam.step()
+    return gcnbench.from_pyg(net, data)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("name", [*OWN, *IMPORTED])
+@pytest.mark.parametrize("graph", ["citeseer", "cora_ml"])
+def test_architecture(benchmark, data, graph, name):
+    dataset = load_dataset(graph, data)
+    model, local = trained(name, dataset), default_local(dataset.graph.feature_count)
+    nodes = np.random.RandomState(481516).choice(model.graph.node_count, 500, replace=False)[: FEWER_NODES.get(name)]
+    properties = Properties.sweep(model, [Budget(total, local) for total in (1, 5, 10, 20)], nodes)
+    verifiers = {key: registry.one(key).load() for key in ("poly-topk", "poly-jensen", "exact")}
+    verifiers["exact"].warm_up()
+    answers(verifiers["poly-topk"], model, properties.take(np.arange(1)))
+    found = {"poly-jensen": benchmark.pedantic(answers, (verifiers["poly-jensen"], model, properties, 5))}
+    found["poly-topk"] = answers(verifiers["poly-topk"], model, properties, 5)
+    left = {
+        key: [row for row, o in enumerate(outcomes) if o.verdict not in ("sat", "unsat")]
+        for key, outcomes in found.items()
+    }
+    rest = answers(verifiers["exact"], model, properties.take(np.array(left["poly-jensen"], int)), 5)
+    assert all(
+        ours.bound >= theirs.bound for ours, theirs in zip(found["poly-jensen"], found["poly-topk"], strict=True)
+    )
+    figures = {key: len(rows) for key, rows in left.items()} | {
+        "exact": sum(outcome.verdict == "timeout" for outcome in rest),
+        "instances": len(properties),
+        "ms": round(1000 * benchmark.stats["mean"] / len(properties), 2),
+        "accuracy": round(100 * np.mean(model.predictions == dataset.labels), 1),
+    }
+    benchmark.extra_info.update(figures)
+    print(f"\n{benchmark.name}: {json.dumps(figures)}")
