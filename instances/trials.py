@@ -1,15 +1,15 @@
 """Tiny instances with enumerated answers, made to catch a verifier that is wrong."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
 from gcnbench.core.graph import Graph
-from gcnbench.core.layers import Layer
-from gcnbench.core.model import Model
+from gcnbench.core.layers import FEATURES, Block, Layer, Term
+from gcnbench.core.model import BLOCKS, ROW_NORMALISED, Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Budget, Properties, Property
 from gcnbench.instances.enumeration import Enumeration
@@ -63,6 +63,18 @@ def _needle(seed: int, lead: float) -> Model:
     )
 
 
+def _with_skips(model: Model, seed: int) -> Model:
+    """A two-layer GCN with a second operator, a term from the features to the scores, and a bias by node."""
+    random, (first, last), graph = np.random.default_rng([seed, 6]), model.blocks, model.graph
+    own = Term(FEATURES, random.normal(size=first.terms[0].weight.shape))
+    skip = Term(FEATURES, random.normal(size=(graph.feature_count, last.width)), operator=1)
+    blocks = [
+        Block([*first.terms, own], first.bias, relu=True),
+        Block([*last.terms, skip], random.normal(size=(graph.node_count, last.width))),
+    ]
+    return Model(replace(graph, others=[sp.triu(graph.adjacency)]), blocks)
+
+
 def trials(seed: int) -> Iterator[Trial]:
     budgets = [Budget(0), Budget(1), Budget(3, 1), Budget(2, 2, "add"), Budget(4, 2, "delete"), Budget(20)]
     for widths, convolve in (((3,), None), ((6, 3), None), ((6, 2), (True, False)), ((5, 4, 3), None)):
@@ -83,6 +95,12 @@ def trials(seed: int) -> Iterator[Trial]:
     for kind, lead in (("needle", 0.5), ("needle", 1 - 2**-12), ("exact tie", 1.0)):
         model = _needle(seed, lead)
         yield Trial(kind, model, Properties.sweep(model, [Budget(4), Budget(5), Budget(12), Budget(12, 4)]))
+    model = random_model([seed, 5], 3, 4, (6, 3), density=0.7)
+    for kind, richer in (
+        (BLOCKS, _with_skips(model, seed)),
+        (ROW_NORMALISED, Model(replace(model.graph, row_normalised=True), model.layers)),
+    ):
+        yield Trial(kind, richer, Properties.sweep(richer, budgets, [0, 2]))
 
 
 def objection(outcome: Outcome, worst: float) -> str | None:

@@ -75,7 +75,7 @@ class PolyJensen(KernelVerifier):
             for rival in np.argsort(bounds, kind="stable")[: np.count_nonzero(bounds <= 0)].tolist():
                 if not instance.out_of_time:
                     trees[rival] = Tree(instance, rival)
-                    trees[rival].tighten()
+                    trees[rival].tighten_root()
             for tree in sorted(trees.values(), key=lambda tree: tree.bounder.ceiling) if self.branches else ():
                 tree.exhaust()
         except Counterexample as witness:

@@ -97,13 +97,17 @@ def _listed(rows: list[Row], path: Path, known: Collection[str], first_row: str 
             )
         source, target = (name if name in known else plain_id(name) for name in (named["source"], named["target"]))
         edges.append(Edge(line, source, target, weight))
-        if named.get("type", "").lower() == "undirected" and source != target:
+        if (kind := named.get("type", "").lower()) not in ("", "directed", "undirected"):
+            raise InputError(f"{path}, line {line}: the type {one_line(kind)!r} is neither Directed nor Undirected")
+        if kind == "undirected" and source != target:
             edges.append(Edge(line, target, source, weight))
     return edges, notes
 
 
 def _is_comment(row: Row, known: Collection[str]) -> bool:
-    return row.cells[0].startswith(("#", "%")) and row.cells[0] not in known
+    """Above the edges, a comment needs no space after its mark. A spreadsheet's error is none."""
+    first = row.cells[0]
+    return first.startswith(("#", "%")) and first not in known and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A", first)
 
 
 def read_edges(
@@ -119,7 +123,7 @@ def read_edges(
         # The last comment before the edges may be their heading, as in `#to from`.
         names = {cell.lstrip("#%").lower() for cell in rows[start - 1].cells} if 0 < start < len(rows) else set()
         heads = names & _HEADINGS["source"] and names & _HEADINGS["target"] and len(names) == len(rows[start].cells)
-        rows = rows[start - 1 : start] * bool(heads) + [row for row in rows[start:] if not _is_comment(row, known)]
+        rows = rows[start - 1 : start] * bool(heads) + rows[start:]
     elif kind_of_file(path) == NPY and content.shape != (len(known),) * 2:
         rows = [
             Row(at, [f"{value:.1f}" if value % 1 == 0 else str(value) for value in row])

@@ -45,13 +45,15 @@ def _read_bundle(path: Path, choices: Choices) -> Dataset:
 
 
 def _read_labels(path: Path, dataset: Dataset) -> Array:
-    """One for each node in order, or each in the last column of a row that starts with its node's id."""
+    """One for each node in order, or each after its node's id."""
     nodes = dataset.graph.node_count
     if kind_of_file(path) == NPY:
         return _checked_labels(np.nan_to_num(read_npy(path), nan=-1), nodes, f"{path}: it")
     rows = rows_by_node(path, nodes)
     if all(len(row.cells) == 1 for row in rows):
         return class_numbers([row.cells[0] for row in rows])
+    for line, cells in (row for row in rows if len(row.cells) > 2):
+        raise InputError(f"{path}, line {line}: {len(cells)} cells, but a row is a class, or a node id and its class")
     by_id = {plain_id(cells[0]): cells[-1] if cells[1:] else "" for _, cells in rows}
     names = dataset.node_names or [str(node) for node in range(nodes)]
     for name in (name for name in names if plain_id(name) not in by_id):

@@ -39,7 +39,7 @@ def value_of(cell: str) -> float | None:
 
 def plain_id(cell: str) -> str:
     """A whole number without the decimals that numpy.savetxt and pandas give it. Any other id as it is."""
-    value = parse_number(cell) if re.fullmatch(r"\d+\.\d+(e[+-]\d+)?", cell) else None
+    value = parse_number(cell) if re.fullmatch(r"\d+(\.\d+|(\.\d+)?[eE][+-]\d+)", cell) else None
     return str(int(value)) if value is not None and value.is_integer() else cell
 
 
@@ -56,7 +56,7 @@ def counts_up(cells: Sequence[str]) -> bool:
 def class_numbers(cells: Sequence[str]) -> Array:
     """Whole numbers stand for themselves, and names are numbered in sorted order."""
     labels = [plain_id(unicodedata.normalize("NFKC", cell).casefold()) for cell in cells]
-    names = sorted(set(labels) - {"", "-1"})
+    names = sorted(set(labels) - {"", "-1", "nan", "n/a"})
     numeric = all(name.isdecimal() and len(name) < 5 for name in names)
     number = {name: int(name) if numeric else at for at, name in enumerate(names)}
     return np.array([number.get(label, -1) for label in labels])

@@ -159,6 +159,8 @@ def test_dotted_keys_and_labels_in_a_file(tmp_path):
         (gzip.compress(pickle.dumps(EDGES)), "a pickle"),
         (gzip.compress(b"0,1\n" * 99)[:-9], "damaged gzip"),
         (b'<?xml version="1.0"?>\n<graphml xmlns="">', "GraphML"),
+        (b"source,target,type\n0,2,both\n", "neither Directed nor Undirected"),
+        (b"#REF!,2\n2,0\n", "node '#REF!' is not in"),
         (b"graph [\n  node [\n", "GML"),
         (b"PAR1\x15\x04", "Parquet"),
         (b"\x89HDF\r\n", "HDF5"),
@@ -169,5 +171,5 @@ def test_dotted_keys_and_labels_in_a_file(tmp_path):
     ],
 )
 def test_what_is_not_read_is_named(tmp_path, content, message):
-    with pytest.raises(InputError, match=rf"e\.txt: .*{message}"):
+    with pytest.raises(InputError, match=rf"e\.txt.*{message}"):
         read(tmp_path, lambda path: path.write_bytes(content))

@@ -6,8 +6,11 @@ import onnxruntime
 import pytest
 import vnnlib
 
-from gcnbench.formats.folder import read_folder
-from support import cli, read_csv, refusal, save_inputs
+from gcnbench import Budget, Instance, Property
+from gcnbench.core.property import Properties
+from gcnbench.core.rounding import float32_noise
+from gcnbench.formats.folder import Benchmark, read_folder, write_folder
+from support import awkward_model, cli, plain_model, read_csv, refusal, save_inputs
 
 
 def test_file_based_and_in_memory_runs_agree(tmp_path):
@@ -98,3 +101,26 @@ def test_the_portable_form(tmp_path, tiny_model, free):
 def test_gigabytes_are_not_written_unasked(tmp_path):
     assert "--yes" in refusal("generate", "demo", "--portable", "--out", tmp_path / "portable")
     assert not (tmp_path / "portable").exists()
+
+
+@pytest.mark.parametrize("seed", range(0, 60, 2))
+def test_the_portable_form_and_the_cut_of_any_network(tmp_path, seed):
+    model = awkward_model(seed).with_two_classes()
+    instance = Instance(model, Property(0, 0, (1,), Budget(3)), 1.0, tmp_path)
+    files, part = instance.files("portable-2.0"), instance.cut()
+    values = np.random.default_rng(seed).integers(2, size=(1, files.inputs)).astype(np.float32)
+    expected = model.scores(flips := files.witness(values[0]))[0]
+    noise = float32_noise(model, 0, flips)
+    np.testing.assert_allclose(
+        onnxruntime.InferenceSession(files.onnx).run(None, {"X": values})[0][0], expected, 0, noise
+    )
+    inside = [(part.nodes.tolist().index(node), feature) for node, feature in flips]
+    np.testing.assert_allclose(part.model.scores(inside)[0], expected, 0, noise)
+
+
+def test_a_stored_network_with_one_score_is_not_certified(tmp_path):
+    model = plain_model(0, widths=(4, 1))
+    write_folder(tmp_path / "old", [Benchmark.in_memory("old", model, Properties.sweep(model, [Budget(5)]), 1.0)])
+    cli("run", tmp_path / "old", "--verifiers", "exact", "--out", tmp_path / "run")
+    rows = read_csv(tmp_path / "run" / "results.csv")
+    assert {(row["verdict"], "one score" in row["note"]) for row in rows} == {("unsupported", True)}

@@ -178,6 +178,16 @@ def test_marabou_on_other_budgets_and_layers(budget, convolve):
 
 
 @needs_marabou
+def test_marabou_reads_blocks_but_no_normalised_rows():
+    models = {trial.kind: trial.model for trial in trials(0)}
+    exact, marabou, refused = (
+        [o.verdict for total in (0, 3) for o in gcnbench.verify(models[kind], Budget(total, 2), [0, 2], verifier=v)]
+        for kind, v in (("blocks", "exact"), ("blocks", "marabou"), ("row-normalised", "marabou"))
+    )
+    assert (marabou, set(exact), set(refused)) == (exact, {"sat", "unsat"}, {"unsupported"})
+
+
+@needs_marabou
 def test_marabou_does_not_certify_an_exact_tie():
     tie = next(trial for trial in trials(0) if trial.kind == "exact tie")
     assert gcnbench.verify(tie.model, Budget(5), verifier="marabou", timeout=100)[0].verdict == "sat"

@@ -9,7 +9,7 @@ from gcnbench.verifiers.search.branching import branch
 from gcnbench.verifiers.search.instance import OpenInstance
 from gcnbench.verifiers.search.subproblem import Subproblem
 
-ROOT_ROUNDS, ROOT_STEPS = 10, 60
+ROOT_ROUNDS, ROOT_STEPS = 10, 250
 ROUNDS, STEPS = 3, 40  # on each subproblem below the root
 STALL = 0.15  # a round must close this share of the gap for another to follow
 
@@ -36,7 +36,10 @@ class Tree:
         make, bar = (evidence.codes[settled & side] for side in (evidence.reduced_cost < 0, evidence.reduced_cost > 0))
         return subproblem.settling(self.instance, make, bar)
 
-    def tighten(self, rounds: int = ROOT_ROUNDS, steps: int = ROOT_STEPS) -> Evidence | None:
+    def tighten_root(self) -> None:
+        self._tighten(ROOT_ROUNDS, ROOT_STEPS)
+
+    def _tighten(self, rounds: int, steps: int) -> Evidence | None:
         """Bound the newest subproblem until that stops paying. None if it is closed, or could not be bounded."""
         evidence = None
         for _ in range(rounds):
@@ -56,7 +59,7 @@ class Tree:
     def exhaust(self) -> None:
         """Search until every subproblem is closed or time is up. Raises Counterexample on a witness."""
         while self.open and not self.instance.out_of_time:
-            waiting, evidence = len(self.open), self.tighten(ROUNDS, STEPS)
+            waiting, evidence = len(self.open), self._tighten(ROUNDS, STEPS)
             if len(self.open) < waiting:
                 continue
             subproblem = self.open[-1]
