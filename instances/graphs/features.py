@@ -181,6 +181,25 @@ def _label_column(
     return next(iter(found), None), []
 
 
+def _as_triples(heading: list[str], rows: Sequence[Row], id_at: int | None, path: Path) -> Features | None:
+    """If a heading names a column of feature numbers, or if the rows can be nothing else."""
+    if heading:
+        start, valued = int(is_index_heading(heading[0])), "value" in heading
+        numbered = [
+            at for at, cell in enumerate(heading) if _FEATURE_ID.fullmatch(cell) or (valued and cell == "feature")
+        ]
+        if not numbered or len(heading) - start > 3:
+            return None
+        rows = [Row(line, cells[start:]) for line, cells in rows]
+        return _from_triples(rows, (id_at or start) - start, numbered[0] - start, path)
+    if len(rows[0].cells) != 3 or any(value_of(row.cells[2]) != 1 for row in rows):
+        return None
+    pairs = {(value_of(row.cells[0]), value_of(row.cells[1])) for row in rows}
+    repeats_nodes = len({row.cells[0] for row in rows}) < len(rows) == len(pairs)
+    counts = any((value or 0) > 1 for pair in pairs for value in pair)
+    return _from_triples(rows, 0, 1, path) if repeats_nodes and counts else None
+
+
 def _from_table(rows: list[Row], path: Path) -> Features:
     width, notes = len(rows[0].cells), []
     heading = [cell.lower() for cell in rows.pop(0).cells] if _has_heading(rows) else []
@@ -195,25 +214,9 @@ def _from_table(rows: list[Row], path: Path) -> Features:
         if len(cells) > width or (len(cells) <= max(feature_at, default=0) and not listed):
             raise InputError(f"{path}, line {line}: {len(cells)} cells, but the first row has {width}")
         cells += [""] * (width - len(cells))
-    first_column = [row.cells[0] for row in rows]
-    repeats = len(set(first_column)) < len(rows) and id_at is None
-    numbered = [
-        at
-        for at, cell in enumerate(heading)
-        if _FEATURE_ID.fullmatch(cell) or (cell == "feature" and "value" in heading)
-    ]
-    if numbered and width - len(skipped) <= 3:
-        return _from_triples(
-            [Row(row.line, row.cells[len(skipped) :]) for row in rows],
-            (id_at or len(skipped)) - len(skipped),
-            numbered[0] - len(skipped),
-            path,
-        )
-    if repeats and not heading and width == 3 and all(value_of(row.cells[2]) == 1 for row in rows):
-        pairs = {(value_of(row.cells[0]), value_of(row.cells[1])) for row in rows}
-        if len(pairs) == len(rows) and any((value or 0) > 1 for pair in pairs for value in pair):
-            return _from_triples(rows, 0, 1, path)
-    if id_at is None and label_at != 0 and _holds_ids(first_column):
+    if triples := _as_triples(heading, rows, id_at, path):
+        return triples
+    if id_at is None and label_at != 0 and _holds_ids([row.cells[0] for row in rows]):
         id_at, feature_at = 0, feature_at[1:]
         listed = len(feature_at) == 1 and bool(heading and _LIST_HEADING.fullmatch(heading[feature_at[0]]))
     if id_at is None:

@@ -34,6 +34,13 @@ class Assembly:
         self.blocks: list[Block] = []
         self.operators: list[sp.csr_array] = []
 
+    def _number(self, operator: sp.csr_array) -> int:
+        for number, known in enumerate(self.operators):
+            if not (known != operator).nnz:
+                return number
+        self.operators.append(operator)
+        return len(self.operators) - 1
+
     def _route(self, path: Path) -> _Route:
         chain, weight = [], dense(path.weight)
         for matrix in path.chain:
@@ -45,12 +52,8 @@ class Assembly:
             if is_diagonal(operator) and operator.nnz == self.nodes and np.ptp(operator.data) == 0:
                 weight = weight * operator.data[0]
                 continue
-            weight, operator = -weight if operator.data.min(initial=0) < 0 else weight, abs(operator.astype(np.float32))
-            number = next(
-                (at for at, known in enumerate(self.operators) if not (known != operator).nnz), len(self.operators)
-            )
-            self.operators[number:number] = [operator] * (number == len(self.operators))
-            chain.append(number)
+            weight = -weight if operator.data.min(initial=0) < 0 else weight
+            chain.append(self._number(abs(operator.astype(np.float32))))
         return _Route(path.source, tuple(chain), weight)
 
     def _append(self, terms: Sequence[Term], bias: Array | None = None, relu: bool = False) -> int:
@@ -95,7 +98,7 @@ class Assembly:
         return self._append(terms, bias[0] if (bias == bias[0]).all() else bias, relu)
 
     def relu(self, value: Value, slope: Array | float = 0.0) -> Flow:
-        """With a `slope` below zero it is leaky: `(1 - slope) * relu(z) + slope * z`."""
+        """With a `slope` on the negative side it is leaky: `(1 - slope) * relu(z) + slope * z`."""
         flow, slope = linear(value), np.asarray(slope, float)
         if (slope == 1).all() or reads_features(flow):
             return flow
@@ -105,10 +108,7 @@ class Assembly:
     def finish(self, value: Value) -> tuple[Model, tuple[str, ...]]:
         """The model whose scores these are, and the functions that follow them."""
         scores, functions = (value.scores, value.functions) if isinstance(value, Tail) else (linear(value), ())
-        if (
-            scores.channels not in (1, scores.shape[-1])
-            or scores.axis == len(scores.shape) - 1 < scores.channels - 1 + scores.axis
-        ):
+        if scores.channels > 1 and scores.shape[scores.axis :] != (scores.rows, scores.channels):
             raise Unrepresentable(f"gives scores of shape {list(scores.shape)}, not [nodes, classes]")
         used = {self._block(scores, False)}
         for index in range(len(self.blocks) - 1, -1, -1):

@@ -1,6 +1,7 @@
 """Imports an ONNX file that another program wrote. onnxruntime works out all that does not depend on the features."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from gcnbench.instances.importing import checks
 from gcnbench.instances.importing.assembly import Assembly
 from gcnbench.instances.importing.flow import Unrepresentable
 from gcnbench.instances.importing.onnx_rules import apply_node
-from gcnbench.instances.importing.operations import Value
+from gcnbench.instances.importing.operations import Value, follow
 from gcnbench.instances.prepare import Dataset
 
 _BY_SHAPE = ("Shape", "Size")
@@ -155,12 +156,9 @@ def import_onnx(
     values |= dict(zip(constants, found, strict=True))
     for node in nodes:
         given = [values.get(name) for name in node.input]
-        try:
-            for cause in (value for value in given if isinstance(value, Unrepresentable)):
-                raise cause
-            results: list[Any] = apply_node(assembly, node, given)
-        except Unrepresentable as cause:
-            results = [cause] * len(node.output)
+        causes = [value for value in given if isinstance(value, Unrepresentable)]
+        made = causes[0] if causes else follow(one_line(node.op_type), partial(apply_node, assembly, node, given))
+        results: list[Any] = [made] * len(node.output) if isinstance(made, Unrepresentable) else made
         values |= {name: result for name, result in zip(node.output, results, strict=False) if name}
     try:
         if isinstance(result := values[scores], Unrepresentable):

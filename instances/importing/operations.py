@@ -1,19 +1,28 @@
 """The operations that torch and ONNX have in common, on flows and constants."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from gcnbench.core.arrays import Array
+from gcnbench.core.errors import describe
 from gcnbench.core.layers import FEATURES
 from gcnbench.instances.importing.flow import Flow, Unrepresentable, selection
 
 NORMALISED = -2  # as a source: the features, which the model itself has divided by their number
 ATTENTION = "weighs by the features themselves, as attention does"
 _NEGLIGIBLE = 1e-6  # beside a count of 1, as in `x / (x.sum(1) + 1e-12)`
+_KINDS = {
+    "arg(max|min)": "a class, where the scores are needed",
+    "max|min": "max aggregation",
+    "^(tanh|[cgs]?elu|erf|silu|softplus|mish|(hard)?swish)$": "a smooth activation",
+    "norm|var|std": "a normalisation by the features' own statistics",
+}
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -122,13 +131,10 @@ def matmul(first: Value, second: Value) -> Flow:
         return squeeze(flow.along(axis, matrix[None]), [axis])
     if np.prod(matrix.shape[:-2]) != 1:
         raise Unrepresentable("multiplies by a batch of matrices")
-    if len(flow.shape) == 1:
-        result = flow.along(
-            0, matrix.reshape(matrix.shape[-2:]) if is_constant(first) else matrix.reshape(matrix.shape[-2:]).T, True
-        )
-        return result.reshape((*matrix.shape[:-2], *result.shape))
-    flow, matrix = flow.reshape((1,) * (matrix.ndim - len(flow.shape)) + flow.shape), matrix.reshape(matrix.shape[-2:])
-    return flow.along(-2, matrix, True) if is_constant(first) else flow.along(-1, matrix.T, True)
+    batch, matrix = matrix.shape[:-2], matrix.reshape(matrix.shape[-2:])
+    axis, matrix = (max(-2, -len(flow.shape)), matrix) if is_constant(first) else (-1, matrix.T)
+    result = flow.along(axis, matrix, new_hop=True)
+    return result.reshape(batch[max(0, len(flow.shape) - 2) :] + result.shape)
 
 
 def moved(value: Value, method: str, *arguments: Any) -> Value:
@@ -206,14 +212,15 @@ def tail(value: Value, function: str, axis: int | None = None) -> Tail:
 
 def refusal(operation: str) -> Unrepresentable:
     """For an operation that the algebra does not have."""
-    name = operation.lower().replace("_", "")
-    kinds = {
-        "max aggregation": ("max", "min"),
-        "a smooth activation": ("tanh", "elu", "gelu", "erf", "silu", "selu", "celu", "softplus", "mish", "swish"),
-        "a normalisation by the features' own statistics": ("norm", "var", "std"),
-    }
-    exact = name.removesuffix("out")
-    kind = next(
-        (k for k, words in kinds.items() if any(exact == w or (w in name and "smooth" not in k) for w in words)), ""
-    )
-    return Unrepresentable(f"applies {operation}" + f", which is {kind}" * bool(kind))
+    kinds = [kind for pattern, kind in _KINDS.items() if re.search(pattern, operation.lower())]
+    return Unrepresentable(f"applies {operation}" + (f", which is {kinds[0]}" if kinds else ""))
+
+
+def follow(operation: str, rule: Callable[[], Result]) -> Result | Unrepresentable:
+    """What a rule gives, or why it cannot."""
+    try:
+        return rule()
+    except Unrepresentable as cause:
+        return cause
+    except (ValueError, TypeError, LookupError, AttributeError) as error:  # a form that the rule does not expect
+        return Unrepresentable(f"applies {operation} in a form that cannot be followed ({describe(error)})")

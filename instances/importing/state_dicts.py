@@ -1,7 +1,7 @@
 """Torch state dicts. They hold weights and names, so the layers are read off the names and the rest is assumed."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,23 +22,27 @@ _KEY = re.compile(r"(?:(.*?)\.)??(?:(lin|lin_l|lin_r|lin_rel|lin_root)\.)?(weigh
 Module = dict[str, Array]  # by the end of the key, such as lin.weight
 
 
-def _nested(saved: TorchFile, value: Any, place: str = "", depth: int = 0) -> Iterator[tuple[str, dict[Any, Any]]]:
+def _nested(saved: TorchFile) -> dict[str, dict[Any, Any]]:
     """Every dict, below a checkpoint's top, that holds tensors alone with a matrix among them."""
-    if not isinstance(value, dict | list | tuple) or depth > 3:
-        return
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-        if isinstance(item, dict) and all(isinstance(name, str) for name in item):
-            arrays = [saved.array(entry) for entry in item.values()]
-            if all(array is not None for array in arrays) and any(np.ndim(array) == 2 for array in arrays):  # type: ignore[arg-type]
-                yield f"{place}{key}", item
-                continue
-        if key != "state":  # an optimiser's
-            yield from _nested(saved, item, f"{place}{key}.", depth + 1)
+    found, waiting, seen = dict[str, Any](), [("", saved.content)], set()
+    while waiting:
+        name, value = waiting.pop()
+        if not isinstance(value, dict | list | tuple) or id(value) in seen or name == "state":  # an optimiser's
+            continue
+        seen.add(id(value))
+        arrays = list(map(saved.array, value.values())) if isinstance(value, dict) and name else []
+        if all(array is not None for array in arrays) and any(getattr(array, "ndim", 0) == 2 for array in arrays):
+            found[name + "'" * (name in found)] = dict(value)
+        else:
+            waiting += [
+                (str(key), item) for key, item in (value.items() if isinstance(value, dict) else enumerate(value))
+            ]
+    return found
 
 
 def _read_arrays(path: Path) -> dict[str, Array]:
     saved = read_torch_file(path)
-    state, nested = saved.content, dict(_nested(saved, saved.content))
+    state, nested = saved.content, _nested(saved)
     named = [state[key] for key in _WRAPPERS if isinstance(state, dict) and key in state]
     if not named and len(nested) > 1:
         raise InputError(f"{path}: it holds several state dicts ({one_line(', '.join(nested))}); {_ADVICE}")
@@ -67,7 +71,7 @@ def _modules(arrays: dict[str, Array]) -> dict[str, Module]:
         name, part = match[1] or "", match[2]
         own = f"{name}.lin".lstrip(".")
         # A GCNConv's `lin` has no bias, and is its only child. Any other `lin` is a layer of its own.
-        siblings = [other for other in arrays if other.startswith(f"{name}.".lstrip(".")) and other != f"{own}.weight"]
+        siblings = (other for other in arrays if other.startswith(f"{name}.".lstrip(".")) and other != f"{own}.weight")
         if part == "lin" and set(siblings) - {f"{name}.bias".lstrip(".")}:
             name, part = own, None
         modules.setdefault(name, {})[f"{part}.{match[3]}" if part else match[3]] = value
@@ -109,6 +113,8 @@ def read_state_dict(path: Path, convolve: Sequence[bool] | None = None, features
                 elif spelling == "weight":  # its shape cannot tell, so it goes with the layers before it
                     weights = [stored.T if any(turned) else stored]
                     assumed.append(f"{one_line(name)!r} is stored as {'[out, in]' if any(turned) else '[in, out]'}")
+                if spelling == "weight" and bias is not None:
+                    assumed.append(f"{one_line(name)!r} adds its bias after it aggregates")
             rule = _PAIRS[pair] if pair else "symmetric"
             aggregations += [rule] * (kind and rule not in aggregations)
             operators = [aggregations.index(rule) if kind else None, None]

@@ -1,6 +1,7 @@
 """Follows the features through torch's primitive operations, while the model runs once."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -89,16 +90,14 @@ class Trace(TorchDispatchMode):
             values: Any = {key: self.value_of(item) for key, item in given.items() if key != "out"}
         except Unrepresentable as cause:
             values = cause
+        if random:
+            values = Unrepresentable("draws random numbers, as dropout does while training")
         result = function(*args, **kwargs)
         outputs = list(tensors_in(result))
         self.branched |= not outputs and result is not None
         for number, output in enumerate(outputs or list(tensors_in(args))[: schema.is_mutable]):
-            try:
-                if isinstance(values, Unrepresentable) or random:
-                    raise Unrepresentable("draws random numbers, as dropout does while training") if random else values
-                value = self._apply(name, values, output, number)
-            except Unrepresentable as cause:
-                value = cause
+            spoilt = isinstance(values, Unrepresentable)
+            value = values if spoilt else op.follow(name, partial(self._apply, name, values, output, number))
             self._note(output, value, written=schema.is_mutable)
         return result
 
