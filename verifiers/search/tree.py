@@ -37,9 +37,9 @@ class Tree:
         return subproblem.settling(self.instance, make, bar)
 
     def tighten_root(self) -> None:
-        self._tighten(ROOT_ROUNDS, ROOT_STEPS)
+        self.tighten(ROOT_ROUNDS, ROOT_STEPS)
 
-    def _tighten(self, rounds: int, steps: int) -> Evidence | None:
+    def tighten(self, rounds: int, steps: int) -> Evidence | None:
         """Bound the newest subproblem until that stops paying. None if it is closed, or could not be bounded."""
         evidence = None
         for _ in range(rounds):
@@ -59,7 +59,7 @@ class Tree:
     def exhaust(self) -> None:
         """Search until every subproblem is closed or time is up. Raises Counterexample on a witness."""
         while self.open and not self.instance.out_of_time:
-            waiting, evidence = len(self.open), self._tighten(ROUNDS, STEPS)
+            waiting, evidence = len(self.open), self.tighten(ROUNDS, STEPS)
             if len(self.open) < waiting:
                 continue
             subproblem = self.open[-1]
