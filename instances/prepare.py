@@ -103,10 +103,10 @@ def _edges(edges: sp.coo_array, decider: _Decider) -> tuple[sp.csr_array, Array]
     return sp.csr_array(matrix - sp.diags_array(loops * (rule == "reset"))), added
 
 
-def is_row_normalised(values: sp.csr_array, tolerance: float = 1e-3) -> bool:
+def is_row_normalised(values: sp.csr_array) -> bool:
     """Whether each row is some bits divided by their number, and that makes a difference."""
     counts = np.diff(values.indptr)
-    return counts.max() > 1 and np.allclose(values.data * np.repeat(counts, counts), 1, 0, tolerance)
+    return counts.max() > 1 and np.allclose(values.data * np.repeat(counts, counts), 1, rtol=0, atol=1e-3)
 
 
 def prepare(edges: sp.coo_array, features: Any, choices: Choices, required: Collection[str] = ()) -> Dataset:
@@ -118,14 +118,15 @@ def prepare(edges: sp.coo_array, features: Any, choices: Choices, required: Coll
         raise InputError("a feature value is NaN or infinite")
     decider = _Decider(choices, required)
     matrix, loops = _edges(edges, decider)
-    normalised = bool(values.nnz and choices.binarise_above is None and is_row_normalised(values))
+    looks_normalised = bool(values.nnz and is_row_normalised(values))
+    normalised = looks_normalised and choices.binarise_above is None
     if normalised:
         decider.notes.append(
             "the features are row-normalised bits: flips act on the bits, and --binarise-above 0 reads them raw"
         )
     odd = 0 if normalised else np.count_nonzero(values.data != 1)
     bits = values > decider.decide("binarise_above", odd, "feature values are not 0 or 1")
-    if not normalised and values.nnz and is_row_normalised(values):
+    if looks_normalised and not normalised:
         decider.notes.append("the features were row-normalised; if the network reads them so, give --row-normalise")
     graph = Graph(AGGREGATIONS["symmetric"].apply(matrix, loops), bits)
     return Dataset(graph, matrix, loops, notes=decider.notes, came_normalised=normalised)

@@ -13,7 +13,7 @@ from gcnbench.core.graph import Graph
 from gcnbench.core.layers import FEATURES, Block, Term
 from gcnbench.core.model import Model
 from gcnbench.formats.files import MAX_WIDTH, check_shape
-from gcnbench.instances.importing.flow import Flow, Path, Unrepresentable, is_diagonal
+from gcnbench.instances.importing.flow import Flow, Path, Unrepresentable, is_diagonal, same_matrix
 from gcnbench.instances.importing.operations import NORMALISED, Tail, Value, dense, linear, reads_features
 
 
@@ -36,7 +36,7 @@ class Assembly:
 
     def _number(self, operator: sp.csr_array) -> int:
         for number, known in enumerate(self.operators):
-            if not (known != operator).nnz:
+            if same_matrix(known, operator):
                 return number
         self.operators.append(operator)
         return len(self.operators) - 1

@@ -5,7 +5,7 @@ the rows compose operators, and those along the channels compose weights.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -163,16 +163,16 @@ class Flow:
         raise Unrepresentable("scales each channel of each node or edge by a factor of its own")
 
 
-def _same(first: sp.csr_array, second: sp.csr_array) -> bool:
+def same_matrix(first: sp.csr_array, second: sp.csr_array) -> bool:
     return first is second or (first.shape == second.shape and not (first != second).nnz)
 
 
-def _merged(paths: Sequence[Path], same: Callable[[Any, Any], bool] = _same) -> tuple[Path, ...]:
+def _merged(paths: Sequence[Path]) -> tuple[Path, ...]:
     kept: list[Path] = []
     for path in paths:
         for at, other in enumerate(kept):
             alike = (other.source, len(other.chain)) == (path.source, len(path.chain))
-            if alike and all(map(same, other.chain, path.chain)):
+            if alike and all(map(same_matrix, other.chain, path.chain)):
                 kept[at] = replace(other, weight=other.weight + path.weight)
                 break
         else:

@@ -46,8 +46,7 @@ def _gemm(first: Any, second: Any, bias: Any, named: dict[str, Any]) -> Value:
         value if not named.get(key) else value.T if op.is_constant(value) else linear(value).permute([1, 0])
         for value, key in ((first, "transA"), (second, "transB"))
     )
-    constant = op.is_constant(first) and op.is_constant(second)
-    product = op.multiply(first @ second if constant else op.matmul(first, second), named.get("alpha", 1.0))
+    product = op.multiply(op.matmul(first, second), named.get("alpha", 1.0))
     return product if bias is None else op.add(product, op.multiply(bias, named.get("beta", 1.0)))
 
 

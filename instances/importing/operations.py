@@ -121,7 +121,9 @@ def divide(first: Value, second: Value) -> Flow:
     return replace(flow, paths=tuple(replace(path, source=NORMALISED) for path in flow.paths))
 
 
-def matmul(first: Value, second: Value) -> Flow:
+def matmul(first: Any, second: Any) -> Any:
+    if is_constant(first) and is_constant(second):
+        return dense(first @ second)
     if not is_constant(first) and not is_constant(second):
         raise Unrepresentable(ATTENTION)
     flow, matrix = (linear(second), first) if is_constant(first) else (linear(first), second)

@@ -154,9 +154,7 @@ def _sum(first: Value, second: Value, factor: float) -> Value:
 
 
 def _addmm(_: Assembly, base: Value, first: Any, second: Any, beta: float, alpha: float) -> Value:
-    product = (
-        op.matmul(first, second) if not (op.is_constant(first) and op.is_constant(second)) else op.dense(first @ second)
-    )
+    product = op.matmul(first, second)
     product = product if alpha == 1 else op.multiply(product, alpha)
     return _sum(product, base, beta) if beta else product
 

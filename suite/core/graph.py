@@ -1,7 +1,7 @@
 """The nodes' binary features, and the fixed operators with which a network mixes nodes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -79,9 +79,6 @@ class Graph:
         if len(pairs):
             bits = bits != sp.csr_array((np.ones(len(pairs), bool), pairs.T), shape=bits.shape)
         return sp.diags_array(1 / np.maximum(np.diff(bits.indptr), 1)) @ bits if self.row_normalised else bits
-
-    def with_operators(self, operators: Sequence[Any]) -> "Graph":
-        return replace(self, adjacency=operators[0], others=operators[1:])
 
     def among(self, nodes: Array) -> "Graph":
         """The graph on some nodes, numbered in their order. Edges keep their weights."""
