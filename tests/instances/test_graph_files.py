@@ -156,8 +156,8 @@ def test_dotted_keys_and_labels_in_a_file(tmp_path):
     ("content", "message"),
     [
         (pickle.dumps(EDGES), "a pickle"),
-        (gzip.compress(pickle.dumps(EDGES)), "a pickle"),
-        (gzip.compress(b"0,1\n" * 99)[:-9], "damaged gzip"),
+        (gzip.compress(pickle.dumps(EDGES), mtime=0), "a pickle"),
+        (gzip.compress(b"0,1\n" * 99, mtime=0)[:-9], "damaged gzip"),
         (b'<?xml version="1.0"?>\n<graphml xmlns="">', "GraphML"),
         (b"source,target,type\n0,2,both\n", "neither Directed nor Undirected"),
         (b"#REF!,2\n2,0\n", "node '#REF!' is not in"),
