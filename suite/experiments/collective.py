@@ -16,7 +16,7 @@ from gcnbench.core.errors import InputError, SoundnessError, say
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import ERROR, UNSAT
 from gcnbench.core.property import Budget, Flips, Properties
-from gcnbench.formats.files import claim_folder, read_npz, write_json, write_npz, write_text
+from gcnbench.formats.files import claim_folder, read_json, read_npz, write_json, write_npz, write_text
 from gcnbench.formats.known_answers import witness_text
 from gcnbench.formats.layout import COLLECTIVE_MANIFEST, CURVE
 from gcnbench.harness.api import verdicts
@@ -85,6 +85,13 @@ def _radii(folder: Path, model: Model, entry: Entry, question: Question, jobs: i
     limits = pd.DataFrame({"node": range(nodes), "limit": search.certified, "capped": search.certified == search.cap})
     write_text(folder / "limits.csv", limits.to_csv(index=False))
     return search.failed
+
+
+def stored_timeout(folder: Path, default: float) -> float:
+    """That of the work in a folder, which can only be resumed with the same."""
+    path = folder / COLLECTIVE_MANIFEST
+    timeout = read_json(path, 2).get("settings", {}).get("timeout") if path.exists() else None
+    return timeout if isinstance(timeout, int | float) else default
 
 
 def certify_collectively(

@@ -5,7 +5,6 @@ from functools import cached_property
 from pathlib import Path
 
 from gcnbench import registry
-from gcnbench.batch import DEFAULT_TIMEOUT
 from gcnbench.core.errors import say
 from gcnbench.core.property import Flips
 from gcnbench.experiments import collective, training
@@ -18,8 +17,7 @@ from gcnbench.instances.benchmarks import Selection, builtin_benchmark
 from gcnbench.instances.builtin import GRAPHS
 
 _EXACT_SECONDS = 5.0
-# Bisection asks just where a proof is hardest, and limits for deletions run into the hundreds.
-_JENSEN_PROBE_SECONDS = 0.05
+_PROBE_SECONDS = 3600.0  # out of reach: the verifiers' steps are fixed, so the curves are the same on every machine
 # Dual does not tell additions from deletions in the paper, so its one curve is for any flips.
 _CURVES: list[tuple[str, Flips]] = [
     ("dual-f", "both"),
@@ -60,10 +58,10 @@ class Paper:
     def collective(self) -> None:
         budgets = (0, 20, 100, 500, 1000) if self.quick else collective.PAPER_BUDGETS
         for verifier, flips in _CURVES:
-            timeout = _JENSEN_PROBE_SECONDS if verifier == "poly-jensen" else DEFAULT_TIMEOUT
-            question, entry = collective.Question(flips, None, budgets, timeout), registry.one(verifier)
+            entry = registry.one(verifier)
             for benchmark in self.benchmarks[:1] if self.quick else self.benchmarks:
                 folder = self.folder / COLLECTIVE_PART / f"{benchmark.name}-{verifier}-{flips}"
+                question = collective.Question(flips, None, budgets, collective.stored_timeout(folder, _PROBE_SECONDS))
                 collective.certify_collectively(folder, benchmark.name, benchmark.model, entry, question, self.jobs)
 
     def training(self) -> None:

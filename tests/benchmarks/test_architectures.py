@@ -56,9 +56,21 @@ def trained(name, dataset):
 @pytest.mark.parametrize("graph", ["citeseer", "cora_ml"])
 def test_architecture(benchmark, data, graph, name):
     dataset = load_dataset(graph, data)
-    model, local = trained(name, dataset), default_local(dataset.graph.feature_count)
-    nodes = np.random.RandomState(481516).choice(model.graph.node_count, 500, replace=False)[: FEWER_NODES.get(name)]
-    properties = Properties.sweep(model, [Budget(total, local) for total in (1, 5, 10, 20)], nodes)
+    measure(benchmark, dataset, trained(name, dataset), (1, 5, 10, 20), FEWER_NODES.get(name))
+
+
+@pytest.mark.parametrize("layers", [3, 4])
+@pytest.mark.parametrize("graph", ["citeseer", "cora_ml", "pubmed"])
+def test_depth(benchmark, data, graph, layers):
+    dataset = load_dataset(graph, data)
+    model = train(dataset, Settings("ce", hidden=(32,) * (layers - 1)), progress=False)
+    measure(benchmark, dataset, model, (1, *range(5, 51, 5)))
+
+
+def measure(benchmark, dataset, model, totals, count=None):
+    local = default_local(dataset.graph.feature_count)
+    nodes = np.random.RandomState(481516).choice(model.graph.node_count, 500, replace=False)[:count]
+    properties = Properties.sweep(model, [Budget(total, local) for total in totals], nodes)
     verifiers = {key: registry.one(key).load() for key in ("poly-topk", "poly-jensen", "exact")}
     verifiers["exact"].warm_up()
     answers(verifiers["poly-topk"], model, properties.take(np.arange(1)))

@@ -49,7 +49,7 @@ def choose(job: Job, flat: float, space: Workspace, tuning: Tuning | None, out: 
             if not job.rivals[instance, rival]:
                 continue
             if tuning is not None:
-                count = mixed_bound(job, instance, rival, space, tuning)[1]
+                count = mixed_bound(job, instance, rival, 0.0, space, tuning)[1]
             else:
                 back_substitute(
                     net,

@@ -23,11 +23,12 @@ from gcnbench.verifiers.kernels.charges import Charges, new_charges, set_charges
 from gcnbench.verifiers.kernels.effects import excess, focus, new_hinges, propagate, set_hinges
 from gcnbench.verifiers.kernels.knapsack import claim
 from gcnbench.verifiers.kernels.relax import PARALLEL, back_substitute, new_lines, tangents
-from gcnbench.verifiers.kernels.scan import most_harmful
+from gcnbench.verifiers.kernels.scan import most_harmful, within_slack
 from gcnbench.verifiers.kernels.sweep import Answers, Job, Workspace, attack, limits_of, list_rivals, load, next_rival
 
 _MOMENTUM = 0.5
 _ATTACK_ROUNDS = 4
+_DEEP_SPARE = 0.9  # charges that pass through a layer are dear
 
 
 class Tuning(NamedTuple):
@@ -71,15 +72,21 @@ def load_hinges(job: Job, instance: int, space: Workspace, tuning: Tuning) -> No
 
 
 @inner
-def mixed_bound(job: Job, instance: int, rival: int, space: Workspace, tuning: Tuning) -> tuple[float, int]:
-    """The bound for the present slopes and mixes, and the number of flips, in `space.scan.chosen`, that attain it."""
+def mixed_bound(
+    job: Job, instance: int, rival: int, spare: float, space: Workspace, tuning: Tuning
+) -> tuple[float, int]:
+    """The bound for the present slopes and mixes, and the number of flips, in `space.scan.chosen`, that attain it.
+
+    A positive bound may instead give up the share `spare` of the margin, to save most of the scan.
+    """
     net, target, relaxation = job.net, space.target, tuning.relaxation
     constant = back_substitute(
         net, target.clean, target.whole, relaxation.lines, space.unsplit, job.label[instance], rival, space.margin
     )
     set_charges(net, target, space.margin, relaxation.mix, relaxation.tilt, tuning.charges)
-    change, count = most_harmful(
-        net, job.table, target, space.margin.slope, tuning.charges, limits_of(job, instance), 0.0, space.scan
+    slack = spare * (constant - job.allowance[instance])
+    change, count = within_slack(
+        net, job.table, target, space.margin.slope, tuning.charges, limits_of(job, instance), slack, space.scan
     )
     return constant + change - job.allowance[instance], count
 
@@ -158,7 +165,7 @@ def _tune(
     clear_rows(net.layers, target.whole, net.hidden, tuning.ascent.mix_step)
     best, damping = -np.inf, 1.0
     for step in range(steps):
-        bound, count = mixed_bound(job, instance, rival, space, tuning)
+        bound, count = mixed_bound(job, instance, rival, _DEEP_SPARE * (net.hidden > 1), space, tuning)
         answers.bounds[instance, rival] = max(answers.bounds[instance, rival], bound)
         if bound > 0.0 or attack(job, instance, count, space, answers) or step == steps - 1:
             return

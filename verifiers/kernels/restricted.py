@@ -26,6 +26,7 @@ class Columns(NamedTuple):
     local: int
     mode: int
     normalised: bool
+    unsorted: bool  # no local budget binds, and the total is so large that sorting would take most of the time
 
 
 class Chooser(NamedTuple):
@@ -69,8 +70,45 @@ def _repair(order: Array, score: Array, depth: int) -> None:
 
 
 @inner
+def _select(order: Array, score: Array, depth: int) -> None:
+    """Bring the `depth` lowest scores to the front, with the greatest of them last. Few have changed sides."""
+    greatest, least = -np.inf, np.inf
+    for at in range(depth):
+        greatest = max(greatest, score[order[at]])
+    for at in range(depth, len(order)):
+        least = min(least, score[order[at]])
+    begin, end, least = depth, depth, min(least, greatest)
+    for at in range(depth - 1, -1, -1):
+        if score[order[at]] >= least:
+            begin -= 1
+            order[at], order[begin] = order[begin], order[at]
+    for at in range(depth, len(order)):
+        if score[order[at]] < greatest:
+            order[at], order[end] = order[end], order[at]
+            end += 1
+    while end - begin > 1:  # Hoare's selection, on those in doubt
+        pivot, left, right = score[order[depth - 1]], begin, end - 1
+        while left <= right:
+            while score[order[left]] < pivot:
+                left += 1
+            while score[order[right]] > pivot:
+                right -= 1
+            if left <= right:
+                order[left], order[right] = order[right], order[left]
+                left, right = left + 1, right - 1
+        begin, end = left if right < depth - 1 else begin, right + 1 if depth - 1 < left else end
+
+
+@inner
 def _greedy(columns: Columns, score: Array, part: int, work: Chooser, picks: Array) -> tuple[float, int]:
     order, used = work.order[part], work.used
+    if columns.unsorted:
+        _select(order, score, min(columns.total, len(score)))
+        total, count = 0.0, 0
+        for column in order[: columns.total]:
+            picks[count], total = column, total + min(score[column], 0.0)
+            count += score[column] < 0.0
+        return total, count
     while True:
         depth = min(work.depth[part], len(score))
         _repair(order, score, depth)

@@ -240,3 +240,24 @@ def most_harmful(
     if net.normalised:
         return _knapsack(net, table, target, slope, charges, limits, scan)
     return _greedy(net, table, target, slope, charges, limits, cutoff, scan)
+
+
+@inlined
+def within_slack(
+    net: Net,
+    table: Table,
+    target: Target,
+    slope: Array,
+    charges: Charges | None,
+    limits: Limits,
+    slack: float,
+    scan: Scan,
+) -> tuple[float, int]:
+    """As `most_harmful`, but any lower bound above `-slack` will do, which takes far fewer flips to show."""
+    hurried = slack > 0.0 and limits.total > 0 and not net.normalised
+    cutoff = -0.999 * slack / limits.total if hurried else 0.0
+    while True:
+        change, count = most_harmful(net, table, target, slope, charges, limits, cutoff, scan)
+        if cutoff == 0.0 or count == limits.total or change > -slack:
+            return change, count
+        cutoff = 0.0

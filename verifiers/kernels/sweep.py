@@ -11,7 +11,7 @@ from gcnbench.compiled.jit import inlined, inner, kernel
 from gcnbench.compiled.net import Edges, Net
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.relax import Coefficients, Lines, Splits, back_substitute, relax
-from gcnbench.verifiers.kernels.scan import Limits, Scan, most_harmful
+from gcnbench.verifiers.kernels.scan import Limits, Scan, within_slack
 from gcnbench.verifiers.kernels.table import Table
 
 
@@ -137,13 +137,8 @@ def sweep(
                 net, target.clean, target.whole, space.lines, space.unsplit, label, rival, space.margin
             )
             unflipped -= allowance
-            hurried = enough < unflipped and limits.total > 0 and not net.normalised
-            cutoff = 0.999 * (enough - unflipped) / limits.total if hurried else 0.0
-            while True:
-                change, count = most_harmful(net, job.table, target, space.margin.slope, None, limits, cutoff, scan)
-                if cutoff == 0.0 or count == limits.total or unflipped + change > enough:
-                    break
-                cutoff = 0.0
+            slack = unflipped - enough
+            change, count = within_slack(net, job.table, target, space.margin.slope, None, limits, slack, scan)
             bound = answers.bounds[instance, rival] = max(answers.bounds[instance, rival], unflipped + change)
             least = min(least, bound)
             if broken or bound > 0.0:

@@ -14,15 +14,14 @@ from gcnbench.verifiers.kernels.pricing import Restricted
 from gcnbench.verifiers.kernels.relax import Coefficients, Lines, Splits, back_substitute, tangents
 from gcnbench.verifiers.kernels.source_scan import dot
 
-CANDIDATES = 24  # of flips to bring in, and then of exchanges, in one round
+ENTERING, LEAVING, PAIRS = range(3)
 
 
 class Exchange(NamedTuple):
     flips: FlipList
     used: Array  # [slot]
-    keys: Array  # [2, CANDIDATES]
+    keys: Array  # [ENTERING to PAIRS, candidate]: three heaps
     items: Array
-    without: Array  # [member], the margin if it leaves
     members: Array
 
 
@@ -30,15 +29,22 @@ class Exchange(NamedTuple):
 def _try(
     net: Net, target: Target, problem: Restricted, count: int, leaving: int, entering: int, work: Exchange, tried: Pass
 ) -> None:
-    """Run the members without the one at `leaving`, and with the column `entering`. Either may be -1."""
+    """Run the members without the column `leaving`, and with `entering`. Either may be -1."""
     columns, size = problem.columns.flips, 0
     for at in range(count + 1):
-        column = entering if at == count else -1 if at == leaving else work.members[at]
-        if column >= 0:
+        column = entering if at == count else work.members[at]
+        if column >= 0 and column != leaving:
             work.flips.source[size], work.flips.feature[size] = columns.source[column], columns.feature[column]
             work.flips.sign[size] = columns.sign[column]
             size += 1
     run(net, target, work.flips, size, problem.cone, tried)
+
+
+@inner
+def _offer(work: Exchange, heap: int, size: int, key: float, item: int) -> int:
+    if size == work.keys.shape[1] and key >= work.keys[heap, 0]:
+        return size
+    return keep_least(work.keys[heap], work.items[heap], size, work.keys.shape[1], key, item)
 
 
 @kernel
@@ -58,11 +64,11 @@ def improve(
 ) -> float:
     """Exchange one of the `chosen` columns at a time while that lowers the margin, and return the margin.
 
-    The gradient proposes flips to bring in. Each flip is then tried alone, and the likeliest exchanges together.
+    The gradient proposes flips to bring in and to take out. Each is tried alone, and then the likeliest pairs.
     """
     columns, current = problem.columns, np.inf
     for turn in range(rounds + 1):
-        count, kept, pairs = 0, 0, 0
+        count, entrants, leavers, pairs = 0, 0, 0, 0
         for slot in range(len(work.used)):
             work.used[slot] = 0
         for column in range(len(chosen)):
@@ -79,42 +85,31 @@ def improve(
             if column == 0 or columns.slot[column] != columns.slot[column - 1]:
                 collect(net, target.field, columns.flips.source[column], margin.slope, tried.move)
             gradient = dot(tried.move, problem.move[column], len(tried.move))
-            if (
-                not chosen[column]
-                and columns.flips.feature[column] < len(net.entry)
-                and (kept < CANDIDATES or gradient < work.keys[0, 0])
-            ):
-                kept = keep_least(work.keys[0], work.items[0], kept, CANDIDATES, gradient, column)
-        for at in range(count):
-            _try(net, target, problem, count, at, -1, work, tried)
-            work.without[at] = margin_over(target, tried, label, rival)
-        for candidate in range(-1, kept):
-            entering = work.items[0, candidate] if candidate >= 0 else -1
+            if chosen[column]:
+                leavers = _offer(work, LEAVING, leavers, -gradient, column)
+            elif columns.flips.feature[column] < len(net.entry):
+                entrants = _offer(work, ENTERING, entrants, gradient, column)
+        for at in range(leavers):
+            _try(net, target, problem, count, work.items[LEAVING, at], -1, work, tried)
+            work.keys[LEAVING, at] = margin_over(target, tried, label, rival)
+        for candidate in range(-1, entrants):
+            entering = work.items[ENTERING, candidate] if candidate >= 0 else -1
             _try(net, target, problem, count, -1, entering, work, tried)
             gain, slot = margin_over(target, tried, label, rival) - current, columns.slot[entering]
-            for leaving in range(-1 if entering >= 0 and count < columns.total else 0, count):
-                frees = leaving >= 0 and columns.slot[work.members[leaving]] == slot
-                guess = gain + (work.without[leaving] if leaving >= 0 else current)
-                if (entering < 0 or work.used[slot] - frees < columns.room[slot]) and (
-                    pairs < CANDIDATES or guess < work.keys[1, 0]
-                ):
-                    pairs = keep_least(
-                        work.keys[1],
-                        work.items[1],
-                        pairs,
-                        CANDIDATES,
-                        guess,
-                        (entering + 1) * (count + 1) + leaving + 1,
-                    )
-        sort_pairs(work.keys[1], work.items[1], pairs)
+            for at in range(-1 if entering >= 0 and count < columns.total else 0, leavers):
+                leaving, without = (work.items[LEAVING, at], work.keys[LEAVING, at]) if at >= 0 else (-1, current)
+                frees = leaving >= 0 and columns.slot[leaving] == slot
+                if entering < 0 or work.used[slot] - frees < columns.room[slot]:
+                    pairs = _offer(work, PAIRS, pairs, gain + without, (entering + 1) * (len(chosen) + 1) + leaving + 1)
+        sort_pairs(work.keys[PAIRS], work.items[PAIRS], pairs)
         for pair in range(pairs):
-            entering, leaving = divmod(work.items[1, pair], count + 1)
+            entering, leaving = divmod(work.items[PAIRS, pair], len(chosen) + 1)
             _try(net, target, problem, count, leaving - 1, entering - 1, work, tried)
             if margin_over(target, tried, label, rival) < current - 1e-9 * (1.0 + abs(current)):
                 if entering:
                     chosen[entering - 1] = True
                 if leaving:
-                    chosen[work.members[leaving - 1]] = False
+                    chosen[leaving - 1] = False
                 break
         else:
             break

@@ -14,6 +14,9 @@ MOST_PRICES = 300_000  # neurons times columns, which bounds the time of one ste
 _PRICED_SHARE = 0.99  # of the looseness of the neurons without prices: the loosest that make this up get them
 _WORKING_SET = 7  # in budgets
 BREADTH = 2
+# An attack whose margin is under this share of the bound's gap starts again, from a random part of its flips.
+RESTARTS, _NEAR_MISS, _KEPT = 4, 0.2, 0.5
+UNPRICED_STEPS = 25  # enough to see which neurons need prices
 
 
 @dataclass(frozen=True)
@@ -70,13 +73,18 @@ class Bounder:
     def __init__(self, instance: OpenInstance, rival: int) -> None:
         self.instance, self.rival = instance, rival
         self.ceiling = np.inf  # the least margin of any attack so far
-        self._improved = np.inf
+        self._improved, self._random = np.inf, np.random.default_rng(0)
 
     def attack(self, restriction: Restriction, ascended: Ascended) -> None:
         """Raises Counterexample if the ascent's most harmful flips, or some near them, are a witness."""
         subproblem, chosen, margin = restriction.subproblem, ascended.attack, ascended.margin
-        if 0 < margin < self._improved and len(chosen):
-            self._improved, (chosen, margin) = margin, restriction.improve(chosen)
+        at_root = not len(subproblem.split)
+        if 0 < margin < (np.inf if at_root else self._improved) and len(chosen):
+            self._improved, (chosen, margin) = min(margin, self._improved), restriction.improve(chosen)
+        for _ in range(RESTARTS if at_root and len(subproblem.priced) else 0):
+            if 0 < margin < _NEAR_MISS * -ascended.bound:
+                other = restriction.improve(chosen & (self._random.random(len(chosen)) < _KEPT))
+                chosen, margin = other if other[1] < margin else (chosen, margin)
         if margin < self.ceiling:
             self.instance.attack(np.append(subproblem.made, subproblem.columns[chosen]))
             self.ceiling = max(margin, self.instance.allowance)
@@ -96,7 +104,8 @@ class Bounder:
         """The subproblem must have budget left."""
         instance, first = self.instance, not len(subproblem.columns)
         restriction = Restriction(instance, subproblem, self.rival)
-        ascended = restriction.ascend(0.05 * min(self.ceiling, 1.0), self.ceiling, 1 if first else steps)
+        steps = 1 if first else steps if len(subproblem.priced) else min(steps, UNPRICED_STEPS)
+        ascended = restriction.ascend(0.05 * min(self.ceiling, 1.0), self.ceiling, steps)
         if not first:
             self.attack(restriction, ascended)
         certificate = restriction.certify(ascended.duals, BROADEST_SCAN if first else BREADTH)

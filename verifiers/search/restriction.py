@@ -15,11 +15,14 @@ from gcnbench.verifiers.kernels.pricing import Duals, Restricted, apply_duals, d
 from gcnbench.verifiers.kernels.relax import Splits
 from gcnbench.verifiers.kernels.restricted import ADDITION, DELETION, EMPTY, Columns, new_chooser
 from gcnbench.verifiers.kernels.scan import most_harmful
-from gcnbench.verifiers.kernels.trying import CANDIDATES, Exchange, improve
+from gcnbench.verifiers.kernels.trying import Exchange, improve
 from gcnbench.verifiers.search.instance import OpenInstance
 from gcnbench.verifiers.search.subproblem import Subproblem
 
 EXCHANGES = 30  # the most in one attack
+# Flips to bring in, to take out, and pairs of them, that one exchange tries: as many as this effort allows.
+CANDIDATES, EXCHANGE_EFFORT = (24, 400), 40_000
+_LONGEST_SORT = 32
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,9 @@ class Restriction:
         starts = np.append(0, np.bincount(group, minlength=3 * len(sources)).cumsum())
         ones = centre.target.ones[sources * self.net.normalised]
         grouped, room = np.argsort(group, kind="stable").astype(np.uint32), centre.limits.local - centre.spent[sources]
-        return Columns(flips, slot, grouped, starts, sources, room, ones, *centre.limits[:3], self.net.normalised)
+        unsorted = len(slot) > 0 and bool(room.min() >= centre.limits.total > _LONGEST_SORT)
+        limits = *centre.limits[:3], self.net.normalised, unsorted
+        return Columns(flips, slot, grouped, starts, sources, room, ones, *limits)
 
     def _describe(self) -> Restricted:
         columns, cone, priced = self._columns(), self.scratch.tuning.cone, self.subproblem.priced
@@ -158,12 +163,13 @@ class Restriction:
     def improve(self, attack: Array) -> tuple[Array, float]:
         """A mask of columns that is at least as harmful as `attack`, and the margin that it leaves."""
         space, size, chosen = self.scratch.space, self.centre.limits.total + 1, attack.copy()
-        heaps = np.empty((2, CANDIDATES)), np.empty((2, CANDIDATES), np.int64)
+        one_try = size + self.problem.cone.row_start[self.net.hidden] * self.net.hidden**2
+        shape = 3, int(np.clip(EXCHANGE_EFFORT // one_try, *CANDIDATES))
+        heaps = np.empty(shape), np.empty(shape, np.int64)
         work = Exchange(
             new_flip_list(size),
             np.empty(len(self.subproblem.sources), np.int64),
             *heaps,
-            np.empty(size),
             np.empty(size, np.int64),
         )
         scratch = space.lines, space.unsplit, space.margin, space.tried, work

@@ -9,9 +9,9 @@ from gcnbench.verifiers.search.branching import branch
 from gcnbench.verifiers.search.instance import OpenInstance
 from gcnbench.verifiers.search.subproblem import Subproblem
 
-ROOT_ROUNDS, ROOT_STEPS = 10, 250
+ROOT_ROUNDS, ROOT_STEPS, ROOT_STALLS = 10, 250, 2
 ROUNDS, STEPS = 3, 40  # on each subproblem below the root
-STALL = 0.15  # a round must close this share of the gap for another to follow
+STALL = 0.15  # a round that closes less than this share of the gap has stalled
 
 
 class Tree:
@@ -37,9 +37,9 @@ class Tree:
         return subproblem.settling(self.instance, make, bar)
 
     def tighten_root(self) -> None:
-        self.tighten(ROOT_ROUNDS, ROOT_STEPS)
+        self.tighten(ROOT_ROUNDS, ROOT_STEPS, ROOT_STALLS)
 
-    def tighten(self, rounds: int, steps: int) -> Evidence | None:
+    def tighten(self, rounds: int, steps: int, stalls: int = 1) -> Evidence | None:
         """Bound the newest subproblem until that stops paying. None if it is closed, or could not be bounded."""
         evidence = None
         for _ in range(rounds):
@@ -50,6 +50,8 @@ class Tree:
             self.open[-1] = subproblem if subproblem.bound > 0 else self._narrow(subproblem, evidence)
             many_new = len(subproblem.priced) > 1.5 * len(before.priced)
             if max(evidence.hope, evidence.bound) - before.bound < STALL * -before.bound and not many_new:
+                stalls -= 1
+            if not stalls:
                 break
         if self.open[-1].bound > 0:
             self.close(self.open.pop())
