@@ -22,7 +22,8 @@ def mixing(model, term):
 
 def inputs_of_blocks(model, bits):
     """Every block's values before its ReLU, for bits [..., node, feature]."""
-    outputs, values = {FEATURES: bits}, []
+    divisor = np.maximum(bits.sum(-1, keepdims=True), 1) if model.graph.row_normalised else 1
+    outputs, values = {FEATURES: bits / divisor}, []
     for index, block in enumerate(model.blocks):
         values.append(sum(mixing(model, t) @ (outputs[t.source] @ t.weight) for t in block.terms) + block.bias)
         outputs[index] = values[-1].clip(0) if block.relu else values[-1]

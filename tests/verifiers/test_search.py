@@ -18,10 +18,11 @@ from gcnbench.verifiers.search.bounding import Bounder
 from gcnbench.verifiers.search.branching import branch
 from gcnbench.verifiers.search.instance import OpenInstance, Scratch
 from gcnbench.verifiers.search.restriction import Restriction
+from gcnbench.verifiers.search.subproblem import NONE
 from gcnbench.verifiers.search.tree import Tree
 from support import plain_model, random_blocks
 
-SEEDS, MARGIN, DEPTH = range(24), -1e-4, 12
+SEEDS, NORMALISED, MARGIN, DEPTH = range(24), range(24, 36), -1e-4, 12
 # With a few hundred features, these are the budgets whose sets of flips can still be listed.
 BUDGETS = [(Budget(2), 0.1), (Budget(2, 1), 0.1), (Budget(3, 2, "delete"), 0.1), (Budget(4, 2, "add"), 0.95)]
 
@@ -30,6 +31,8 @@ def margins(model, item, sets):
     """After each set of flat flips, in which -1 stands for none."""
     bits = model.graph.features.toarray()
     signs, outputs = np.append(1.0 - 2 * bits.ravel(), 0), {}
+    ones = bits.sum(1) + (signs[sets][:, :, None] * (sets[:, :, None] // bits.shape[1] == np.arange(3))).sum(axis=1)
+    divisor = np.maximum(ones, 1)[:, :, None] if model.graph.row_normalised else 1
     for index, block in enumerate(model.blocks):
         total = block.bias
         for term in block.terms:
@@ -38,7 +41,7 @@ def margins(model, item, sets):
                 for node, feature, sign in ((*np.divmod(flips, bits.shape[1]), signs[flips]) for flips in sets.T):
                     product[np.arange(len(sets)), node] += sign[:, None] * term.weight[feature]
             total = total + mixing(model, term) @ (
-                product if term.source == FEATURES else outputs[term.source] @ term.weight
+                product / divisor if term.source == FEATURES else outputs[term.source] @ term.weight
             )
         outputs[index] = total.clip(0) if block.relu else total
     return total[:, 0, item.label] - total[:, 0, item.rivals[0]]
@@ -51,9 +54,14 @@ def near_tie(seed):
     widths = [(12, 2), (8, 8, 2), (8, 4, 4, 2)][seed % 3]
     plain = plain_model(seed, 3, 200 if budget.total == 2 else 240, widths, density=1)
     bits = random.random(plain.graph.features.shape) < density
-    graph = Graph(plain.graph.adjacency.toarray() * random.uniform(0.3, 1.7, (3, 3)), bits)
+    if seed in NORMALISED and budget.flips != "add":
+        bits[1, np.flatnonzero(bits[1])[2:]] = False  # a row that can be emptied
+    operator = plain.graph.adjacency.toarray() * random.uniform(0.3, 1.7, (3, 3))
+    graph = Graph(operator, bits, row_normalised=seed in NORMALISED)
     blocks = (
-        random_blocks(random, graph, widths, lambda *shape: random.normal(size=shape)) if seed >= 12 else plain.blocks
+        random_blocks(random, graph, widths, lambda *shape: random.normal(size=shape))
+        if seed % 24 >= 12 or seed >= 30
+        else plain.blocks
     )
     # Each neuron starts near its kink, so that the bound has work to do.
     for index in range(len(blocks) - 1):
@@ -114,8 +122,9 @@ def descend(seed, monkeypatch):
         return subproblem, evidence
 
     with monkeypatch.context() as patch:
-        patch.setattr(Restriction, "certify", recomputed)
-        patch.setattr(Bounder, "bound", checked)
+        if seed not in NORMALISED:
+            patch.setattr(Restriction, "certify", recomputed)
+            patch.setattr(Bounder, "bound", checked)
         search = Tree(instance, 1)
         for _ in range(DEPTH):
             evidence = search.tighten(2, 40)
@@ -129,6 +138,11 @@ def descend(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_bound_equals_a_dense_one_and_the_optimum_is_kept(seed, monkeypatch):
+    assert descend(seed, monkeypatch)[0] == []
+
+
+@pytest.mark.parametrize("seed", NORMALISED)
+def test_the_optimum_is_kept_in_normalised_rows(seed, monkeypatch):
     assert descend(seed, monkeypatch)[0] == []
 
 
@@ -151,12 +165,29 @@ def test_dropping_the_pricing_of_outside_flips_is_caught(monkeypatch):
 
     monkeypatch.setattr(Restriction, "_known", unpriced)
     assert any("over all flips" in fault for seed in SEEDS[:6] for fault in descend(seed, monkeypatch)[0])
+    assert any("the optimum was lost" in descend(seed, monkeypatch)[0] for seed in NORMALISED)
 
 
 def test_an_inflated_reduced_cost_is_caught(monkeypatch):
     greedy = bounding._greedy
     monkeypatch.setattr(bounding, "_greedy", lambda *given: (greedy(*given)[0], 3 * greedy(*given)[1]))
     assert any("the optimum was lost" in descend(seed, monkeypatch)[0] for seed in SEEDS)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_large_budget_selects_the_flips_that_sorting_would(seed, monkeypatch):
+    model = plain_model(seed, 3, 200, (8, 2), density=1)
+    instance = open_instance(model, Property(0, 0, (1,), Budget(40 + 30 * seed)))
+    bounder = Bounder(instance, 1)
+    subproblem = Tree(instance, 1).open[0].with_columns(instance, instance.free_flips(NONE, NONE)[::2])
+    subproblem = bounder.bound(subproblem.with_priced(np.flatnonzero(instance.chords.shift[0] > 0)), 30)[0]
+    selected = Restriction(instance, subproblem, 1)
+    assert selected.problem.columns.unsorted
+    found = selected.certify(selected.starting_duals(), 1)
+    monkeypatch.setattr(restriction, "_LONGEST_SORT", np.inf)
+    expected = Restriction(instance, subproblem, 1).certify(selected.starting_duals(), 1)
+    assert found.allowed.size and found.allowed == pytest.approx(expected.allowed)
+    assert found.constant + found.least == pytest.approx(expected.constant + expected.least)
 
 
 def test_a_multipliers_allowance_has_the_gain_of_its_own_neuron():
