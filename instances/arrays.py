@@ -2,16 +2,16 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import scipy.sparse as sp
 
 from gcnbench.core.arrays import plain_array
 from gcnbench.core.errors import InputError
-from gcnbench.core.layers import make_layers
+from gcnbench.core.layers import as_blocks, make_layers
 from gcnbench.core.model import Model
 from gcnbench.instances.importing.checks import present
+from gcnbench.instances.network import Network
 from gcnbench.instances.prepare import Choices, prepare
 
 
@@ -46,5 +46,5 @@ def from_arrays(
     dataset = prepare(edges.T, features, choices, required=("direction", "edge_weights", "binarise_above"))
     for note in dataset.notes:
         logging.getLogger("gcnbench").warning(note)
-    graph = replace(dataset.graph, row_normalised=True) if row_normalised or dataset.came_normalised else dataset.graph
-    return present(Model(graph, make_layers(list(zip(weights, biases, kinds, strict=True)))))
+    blocks = as_blocks(make_layers(list(zip(weights, biases, kinds, strict=True))))
+    return present(Network(blocks, row_normalised=row_normalised or dataset.came_normalised).on(dataset))

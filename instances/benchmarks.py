@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,11 +12,15 @@ from gcnbench.batch import DEFAULT_TIMEOUT
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located
 from gcnbench.core.model import Model, checked_nodes
-from gcnbench.core.property import FLIPS, Budget, Flips, Properties, default_local
+from gcnbench.core.property import KINDS, Budget, Flips, Kind, Properties, default_local
+from gcnbench.core.threats import Perturb
 from gcnbench.formats.folder import Benchmark, read_folder
 from gcnbench.instances.builtin import NAMES, PAPER_BUDGETS, load_builtin
+from gcnbench.instances.graphs.fragile import with_listed_pairs
 from gcnbench.instances.labels import accuracy
 from gcnbench.instances.prepare import Dataset
+
+EDGE_BUDGETS = (1, 2, 5, 10)
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,17 @@ class Selection:
     flips: Flips | None = None
     nodes: Sequence[range] | None = None
     timeout: float | None = None
+    perturb: Perturb | None = None
+    isolate: bool = False
+    fragile: Sequence[str] = ()  # files
+
+    def __post_init__(self) -> None:
+        if (self.isolate or self.fragile) and self.perturb != "edges":
+            raise InputError("--isolate and --fragile are for --perturb edges")
+
+    def under_threat(self, model: Model, names: Sequence[str] | None) -> Model:
+        model = model.under(self.perturb or model.graph.threat.perturb)
+        return with_listed_pairs(model, self.fragile, names) if self.fragile else model
 
     def chosen_nodes(self, model: Model) -> Array:
         count = model.graph.node_count
@@ -36,9 +51,14 @@ class Selection:
 
 
 def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selection, **about: Any) -> Benchmark:
-    local = default_local(model.graph.feature_count) if selection.local is None else selection.local
-    budgets = [Budget(total, local, selection.flips or "both") for total in selection.budgets or PAPER_BUDGETS]
     with located(name):
+        model = selection.under_threat(model, dataset.node_names)
+        totals, local = PAPER_BUDGETS, cast(int | None, default_local(model.graph.feature_count))
+        if model.graph.topology:
+            name, totals, local = f"{name}-edges", EDGE_BUDGETS, None
+        kind = Kind(selection.flips or "both", model.graph.threat.perturb, selection.isolate)
+        local = local if selection.local is None else selection.local
+        budgets = [Budget(total, local, *kind) for total in selection.budgets or totals]
         properties = Properties.sweep(model, budgets, selection.chosen_nodes(model))
         if dataset.labels is not None and (known := dataset.labels >= 0).any():
             about["accuracy"] = accuracy(model, dataset.labels, known)
@@ -53,8 +73,14 @@ def builtin_benchmark(name: str, data: Path | None, selection: Selection) -> Ben
 def narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
     asked = benchmark.properties
     keep = np.isin(asked.node, selection.chosen_nodes(benchmark.model))
-    flips = selection.flips and FLIPS.index(selection.flips)
-    for column, wanted in ((asked.total, selection.budgets), (asked.local, selection.local), (asked.flips, flips)):
+    fitting = [
+        selection.flips in (None, kind.flips)
+        and selection.perturb in (None, kind.perturb)
+        and selection.isolate <= kind.isolate
+        for kind in KINDS
+    ]
+    keep &= np.array(fitting)[asked.flips]
+    for column, wanted in ((asked.total, selection.budgets), (asked.local, selection.local)):
         if wanted is not None:
             keep &= np.isin(column, wanted)
     kept = benchmark.take(keep)
@@ -67,6 +93,10 @@ def open_suite(suite: str, data: Path | None, selection: Selection) -> list[Benc
         return [builtin_benchmark(suite, data, selection)]
     if not Path(suite).is_dir():
         raise InputError(f"{suite} is neither a benchmark folder nor a built-in suite ({', '.join(NAMES)})")
+    if selection.fragile:
+        raise InputError(
+            f"{suite}: a folder's networks hold their fragile pairs, so --fragile is for `gcnbench generate`"
+        )
     whole = read_folder(Path(suite))
     with located(suite):
         kept = [narrow for benchmark in whole if len((narrow := narrowed(benchmark, selection)).properties)]
@@ -84,9 +114,9 @@ def sampled(benchmarks: list[Benchmark], count: int, seed: int) -> list[Benchmar
     return [benchmark.take(keep) for benchmark, keep in zip(benchmarks, chosen, strict=True) if keep.any()]
 
 
-def only_network(suite: str, data: Path | None) -> Benchmark:
+def only_network(suite: str, data: Path | None, selection: Selection | None = None) -> Benchmark:
     """For commands that ask their own questions of a suite's model."""
-    benchmarks = open_suite(suite, data, Selection())
+    benchmarks = open_suite(suite, data, selection if selection and suite in NAMES else Selection())
     if len(benchmarks) > 1:
         raise InputError(f"{suite} holds {len(benchmarks)} networks, but this command takes one")
     return benchmarks[0]

@@ -11,6 +11,7 @@ from gcnbench.core.model import Model
 from gcnbench.instances.download import fetch, is_upstream
 from gcnbench.instances.graphs.files import read_graph
 from gcnbench.instances.importing.state_dicts import read_state_dict
+from gcnbench.instances.network import Network
 from gcnbench.instances.prepare import Choices, Dataset
 from gcnbench.instances.synthetic import synthetic_graph
 
@@ -71,4 +72,5 @@ def _demo() -> tuple[Model, Dataset]:
     from gcnbench.instances.training.settings import Settings
 
     dataset = load_dataset("demo", None)
-    return train(dataset, Settings(method="ce", hidden=(16,), labelled=0.3, steps=1000), progress=False), dataset
+    model = train(dataset, Settings(method="ce", hidden=(16,), labelled=0.3, steps=1000), progress=False)
+    return Network(model.blocks).on(dataset), dataset

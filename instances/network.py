@@ -1,12 +1,19 @@
 """A network apart from any graph, as a weight file holds it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+import scipy.sparse as sp
+
+from gcnbench.core.aggregation import AGGREGATIONS
 from gcnbench.core.graph import Graph
 from gcnbench.core.layers import Block
 from gcnbench.core.model import Model
+from gcnbench.core.topology import MOST_LOOPS, Rule, Topology
 from gcnbench.instances.prepare import Dataset
+
+WEIGHTED = "its edges are repeated or have weights, as in an adjacency that was normalised or diffused beforehand"
 
 
 @dataclass(frozen=True)
@@ -17,7 +24,18 @@ class Network:
     assumed: Sequence[str] = ()  # what its file could not show, with the options that say otherwise
 
     def on(self, dataset: Dataset) -> Model:
-        return Model(graph_for(dataset, self.aggregations, self.row_normalised), self.blocks)
+        graph = graph_for(dataset, self.aggregations, self.row_normalised)
+        return Model(graph, self.blocks, self._on_edges(dataset, graph))
+
+    def _on_edges(self, dataset: Dataset, graph: Graph) -> Model | str:
+        loops = dataset.edges.diagonal()
+        arcs = sp.csr_array(dataset.edges - sp.diags_array(loops))
+        arcs.eliminate_zeros()
+        if (arcs.data != 1).any() or not np.isin(loops, range(MOST_LOOPS)).all():
+            return WEIGHTED
+        named = (AGGREGATIONS[name] for name in self.aggregations)
+        rules = [Rule(rule.target_power, rule.source_power, loops + rule.loops * dataset.loops) for rule in named]
+        return Model(replace(graph, topology=Topology.of(graph.features, arcs, rules)), self.blocks)
 
 
 def graph_for(dataset: Dataset, aggregations: Sequence[str], row_normalised: bool) -> Graph:

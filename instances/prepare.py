@@ -62,6 +62,10 @@ class Dataset:
         wider = sp.csr_array((bits.data, bits.indices, bits.indptr), (bits.shape[0], width))
         return replace(self, graph=Graph(self.graph.adjacency, wider))
 
+    def with_edges(self, edges: sp.csr_array) -> "Dataset":
+        adjacency = AGGREGATIONS["symmetric"].apply(edges, self.loops)
+        return replace(self, graph=Graph(adjacency, self.graph.features), edges=edges)
+
     def operator(self, aggregation: str) -> sp.csr_array:
         return AGGREGATIONS[aggregation].apply(self.edges, self.loops)
 

@@ -8,11 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from gcnbench.core.graph import Graph
-from gcnbench.core.layers import FEATURES, Block, Layer, Term
-from gcnbench.core.model import BLOCKS, ROW_NORMALISED, Model
+from gcnbench.core.layers import FEATURES, Block, Layer, Term, as_blocks
+from gcnbench.core.model import BLOCKS, EDGES, ROW_NORMALISED, Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Budget, Properties, Property
 from gcnbench.instances.enumeration import Enumeration
+from gcnbench.instances.network import Network
 from gcnbench.instances.prepare import Choices, prepare
 
 _NEAR_TIES = (-1e-3, -1e-4, -1e-5, 1e-5, 1e-4, 1e-3)
@@ -37,9 +38,10 @@ def random_model(
     """A random graph with normally distributed weights."""
     random = np.random.default_rng(seed)
     links = sp.coo_array(np.triu(random.random((nodes, nodes)) < density, 1))
-    graph = prepare(links, random.random((nodes, features)) < 0.35, Choices()).graph
+    dataset = prepare(links, random.random((nodes, features)) < 0.35, Choices())
     parts = zip(pairwise([features, *widths]), convolve or [True] * len(widths), strict=True)
-    return Model(graph, [Layer(random.normal(size=s), random.normal(size=s[1]) / 2, kind) for s, kind in parts])
+    layers = [Layer(random.normal(size=s), random.normal(size=s[1]) / 2, kind) for s, kind in parts]
+    return Network(as_blocks(layers)).on(dataset)
 
 
 def with_margins(model: Model, item: Property, margins: Sequence[float]) -> Model:
@@ -75,6 +77,20 @@ def _with_skips(model: Model, seed: int) -> Model:
     return Model(replace(graph, others=[sp.triu(graph.adjacency)]), blocks)
 
 
+def _edge_trials(seed: int) -> Iterator[Trial]:
+    kinds = [(1, None, False), (3, 1, False), (3, 2, True), (10, None, False)]
+    budgets = [Budget(total, local, "both", "edges", isolate) for total, local, isolate in kinds]
+    for widths in ((3,), (6, 3), (5, 4, 3)):
+        deleting = random_model([seed, 7, len(widths)], 5, 4, widths, density=0.6).under("edges")
+        for model in (deleting, deleting.with_fragile(np.argwhere(np.triu(np.ones((5, 5)), 1)))):
+            if model.graph.threat.input_shape != (0,):
+                yield Trial(EDGES, model, Properties.sweep(model, budgets, [0, 2]))
+    rivals = tuple(range(1, len(_NEAR_TIES) + 1))
+    model = random_model([seed, 8], 5, 4, (6, len(rivals) + 1), density=1).under("edges")
+    model = with_margins(model, Property(0, 0, rivals, budgets[2]), _NEAR_TIES)
+    yield Trial(EDGES, model, Properties.of(model, [Property(0, 0, (rival,), budgets[2]) for rival in rivals]))
+
+
 def trials(seed: int) -> Iterator[Trial]:
     budgets = [Budget(0), Budget(1), Budget(3, 1), Budget(2, 2, "add"), Budget(4, 2, "delete"), Budget(20)]
     for widths, convolve in (((3,), None), ((6, 3), None), ((6, 2), (True, False)), ((5, 4, 3), None)):
@@ -101,6 +117,7 @@ def trials(seed: int) -> Iterator[Trial]:
         (ROW_NORMALISED, Model(replace(model.graph, row_normalised=True), model.layers)),
     ):
         yield Trial(kind, richer, Properties.sweep(richer, budgets, [0, 2]))
+    yield from _edge_trials(seed)
 
 
 def objection(outcome: Outcome, worst: float) -> str | None:

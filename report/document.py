@@ -20,10 +20,20 @@ from gcnbench.report.metrics import shares
 from gcnbench.report.plots import Plot, region_plots, styles
 from gcnbench.report.settings import datasets_table, settings_table
 from gcnbench.report.tables import Table, markdown_text
+from gcnbench.report.unchangeable import unchangeable_table
 
 # What a report on a run may lack, though an earlier report in the same folder had it.
 _OPTIONAL = {
-    "tables": ["ranking", "faults", "problems", "lower_bounds", "upper_bounds", "uncertainty_regions", "runtime"],
+    "tables": [
+        "ranking",
+        "faults",
+        "changeable",
+        "problems",
+        "lower_bounds",
+        "upper_bounds",
+        "uncertainty_regions",
+        "runtime",
+    ],
     "plots": ["uncertainty_regions", "undecided"]
     + [key + suffix for key in ("runtime", "cactus") for suffix in ("", "_per_budget", "_single", "_shared")],
 }
@@ -71,7 +81,8 @@ class Document:
             verdicts.faults_table(faults) if len(faults) else None,
         ]
         if len(run.rows):
-            items += [verdicts.summary_table(run, faults), verdicts.problems_table(run), datasets_table(run)]
+            items += [verdicts.summary_table(run, faults), unchangeable_table(run, faults)]
+            items += [verdicts.problems_table(run), datasets_table(run)]
         if compared:
             items += _comparisons(run, common, list(faults.verifier.unique()))
         self.items += filter(None, [*items, settings_table(run)])

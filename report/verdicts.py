@@ -65,7 +65,7 @@ def left_out_note(common: Common) -> str:
 def faults_table(faults: pd.DataFrame) -> Table:
     shown = faults.head(_MOST_FAULTS_SHOWN)
     shown = shown.assign(witness=shown.witness.map(lambda text: one_line(text, _WITNESS_SHOWN)))
-    note = "A witness lists its flips as (node feature). faults.csv has every fault, with its whole witness."
+    note = "A witness lists its flips as (node feature) or (node node). faults.csv has every fault and whole witness."
     title = "UNSOUND answers" + f": the first {len(shown)} of {len(faults):,}" * (len(shown) < len(faults))
     return Table("faults", title, shown, faults, note, 3)
 

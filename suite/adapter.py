@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gcnbench.core.arrays import Array
+from gcnbench.core.errors import Unsupported
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome
 from gcnbench.core.property import Property
@@ -29,8 +30,8 @@ class Instance:
 
     def cut(self) -> "CutInstance":
         """The same question on only the nodes that matter to it, with its own node as node 0."""
-        nodes = self.model.neighbourhood(self.property.node)
-        return CutInstance(self.model.among(nodes), replace(self.property, node=0), self.timeout, self.scratch, nodes)
+        nodes, model = self.model.around(self.property.node)
+        return CutInstance(model, replace(self.property, node=0), self.timeout, self.scratch, nodes)
 
     def files(self, form: str = "native") -> "Files":
         """The question as ONNX and VNN-LIB files, in the form `native`, `portable-1.0` or `portable-2.0`."""
@@ -47,7 +48,7 @@ class CutInstance(Instance):
 
     def restore(self, witness: Iterable[Sequence[int]]) -> list[tuple[int, int]]:
         """A witness of this instance as one of the whole instance."""
-        return [(int(self.nodes[int(node)]), int(feature)) for node, feature in witness]
+        return [self.model.graph.threat.renumbered(int(first), int(second), self.nodes) for first, second in witness]
 
 
 class Verifier:
@@ -57,7 +58,7 @@ class Verifier:
     """
 
     name: str = ""
-    # What it can read beyond a plain GCN: "blocks" and "row-normalised". It is never given a model that needs more.
+    # Beyond a plain GCN under flips of features: "blocks", "row-normalised" and "edges". It is never given more.
     understands: Collection[str] = ()
 
     def verify(self, instance: Instance) -> Outcome:
@@ -78,6 +79,11 @@ class Verifier:
     def worker(self) -> int:
         """Which of the run's processes this is, from 0: for choosing a GPU."""
         return int(os.environ.get(WORKER_VARIABLE, 0))
+
+
+def check_understood(verifier: Verifier, model: Model) -> None:
+    if lacking := model.needs.difference(verifier.understands):
+        raise Unsupported(f"the network needs a verifier that understands {' and '.join(sorted(lacking))}")
 
 
 class BatchVerifier(Verifier):

@@ -1,11 +1,11 @@
 """Instances as columns: how the harness holds them, and how the built-in verifiers take them."""
 
-from collections.abc import Generator
+from collections.abc import Collection, Generator
 from dataclasses import dataclass
 
 import numpy as np
 
-from gcnbench.adapter import Instance, Verifier
+from gcnbench.adapter import Instance, Verifier, check_understood
 from gcnbench.core.arrays import Array
 from gcnbench.core.model import BLOCKS, ROW_NORMALISED, Model
 from gcnbench.core.outcome import Outcome, Outcomes
@@ -35,13 +35,14 @@ class Batch:
 class NativeVerifier(Verifier):
     """A built-in verifier: it shares work between instances, and keeps its own time in the harness's process."""
 
-    understands = (BLOCKS, ROW_NORMALISED)
+    understands: Collection[str] = (BLOCKS, ROW_NORMALISED)
 
     def answer(self, batch: Batch) -> Parts:
         """Answer every row once. The harness stores each part as soon as it is yielded."""
         raise NotImplementedError
 
     def verify(self, instance: Instance) -> Outcome:
+        check_understood(self, instance.model)
         batch = Batch.of(instance.model, Properties.of(instance.model, [instance.property]), instance.timeout)
         (part,) = filter(len, self.answer(batch))
         return part.unpack(instance.model.graph)[0]

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 from gcnbench import plugins
 from gcnbench.adapter import BatchVerifier, Verifier
 from gcnbench.core.errors import InputError, describe, located
+from gcnbench.core.model import EDGES, Model
 from gcnbench.formats.files import check_file
 from gcnbench.verifier_options import read_options, rejoined, shown_options, split_options
 
@@ -32,6 +33,11 @@ _BUILT_IN = {
     "poly-jensen": "gcnbench.verifiers.jensen:PolyJensen",
     "exact": "gcnbench.verifiers.jensen:Exact",
     "marabou": "gcnbench.verifiers.outside.marabou:Marabou",
+}
+_ON_EDGES = {
+    "interval": "gcnbench.verifiers.edges.verifiers:Interval",
+    "poly-jensen": "gcnbench.verifiers.edges.verifiers:PolyJensen",
+    "exact": "gcnbench.verifiers.edges.verifiers:Exact",
 }
 _FROM_TOML = "gcnbench.verifiers.outside.command:from_toml"
 
@@ -54,6 +60,16 @@ class Entry:
     def native(self) -> bool:
         """Whether it is one of gcnbench's own, which are trusted to keep their time, and are not refereed."""
         return self.base in NATIVE
+
+    def serves(self, model: Model) -> bool:
+        """False for a built-in verifier that does not know the model's threat."""
+        return not self.native or EDGES not in model.needs or self.base in _ON_EDGES
+
+    def for_model(self, model: Model) -> "Entry":
+        """A built-in verifier has a class for each kind of threat that it knows."""
+        if EDGES in model.needs and self.base in _ON_EDGES:
+            return replace(self, source=partial(pkgutil.resolve_name, _ON_EDGES[self.base]))
+        return self
 
     def _maker(self) -> Callable[..., Any]:
         source = self.source()

@@ -1,5 +1,6 @@
 """Small torch models of every architecture that is covered, on graphs with empty rows and isolated nodes."""
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -103,3 +104,9 @@ def own_scores(net, x, *arguments):
     with torch.no_grad():
         scores = net(x, *arguments).double()
     return torch.stack([torch.zeros_like(scores), scores.logit()], -1) if scores.dim() == 1 else scores
+
+
+def write_graph(folder, data):
+    (folder / "e.csv").write_text("source,target\n" + "".join(f"{u},{v}\n" for u, v in data.edge_index.T.tolist()))
+    np.save(folder / "x.npy", data.x.numpy())
+    return ["--graph", folder / "e.csv", "--features", folder / "x.npy", "--direction", "keep"]

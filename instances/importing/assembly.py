@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from gcnbench.core.graph import Graph
 from gcnbench.core.layers import FEATURES, Block, Term
 from gcnbench.core.model import Model
 from gcnbench.formats.files import MAX_WIDTH, check_shape
-from gcnbench.instances.importing.flow import Flow, Path, Unrepresentable, is_diagonal, same_matrix
+from gcnbench.instances.importing.flow import ONES, Flow, Path, Unrepresentable, is_diagonal, same_matrix
 from gcnbench.instances.importing.operations import NORMALISED, Tail, Value, dense, linear, reads_features
 
 
@@ -25,10 +26,17 @@ class _Route(NamedTuple):
     weight: Array
 
 
-class Assembly:
-    """`row_normalised` says whether the model is given its features so."""
+class Taken(NamedTuple):
+    model: Model
+    unfolded: Model  # an aggregated bias is a term on a block of ones here, so that it holds on other graphs too
+    functions: tuple[str, ...]  # those that follow the scores
 
-    def __init__(self, bits: sp.csr_array, row_normalised: bool) -> None:
+
+class Assembly:
+    """`row_normalised` says whether the model is given its features so. With `fold`, no block of ones is made."""
+
+    def __init__(self, bits: sp.csr_array, row_normalised: bool, fold: bool = False) -> None:
+        self.fold, self.ones = fold, ONES
         self.bits, self.row_normalised, self.nodes = bits, row_normalised, bits.shape[0]
         self.features = Flow.of(FEATURES, *bits.shape)
         self.blocks: list[Block] = []
@@ -54,7 +62,9 @@ class Assembly:
                 continue
             weight = -weight if operator.data.min(initial=0) < 0 else weight
             chain.append(self._number(abs(operator.astype(np.float32))))
-        return _Route(path.source, tuple(chain), weight)
+        if path.source == ONES == self.ones:
+            self.ones = self._append([Term(ONES, np.zeros((self.bits.shape[1], 1)))], np.ones(1))
+        return _Route(self.ones if path.source == ONES else path.source, tuple(chain), weight)
 
     def _append(self, terms: Sequence[Term], bias: Array | None = None, relu: bool = False) -> int:
         self.blocks.append(Block(terms, np.zeros(terms[0].weight.shape[1]) if bias is None else bias, relu))
@@ -93,8 +103,10 @@ class Assembly:
             raise Unrepresentable(f"gives scores for {flow.rows:,} rows, but the graph has {self.nodes:,} nodes")
         if flow.channels > MAX_WIDTH:
             raise Unrepresentable(f"has a layer of {flow.channels:,} neurons, over the limit of {MAX_WIDTH:,}")
-        bias = flow.bias.astype(np.float32)
-        terms = self._terms(self._shared([self._route(path) for path in flow.paths]))
+        folded = [path for path in flow.paths if path.source == ONES and self.fold]
+        ones = (reduce(lambda values, hop: hop @ values, path.chain, np.ones((self.nodes, 1))) for path in folded)
+        bias = sum((x @ dense(path.weight) for x, path in zip(ones, folded, strict=True)), flow.bias).astype(np.float32)
+        terms = self._terms(self._shared([self._route(p) for p in flow.paths if p.source != ONES or not self.fold]))
         return self._append(terms, bias[0] if (bias == bias[0]).all() else bias, relu)
 
     def relu(self, value: Value, slope: Array | float = 0.0) -> Flow:
@@ -105,8 +117,8 @@ class Assembly:
         output = replace(Flow.of(self._block(flow, True), self.nodes, flow.channels), shape=flow.shape, axis=flow.axis)
         return output.times(1 - slope).plus(flow.times(slope)) if slope.any() else output
 
-    def finish(self, value: Value) -> tuple[Model, tuple[str, ...]]:
-        """The model whose scores these are, and the functions that follow them."""
+    def finish(self, value: Value) -> Taken:
+        """The model whose scores these are."""
         scores, functions = (value.scores, value.functions) if isinstance(value, Tail) else (linear(value), ())
         if scores.channels > 1 and scores.shape[scores.axis :] != (scores.rows, scores.channels):
             raise Unrepresentable(f"gives scores of shape {list(scores.shape)}, not [nodes, classes]")
@@ -117,7 +129,7 @@ class Assembly:
             raise Unrepresentable("reads the features both raw and row-normalised")
         kept = [index for index in sorted(used) if index >= 0]
         needed = dict.fromkeys(t.operator for index in kept for t in self.blocks[index].terms if t.operator is not None)
-        sources = {FEATURES: FEATURES, NORMALISED: FEATURES} | {index: at for at, index in enumerate(kept)}
+        sources = dict.fromkeys([FEATURES, NORMALISED, ONES], FEATURES) | {index: at for at, index in enumerate(kept)}
         numbers: dict[int | None, int] = {operator: at for at, operator in enumerate(needed)}
         blocks = [
             replace(block, terms=[Term(sources[t.source], t.weight, numbers.get(t.operator)) for t in block.terms])
@@ -125,18 +137,22 @@ class Assembly:
         ]
         check_shape(self.nodes, self.bits.shape[1], [block.width for block in blocks])
         first, *others = [self.operators[number] for number in needed] or [sp.eye_array(self.nodes, format="csr")]
-        return Model(Graph(first, self.bits, self.row_normalised or NORMALISED in used, others), blocks), functions
+        model = Model(Graph(first, self.bits, self.row_normalised or NORMALISED in used, others), blocks)
+        return Taken(reassembled(model, 0.0, fold=True).model if ONES in used else model, model, functions)
 
 
-def with_leak(model: Model, slope: float) -> Model:
-    """The model with every ReLU leaky. At the slope 1 it has no activation."""
-    assembly = Assembly(model.graph.features, model.graph.row_normalised)
+def reassembled(model: Model, slope: float, fold: bool = False) -> Taken:
+    """The model with every ReLU leaky. At the slope 1 it has no activation, and at 0 it is the same."""
+    assembly = Assembly(model.graph.features, model.graph.row_normalised, fold)
     outputs = {FEATURES: assembly.features}
     for index, block in enumerate(model.blocks):
         total: Flow | Array = block.bias
+        if fold and block.bias.tolist() == [1] and not any(term.weight.any() for term in block.terms):
+            outputs[index] = Flow.of(ONES, model.graph.node_count, 1)
+            continue
         for term in block.terms:
             product = outputs[term.source].along(1, term.weight.T)
             hop = product if term.operator is None else product.mix_rows(model.graph.operators[term.operator], True)
             total = hop.plus(total)
         outputs[index] = assembly.relu(total, slope) if block.relu else linear(total)
-    return assembly.finish(total)[0]
+    return assembly.finish(total)

@@ -81,6 +81,8 @@ def present(
     if model.class_count == 1:
         lines.append("its one logit z is read as two classes, with the scores 0 and z")
     model = model.with_two_classes()
+    if isinstance(model.on_edges, str):
+        lines.append(f"only for flips of features: {model.on_edges}")
     if labels is not None and (labels >= 0).any():
         labels, remark = fitted(labels, model.class_count)
         parts = {"labelled": labels >= 0} | {name: mask & (labels >= 0) for name, mask in (masks or {}).items()}

@@ -15,7 +15,8 @@ from gcnbench.formats.kinds import ONNX, kind_of_file
 from gcnbench.formats.onnx_read import load_model
 from gcnbench.formats.text import parse_number
 from gcnbench.instances.importing import checks, onnx_models
-from gcnbench.instances.importing.assembly import with_leak
+from gcnbench.instances.importing.assembly import reassembled
+from gcnbench.instances.importing.edge_rules import with_edge_rules
 from gcnbench.instances.importing.outputs import Outputs
 from gcnbench.instances.importing.state_dicts import read_state_dict
 from gcnbench.instances.network import Network
@@ -52,12 +53,19 @@ class Statement:
         return leak
 
 
-def _stated(network: Network, dataset: Dataset, stated: Statement) -> Model:
+def _as_stated(network: Network, stated: Statement) -> Network:
     aggregations = [stated.aggregation or name for name in network.aggregations]
-    model = replace(
-        network, aggregations=aggregations, row_normalised=network.row_normalised or stated.row_normalise
-    ).on(dataset)
-    return with_leak(model, stated.leak()) if stated.leak() else model
+    return replace(network, aggregations=aggregations, row_normalised=network.row_normalised or stated.row_normalise)
+
+
+def _stated(network: Network, dataset: Dataset, stated: Statement, with_edges: bool = False) -> Model:
+    model = _as_stated(network, stated).on(dataset)
+    if not stated.leak():
+        return model
+    taken = reassembled(model, stated.leak())
+    if not with_edges:
+        return taken.model
+    return with_edge_rules(taken, dataset.edges, lambda x: _stated(network, dataset.with_edges(x), stated).scores())
 
 
 def _assumptions(network: Network, stated: Statement) -> list[str]:
@@ -77,12 +85,14 @@ def _remedy(network: Network, dataset: Dataset, stated: Statement, outputs: Outp
     choices = itertools.product(
         (None, "none", "leaky-relu"), (None, *AGGREGATIONS), (stated.row_normalise, not stated.row_normalise)
     )
+    raw = "--binarise-above 0" if dataset.came_normalised else ""
     for activation, aggregation, normalise in choices:
         if not outputs.disagreement(_stated(network, dataset, Statement(None, activation, aggregation, normalise))):
             words = [f"--activation {activation}"] * bool(activation) + [f"--aggregation {aggregation}"] * bool(
                 aggregation
             )
-            return f"; they agree with {' '.join(words + ['--row-normalise'] * normalise) or 'the defaults'}"
+            words += filter(None, ["--row-normalise" if normalise else raw])
+            return f"; they agree with {' '.join(words) or 'the defaults'}"
     return "; import the model itself, with gcnbench.from_pyg or as an ONNX file"
 
 
@@ -114,7 +124,7 @@ def _from_onnx(path: Path, dataset: Dataset, stated: Statement) -> tuple[Model, 
         raise InputError(f"{path}: this is a gcnbench network, which holds its own graph, and that has other features")
     if stated.aggregation or stated.row_normalise > model.graph.row_normalised:
         raise InputError(f"{path}: this is a gcnbench network, which holds its own aggregation and normalisation")
-    return model, ["its edges are those in the file"]
+    return model.under("features"), ["its edges are those in the file"]
 
 
 def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statement, outputs: Outputs | None) -> Model:
@@ -128,7 +138,7 @@ def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statem
         dataset = dataset.widened(len(network.blocks[0].terms[0].weight))
         with located(f"{path} does not fit {graph_name}"):
             check_shape(0, 0, [block.width for block in network.blocks])
-            model, assumed = _stated(network, dataset, stated), _assumptions(network, stated)
+            model, assumed = _stated(network, dataset, stated, with_edges=True), _assumptions(network, stated)
     assumed += ["it reads the features raw (--row-normalise)"] * (not model.graph.row_normalised)
     notes = [] if complete else [f"assumed: {line}" for line in assumed]
     if outputs is None:

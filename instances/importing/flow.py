@@ -14,6 +14,8 @@ import scipy.sparse as sp
 
 from gcnbench.core.arrays import Array
 
+ONES = -3  # the source of a bias that has been aggregated: one channel, which is 1 in every row
+
 
 class Unrepresentable(Exception):
     """What the model does that no block can. It reads on from "it"."""
@@ -79,15 +81,15 @@ class Flow:
             finished = new_hop and chain and chain[-1].shape[0] == chain[-1].shape[1] and not is_diagonal(chain[-1])
             return (*chain, matrix) if finished or not chain else (*chain[:-1], sp.csr_array(matrix @ chain[-1]))
 
-        shared = len(self.bias) < self.rows
-        bias = (
-            self.bias[:1]
-            if not self.bias.any()
-            else matrix.sum(axis=1)[:, None] * self.bias
-            if shared
-            else matrix @ self.bias
-        )
         paths = tuple(replace(path, chain=extended(path.chain)) for path in self.paths)
+        if not self.bias.any():
+            bias = self.bias[:1]
+        elif len(self.bias) == self.rows:
+            bias = matrix @ self.bias
+        elif any(path.chain[0].shape[1] != self.rows for path in self.paths if path.chain):  # it was added on each edge
+            bias = matrix.sum(axis=1)[:, None] * self.bias
+        else:  # it stays a path, since it depends on the edges
+            paths, bias = _merged([*paths, Path(ONES, (matrix,), self.bias)]), 0 * self.bias
         return Flow(paths, bias, self._with_rows(self.shape, self.axis, matrix.shape[0]), self.axis)
 
     def rearranged(self, numbers: Array, axis: int | None = None) -> "Flow":

@@ -1,6 +1,7 @@
 """Imports an ONNX file that another program wrote. onnxruntime works out all that does not depend on the features."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from gcnbench.core.model import Model
 from gcnbench.formats.files import MAX_FEATURES
 from gcnbench.instances.importing import checks
 from gcnbench.instances.importing.assembly import Assembly
+from gcnbench.instances.importing.edge_rules import with_edge_rules
 from gcnbench.instances.importing.flow import Unrepresentable
 from gcnbench.instances.importing.onnx_rules import apply_node
 from gcnbench.instances.importing.operations import Value, follow
@@ -163,10 +165,16 @@ def import_onnx(
     try:
         if isinstance(result := values[scores], Unrepresentable):
             raise result
-        model, functions = assembly.finish(result)
+        model, _, functions = taken = assembly.finish(result)
     except Unrepresentable as cause:
         raise checks.cannot_represent(cause) from None
     if not checks.agrees(model.scores(), functions, theirs):
         raise checks.cannot_represent("differs from the network that was read off it, on the clean features")
     checks.compare(model, functions, row_normalised, lambda x: original(feed | {features: x.astype(dtype)})[0])
-    return model, assumed
+    if not feed:
+        return replace(model, on_edges="its ONNX file holds its edges as constants"), assumed
+
+    def on_graph(edges: sp.csr_array) -> Array:
+        return original(inputs | _feed(proto.graph, dataset.with_edges(edges), aggregation)[2])[0]
+
+    return with_edge_rules(taken, dataset.edges, on_graph), assumed

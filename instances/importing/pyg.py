@@ -12,6 +12,7 @@ from torch import Tensor
 from gcnbench.core.arrays import plain_array
 from gcnbench.core.errors import InputError
 from gcnbench.core.model import Model
+from gcnbench.instances.importing.torch_edges import in_data
 from gcnbench.instances.importing.torch_models import Call, as_features, as_labels, import_call, run
 
 _NOT_WEIGHTS = ("batch", "size", "training", "mask")
@@ -46,18 +47,20 @@ def _candidates(model: Any, data: Any) -> dict[str, Call]:
     if len(names) == 1:
         return {"model(data)": lambda x: model(copy.copy(data).update({"x": x})), "model(x)": model}
 
-    def bound(*arguments: Any, **named: Any) -> Call:
-        return lambda x: model(x, *arguments, **named)
+    def bound(*arguments: str, **named: str) -> Call:
+        """The entries are read at each call, so that the model can be tried on other graphs."""
+        entry = partial(getattr, data)
+        return lambda x: model(x, *map(entry, arguments), **{key: entry(name) for key, name in named.items()})
 
     graphs = {name: getattr(data, name, None) for name in ("edge_index", "adj_t", "adj")}
-    calls = {f"model(x, data.{name})": bound(graph) for name, graph in graphs.items() if graph is not None}
+    calls = {f"model(x, data.{name})": bound(name) for name, graph in graphs.items() if graph is not None}
     calls |= {} if names else {"model()": partial(_on_shared_data, model, data)}
     weighted = {}
-    for name, weight in weights.items() if graphs["edge_index"] is not None else ():
+    for name in weights if graphs["edge_index"] is not None else ():
         if "edge_weight" in names:
-            weighted[f"model(x, data.edge_index, edge_weight=data.{name})"] = bound(data.edge_index, edge_weight=weight)
+            weighted[f"model(x, data.edge_index, edge_weight=data.{name})"] = bound("edge_index", edge_weight=name)
         elif not names or (len(names) > 2 and names[2] not in _NOT_WEIGHTS):
-            weighted[f"model(x, data.edge_index, data.{name})"] = bound(data.edge_index, weight)
+            weighted[f"model(x, data.edge_index, data.{name})"] = bound("edge_index", name)
     # Weights are surely meant if they have the parameter's own name, or if the layers leave the normalising to them.
     layers = [module for module in model.modules() if type(module).__name__ in ("GCNConv", "GCN2Conv", "APPNP")]
     bare = bool(layers) and not any(getattr(layer, "normalize", True) for layer in layers)
@@ -114,5 +117,12 @@ def from_pyg(model: Any, data: Any, *, call: Call | None = None, row_normalised:
     usable = isinstance(test, Tensor) and test.dtype == torch.bool and test.shape == features.shape[:1]
     labels = as_labels(getattr(data, "y", None), len(features))
     return import_call(
-        model, call, features, row_normalised, labels, notes, {"test": plain_array(test)} if usable else {}
+        model,
+        call,
+        features,
+        in_data(data, call),
+        row_normalised,
+        labels,
+        notes,
+        {"test": plain_array(test)} if usable else {},
     )

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -13,8 +16,10 @@ from gcnbench.core.errors import InputError, describe
 from gcnbench.core.model import Model
 from gcnbench.instances.importing import checks
 from gcnbench.instances.importing.assembly import Assembly
+from gcnbench.instances.importing.edge_rules import with_edge_rules
 from gcnbench.instances.importing.flow import Unrepresentable
 from gcnbench.instances.importing.operations import dense
+from gcnbench.instances.importing.torch_edges import GivenEdges, in_arguments
 from gcnbench.instances.importing.torch_trace import Escapes, Trace, scores_value, tensors_in
 
 Call = Callable[[Tensor], Any]
@@ -92,6 +97,7 @@ def import_call(
     model: torch.nn.Module,
     call: Call,
     features: Tensor,
+    edges: GivenEdges | str,
     row_normalised: bool | None,
     labels: Array | None,
     notes: Sequence[str] = (),
@@ -114,7 +120,7 @@ def import_call(
 
     try:
         scores = run(model, traced, features, keep_caches=False)[at]
-        imported, functions = assembly.finish(scores_value(traces.pop(), scores))
+        imported, _, functions = taken = assembly.finish(scores_value(traces.pop(), scores))
     except Unrepresentable as cause:
         raise checks.cannot_represent(cause) from None
     if not checks.agrees(imported.scores(), functions, plain_array(outputs[at])):
@@ -123,6 +129,15 @@ def import_call(
             "data or computes in less than float32"
         )
     checks.compare(imported, functions, normalised, lambda x: plain_array(run(model, call, tensor(x), False)[at]))
+
+    def on_graph(given: GivenEdges, matrix: sp.csr_array) -> Array:
+        # The clean graph comes first, to fill any cache that is still empty.
+        return plain_array(run(model, lambda x: (call(x.clone()), given.call(matrix, x))[1], features)[at])
+
+    if isinstance(edges, str):
+        imported = replace(imported, on_edges=edges)
+    else:
+        imported = with_edge_rules(taken, edges.matrix, partial(on_graph, edges))
     chosen = [f"the scores are output {at} of its {len(outputs)}"] * (len(outputs) > 1)
     return checks.present(imported, labels, [*notes, *chosen], masks)
 
@@ -146,4 +161,5 @@ def from_torch(
     classes = None if labels is None else as_labels(labels, len(given))
     if labels is not None and classes is None:
         raise InputError(f"the labels must be one whole number for each of the {len(given):,} nodes")
-    return import_call(model, call or (lambda x: model(x, *arguments)), given, row_normalised, classes)
+    edges = in_arguments(model, arguments, len(given))
+    return import_call(model, call or (lambda x: model(x, *arguments)), given, edges, row_normalised, classes)

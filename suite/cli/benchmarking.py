@@ -103,14 +103,15 @@ def run(
         raise InputError(f"--one-at-a-time gives each job a core of its own, and there are {cores}; lower --jobs")
     jobs = jobs or (max(1, cores - 1) if one_at_a_time else cores)  # the harness's own work stays off their cores
     referee_seconds = None if no_referee else referee_timeout or DEFAULT_SECONDS
-    how = Options(jobs, onnx_checks, memory and memory * 2**20, scheduler, one_at_a_time, referee_seconds, fresh)
+    memory = memory and memory * 2**20
+    how = Options(jobs, onnx_checks, memory, scheduler, one_at_a_time, referee_seconds, fresh, only_able=not verifiers)
     finished = execute(out, benchmarks, entries, how)
     if repeats:
         time_budgets(out, benchmarks, entries, repeats, jobs)
         finished = read_run(out)
     document = Document()
     document.add_run(finished)
-    publish(document, out, ("ranking", "summary", "problems", "lower_bounds", "uncertainty_regions"))
+    publish(document, out, ("ranking", "summary", "changeable", "problems", "lower_bounds", "uncertainty_regions"))
 
 
 @click.command()

@@ -82,12 +82,17 @@ no_referee = click.option(
 flips = click.option(
     "--flips", type=click.Choice(["both", "add", "delete"]), help="Which flips are allowed [default: both]."
 )
-local = click.option("--local", type=COUNT, metavar="N", help="Most flips at one node [default: 1 % of the features].")
+local = click.option(
+    "--local",
+    type=COUNT,
+    metavar="N",
+    help="Most flips at one node [default: 1 % of the features; for edges, no limit].",
+)
 verifiers = click.option(
     "--verifiers",
     callback=comma_list,
     metavar="A,B",
-    help="Names, or .py and .toml files, each with any :option=value [default: the seven of gcnbench].",
+    help="Names, or .py and .toml files, each with any :option=value [default: those of gcnbench that apply].",
 )
 
 
@@ -100,10 +105,21 @@ def budgets(default: str) -> Decorator:
     return click.option("--budgets", callback=_budgets, metavar="1,10,20", help=f"Global budgets [default: {default}].")
 
 
+threat = together(
+    click.option("--perturb", type=click.Choice(["features", "edges"]), help="What is flipped [default: features]."),
+    click.option("--isolate", is_flag=True, help="A node may lose its last edge."),
+    click.option(
+        "--fragile",
+        multiple=True,
+        metavar="PAIRS.csv",
+        help="The pairs of nodes that can change [default: present, which is every edge]. May be repeated.",
+    ),
+)
 selection = together(
-    budgets("1,5-50:5"),
+    budgets("1,5-50:5; for edges 1,2,5,10"),
     local,
     flips,
+    threat,
     click.option("--nodes", callback=_nodes, metavar="0-99,250", help="Target nodes [default: all]."),
     timeout,
 )

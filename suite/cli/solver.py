@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _CAPABILITIES = {
     "onnx-opset-versions": "17 17",
     "onnx-element-types": "real",
-    "onnx-operators": "Add Cast Concat ConstantOfShape Div Expand Gather Greater MatMul Max Mul "
+    "onnx-operators": "Add Cast Concat ConstantOfShape Div Expand Gather Greater MatMul Max Min Mul Pow "
     "ReduceMax ReduceSum Relu Reshape ScatterElements Sub",
     "vnnlib-versions": "2.0 2.0",
     "hidden-node-theories": "NH",
@@ -126,7 +126,7 @@ def supports(capability: str) -> None:
 @click.option(
     "--network", multiple=True, callback=_one_network, metavar="NAME=MODEL.onnx", help="The network of a QUERY file."
 )
-@options.together(options.local, options.flips, options.verifiers, options.timeout, options.data)
+@options.together(options.local, options.flips, options.threat, options.verifiers, options.timeout, options.data)
 def explain(
     suite: str, network: str | None, verifiers: list[str] | None, timeout: float | None, data: Path | None, **asked: Any
 ) -> None:
@@ -136,10 +136,14 @@ def explain(
     from gcnbench.core.property import Budget, Properties
     from gcnbench.experiments.explain import explain as paragraphs
     from gcnbench.formats.folder import read_node_names
-    from gcnbench.instances.benchmarks import only_network
+    from gcnbench.instances.benchmarks import Selection, only_network
 
     entries, names = registry.runnable(verifiers or registry.NATIVE), None
-    if any(value is not None for value in asked.values()) if network else asked["node"] is None:
+    if (
+        any(value not in (None, ()) and value is not False for value in asked.values())
+        if network
+        else asked["node"] is None
+    ):
         raise InputError(
             "give a SUITE with --node, or a QUERY file with --network, which states its own node and budgets"
         )
@@ -147,13 +151,16 @@ def explain(
         model, query = _open_instance(Path(suite), network)
         item = query.property
     else:
-        benchmark = only_network(suite, data)
-        model, stated = benchmark.model, benchmark.properties[0].budget
-        names = read_node_names(Path(suite), model.graph.node_count)
-        total, local = (
-            10 if asked["budget"] is None else asked["budget"],
-            stated.local if asked["local"] is None else asked["local"],
-        )
-        item = Properties.sweep(model, [Budget(total, local, asked["flips"] or stated.flips)], [asked["node"]])[0]
+        threat = Selection(perturb=asked["perturb"], isolate=asked["isolate"], fragile=asked["fragile"])
+        benchmark = only_network(suite, data, replace(threat, fragile=()))
+        names = read_node_names(Path(suite), benchmark.model.graph.node_count)
+        model, stated = threat.under_threat(benchmark.model, names), benchmark.properties[0].budget
+        if model.graph.threat.perturb != stated.perturb:
+            stated = Budget(0, perturb=model.graph.threat.perturb)
+        given = {"total": 10 if asked["budget"] is None else asked["budget"], "local": asked["local"]}
+        given |= {"flips": asked["flips"], "isolate": threat.isolate or None}
+        budget = replace(stated, **{key: value for key, value in given.items() if value is not None})
+        item = Properties.sweep(model, [budget], [asked["node"]])[0]
+    entries = [entry for entry in entries if verifiers or entry.serves(model)]
     for paragraph in paragraphs(model, item, entries, timeout or DEFAULT_TIMEOUT, names):
         click.echo(paragraph + "\n")

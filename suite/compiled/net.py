@@ -1,5 +1,6 @@
 """A model as flat arrays. A block is a layer here, and a term without an operator gets the identity as one."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 
 from gcnbench.compiled.jit import inlined
 from gcnbench.core.arrays import Array
-from gcnbench.core.layers import FEATURES
+from gcnbench.core.layers import FEATURES, Block, Term
 from gcnbench.core.model import Model
 
 WIDTH, RELU, DEPTH, FIRST_TERM, END_TERM, BIAS, BIAS_STEP = range(7)  # the columns of `Net.layers`
@@ -54,11 +55,14 @@ def _edges(model: Model, used: list[int | None]) -> Edges:
     return Edges(start, sources, np.concatenate([matrix.data for matrix in matrices]), depth)
 
 
+def terms_in_order(blocks: Sequence[Block]) -> list[tuple[int, Term]]:
+    """As in `Net.terms`, each with its layer."""
+    return [(at, term) for at, block in enumerate(blocks) for term in sorted(block.terms, key=lambda t: -t.source)]
+
+
 def _flatten(model: Model) -> tuple[Net, Edges]:
     blocks, widest = model.blocks, max(block.width for block in model.blocks)
-    terms = [
-        (index, term) for index, block in enumerate(blocks) for term in sorted(block.terms, key=lambda t: -t.source)
-    ]
+    terms = terms_in_order(blocks)
     used = list(dict.fromkeys(term.operator for _, term in terms))
     side = max((size for _, term in terms if term.source != FEATURES for size in term.weight.shape), default=1)
     weights, term_rows, entry = np.zeros((4, len(terms), side, side)), [], list[Array]()

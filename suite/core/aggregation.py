@@ -8,6 +8,15 @@ import scipy.sparse as sp
 from gcnbench.core.arrays import Array
 
 
+def normalised(matrix: sp.csr_array, target_power: float, source_power: float) -> sp.csr_array:
+    degree = matrix.sum(axis=1)
+    left, right = (
+        np.power(degree, -power, where=degree > 0, out=np.zeros(len(degree))) if power else np.ones(len(degree))
+        for power in (target_power, source_power)
+    )
+    return sp.csr_array(sp.diags_array(left) @ matrix @ sp.diags_array(right))
+
+
 class Aggregation(NamedTuple):
     """`D^-target_power (A + I) D^-source_power`, or the same without I. D has the row sums of what stands between."""
 
@@ -18,13 +27,7 @@ class Aggregation(NamedTuple):
 
     def apply(self, edges: sp.csr_array, loops: Array | float = 1.0) -> sp.csr_array:
         """`edges[u, k]` is an edge from k to u, and `loops` the diagonal that stands for I."""
-        matrix = edges + sp.diags_array(np.zeros(edges.shape[0]) + self.loops * loops)
-        degree = matrix.sum(axis=1)
-        left, right = (
-            np.power(degree, -power, where=degree > 0, out=np.zeros(len(degree))) if power else np.ones(len(degree))
-            for power in self[:2]
-        )
-        return sp.csr_array(sp.diags_array(left) @ matrix @ sp.diags_array(right))
+        return normalised(edges + sp.diags_array(np.zeros(edges.shape[0]) + self.loops * loops), *self[:2])
 
 
 AGGREGATIONS = {

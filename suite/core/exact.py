@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import cache
+from functools import cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.layers import FEATURES
 from gcnbench.core.model import Model
 from gcnbench.core.property import Property
+from gcnbench.core.threats import Entry
 
 _SCALE_BITS = 149  # every float32 is a whole multiple of 2**-149
 
@@ -19,49 +21,78 @@ def _whole(values: Array) -> Array:
     return np.asarray(np.frompyfunc(int, 1, 1)(np.ldexp(values, _SCALE_BITS)))
 
 
+class _Vector(NamedTuple):
+    """The sum of `parts[r] * sqrt(r)`, over `denominator`. No square divides any r.
+
+    Such roots are independent over the rationals, so an entry is zero only if all its parts are.
+    """
+
+    parts: dict[int, Array]
+    denominator: int
+
+    def plus(self, other: "_Vector") -> "_Vector":
+        common, parts = math.lcm(self.denominator, other.denominator), dict[int, Array]()
+        for vector in (self, other):
+            for radical, part in vector.parts.items():
+                parts[radical] = parts.get(radical, 0) + part * (common // vector.denominator)
+        return _Vector(parts, common)
+
+    def weighted(self, entry: Entry) -> "_Vector":
+        parts = {}
+        for radical, part in self.parts.items():
+            shared = math.gcd(radical, entry.radical)
+            parts[radical * entry.radical // shared**2] = part * (shared * entry.factor.numerator)
+        return _Vector(parts, self.denominator * entry.factor.denominator)
+
+    def times(self, matrix: Array, bits: int) -> "_Vector":
+        return _Vector({radical: part @ matrix for radical, part in self.parts.items()}, self.denominator << bits)
+
+    def numerators(self) -> list[Fraction]:
+        """Exact where they are rational, and else good to 64 bits, however near zero."""
+        found = []
+        for column in zip(*self.parts.values(), strict=True):
+            terms, bits = dict(zip(self.parts, column, strict=True)), 128
+            error = sum(abs(size) for radical, size in terms.items() if radical > 1) << 64
+            while abs(total := sum(size * math.isqrt(radical << 2 * bits) for radical, size in terms.items())) < error:
+                bits *= 2
+            found.append(Fraction(total, 1 << bits))
+        return found
+
+    def relu(self) -> "_Vector":
+        on = np.array([value > 0 for value in self.numerators()], object)
+        return _Vector({radical: part * on for radical, part in self.parts.items()}, self.denominator)
+
+
 def exact_margin(model: Model, item: Property, flips: Sequence[int]) -> tuple[Fraction, int]:
-    """The least margin over the rivals after `flips` (flat indices), and its rival."""
-    graph, present = model.graph, {}
-    for node in model.neighbourhood(item.node).tolist():
-        present[node] = set(
-            graph.features.indices[graph.features.indptr[node] : graph.features.indptr[node + 1]].tolist()
-        )
-    for node, feature in (divmod(flip, graph.feature_count) for flip in set(flips)):
-        present.get(node, set()).symmetric_difference_update([feature])
-    # A block's values are whole numbers over `common * 2**bits[block]`.
-    divisors = {node: max(1, len(ones) * graph.row_normalised) for node, ones in present.items()}
-    common, bits = math.lcm(*divisors.values()), {FEATURES: 0}
-    for index, block in enumerate(model.blocks):
-        bits[index] = max(bits[term.source] for term in block.terms) + 2 * _SCALE_BITS
+    """The least margin over the rivals after `flips` (flat indices), and its rival. Its sign is exact."""
+    bits, _, exact_row = model.graph.threat.after(np.unique(np.array(flips, np.int64)))
 
     @cache
     def weight(index: int, number: int) -> Array:
         return _whole(model.blocks[index].terms[number].weight)
 
     @cache
-    def product(index: int, number: int, node: int) -> Array:
+    def product(index: int, number: int, node: int) -> _Vector:
         term = model.blocks[index].terms[number]
-        if term.source == FEATURES:
-            return _whole(term.weight[sorted(present[node])]).sum(axis=0) * (common // divisors[node])
-        return output(term.source, node) @ weight(index, number)
+        if term.source != FEATURES:
+            return output(term.source, node).times(weight(index, number), _SCALE_BITS)
+        ones = bits.indices[bits.indptr[node] : bits.indptr[node + 1]]
+        divisor = max(1, len(ones) * model.graph.row_normalised)
+        return _Vector({1: _whole(term.weight[ones]).sum(axis=0)}, divisor << _SCALE_BITS)
 
     @cache
-    def output(index: int, node: int) -> Array:
+    def output(index: int, node: int) -> _Vector:
         block = model.blocks[index]
-        total = _whole(block.bias[node] if block.bias.ndim > 1 else block.bias) * (
-            common << (bits[index] - _SCALE_BITS)
-        )
+        parts = [_Vector({1: _whole(block.bias[node] if block.bias.ndim > 1 else block.bias)}, 1 << _SCALE_BITS)]
         for number, term in enumerate(block.terms):
-            sources, weights = [node], np.ones(1)
-            if term.operator is not None:
-                operator = graph.operators[term.operator]
-                edges = slice(operator.indptr[node], operator.indptr[node + 1])
-                sources, weights = operator.indices[edges].tolist(), operator.data[edges]
-            shift = bits[index] - bits[term.source] - 2 * _SCALE_BITS
-            for source, factor in zip(sources, _whole(weights), strict=True):
-                total = total + product(index, number, source) * (factor << shift)
-        return np.maximum(total, 0) if block.relu else total
+            entries = [Entry(node, Fraction(1))] if term.operator is None else exact_row(term.operator, node)
+            parts += [product(index, number, entry.source).weighted(entry) for entry in entries]
+        total = reduce(_Vector.plus, parts)
+        return total.relu() if block.relu else total
 
-    scores = output(len(model.blocks) - 1, item.node)
-    rival = max(item.rivals, key=lambda candidate: scores[candidate])
-    return Fraction(scores[item.label] - scores[rival], common << bits[len(model.blocks) - 1]), rival
+    classes = np.eye(model.class_count, dtype=int).astype(object)
+    margins = output(len(model.blocks) - 1, item.node).times(
+        classes[:, [item.label]] - classes[:, list(item.rivals)], 0
+    )
+    least, rival = min(zip(margins.numerators(), item.rivals, strict=True))
+    return least / margins.denominator, rival

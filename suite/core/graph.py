@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike
 
 from gcnbench.core.arrays import Array, canonical_csr, float32_values
 from gcnbench.core.errors import InputError
+from gcnbench.core.threats import FeatureFlips, Threat
+from gcnbench.core.topology import Topology
 
 
 def _operator(matrix: Any, nodes: int) -> sp.csr_array:
@@ -30,12 +31,14 @@ class Graph:
 
     With `row_normalised`, the network reads each node's features divided by their number, after any flips.
     `others` are further matrices like `adjacency`, for a network that aggregates in more than one way.
+    With a `topology`, flips act on the edges, and the matrices follow from those.
     """
 
     adjacency: sp.csr_array
     features: sp.csr_array
     row_normalised: bool = False
     others: Sequence[sp.csr_array] = ()
+    topology: Topology | None = None
     _reach: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -49,6 +52,16 @@ class Graph:
         object.__setattr__(self, "features", features.astype(np.int8))
         object.__setattr__(self, "others", tuple(_operator(matrix, nodes) for matrix in self.others))
         object.__setattr__(self, "row_normalised", bool(self.row_normalised))
+
+    @classmethod
+    def of(cls, topology: Topology, row_normalised: bool) -> "Graph":
+        arcs = topology.matrix(topology.edges)
+        first, *others = [rule.apply(arcs) for rule in topology.rules] or [arcs]
+        return cls(first, topology.bits, row_normalised, others, topology)
+
+    @cached_property
+    def threat(self) -> Threat:
+        return self.topology or FeatureFlips(self.features, self.operators)
 
     @property
     def node_count(self) -> int:
@@ -64,24 +77,21 @@ class Graph:
 
     @cached_property
     def links(self) -> sp.csr_array:
-        """Positive where any operator is."""
-        return sum(self.others, self.adjacency)
+        """Positive where any operator is, or can be after flips."""
+        return sum([*self.others, *([self.topology.possible] if self.topology else [])], self.adjacency)
 
     @cached_property
     def ones(self) -> Array:
         """The features that are set, as sorted flat indices `node * feature_count + feature`."""
-        rows = np.repeat(np.arange(self.node_count), np.diff(self.features.indptr))
-        return rows * self.feature_count + self.features.indices
+        return FeatureFlips(self.features, ()).ones
 
-    def inputs(self, flips: ArrayLike = ()) -> sp.csr_array:
-        """What the network reads after flipping the given (node, feature) pairs."""
-        bits, pairs = self.features, np.asarray(flips, dtype=np.int64).reshape(-1, 2)
-        if len(pairs):
-            bits = bits != sp.csr_array((np.ones(len(pairs), bool), pairs.T), shape=bits.shape)
+    def inputs(self, bits: sp.csr_array | None = None) -> sp.csr_array:
+        """What the network reads of the features, or of other bits."""
+        bits = self.features if bits is None else bits
         return sp.diags_array(1 / np.maximum(np.diff(bits.indptr), 1)) @ bits if self.row_normalised else bits
 
     def among(self, nodes: Array) -> "Graph":
-        """The graph on some nodes, numbered in their order. Edges keep their weights."""
+        """The graph on some nodes, numbered in their order. Edges keep their weights, and flips act on features."""
         first, *others = (operator[nodes][:, nodes] for operator in self.operators)
         return Graph(first, self.features[nodes], self.row_normalised, others)
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,9 +14,15 @@ from gcnbench.core.arrays import Array, plain_array
 from gcnbench.core.errors import InputError
 from gcnbench.core.graph import Graph
 from gcnbench.core.layers import FEATURES, Block, Layer, Term, as_blocks, as_layers
+from gcnbench.core.threats import Perturb
+from gcnbench.core.topology import Topology
 
-# What a network may have beyond the layers of a plain GCN, in the words of `Verifier.understands`.
-BLOCKS, ROW_NORMALISED = "blocks", "row-normalised"
+# What an instance may have beyond a plain GCN under flips of features, in the words of `Verifier.understands`.
+BLOCKS, ROW_NORMALISED, EDGES = ABILITIES = "blocks", "row-normalised", "edges"
+_NO_RULE = (
+    "it holds its aggregation as a fixed matrix, so how that follows from the edges is not known; "
+    "import the model with its graph, or generate its folder with --perturb edges"
+)
 
 
 def checked_nodes(node_count: int, nodes: Any) -> Array:
@@ -46,10 +52,12 @@ class Model:
     """Layers, with a ReLU after every one but the last, or blocks, on a graph.
 
     `blocks` is the network in its general form. `layers` has `Layer`s if it is a plain GCN, and else the blocks.
+    `on_edges` is the same network as a function of its edges, or the reason why there is none.
     """
 
     graph: Graph
     layers: Sequence[Any]
+    on_edges: "Model | str" = field(default=_NO_RULE, repr=False)
     blocks: tuple[Block, ...] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -88,6 +96,7 @@ class Model:
     def needs(self) -> frozenset[str]:
         """What a verifier must understand beyond a plain GCN."""
         has = {BLOCKS: isinstance(self.layers[0], Block), ROW_NORMALISED: self.graph.row_normalised}
+        has[EDGES] = self.graph.topology is not None
         return frozenset(word for word, present in has.items() if present)
 
     @cached_property
@@ -106,22 +115,50 @@ class Model:
     def with_blocks(self, change: Callable[[Block], Block], graph: Graph | None = None) -> "Model":
         return Model(graph or self.graph, [change(block) for block in self.blocks])
 
-    def among(self, nodes: Array) -> "Model":
+    def under(self, perturb: Perturb) -> "Model":
+        """The same network, with flips that act on its features or on its edges."""
+        if perturb == self.graph.threat.perturb:
+            return self
+        if perturb == "features":
+            return Model(replace(self.graph, topology=None), self.layers, self)
+        if isinstance(self.on_edges, str):
+            raise InputError(f"this network cannot be verified under flips of edges: {self.on_edges}")
+        return self.on_edges
+
+    def with_fragile(self, pairs: ArrayLike) -> "Model":
+        """The model in which just these (source, target) pairs can change, by deletion or by addition."""
+        given, model = np.asarray(plain_array(pairs)), self.under("edges")
+        if given.size and (given.shape[1:] != (2,) or given.dtype.kind not in "iu"):
+            raise InputError(f"the fragile pairs must be whole numbers of shape [pairs, 2], not {list(given.shape)}")
+        topology = cast(Topology, model.graph.topology).with_fragile(given.reshape(-1, 2).astype(np.int64))
+        changed = Model(replace(model.graph, topology=topology), model.layers)
+        return changed if model is self else replace(self, on_edges=changed)
+
+    def among(self, nodes: Array, graph: Graph | None = None) -> "Model":
         """The same weights on the graph of some nodes."""
+        graph = graph or self.graph.among(nodes)
         if BLOCKS not in self.needs:
-            return Model(self.graph.among(nodes), self.layers)
-        return self.with_blocks(
-            lambda b: replace(b, bias=b.bias[nodes]) if b.bias.ndim > 1 else b, self.graph.among(nodes)
-        )
+            return Model(graph, self.layers)
+        return self.with_blocks(lambda b: replace(b, bias=b.bias[nodes]) if b.bias.ndim > 1 else b, graph)
+
+    def around(self, node: int) -> tuple[Array, "Model"]:
+        """The nodes that matter to `node`, which comes first, and the model on them."""
+        nodes = self.neighbourhood(node)
+        if self.graph.topology is None:
+            return nodes, self.among(nodes)
+        nodes, topology = self.graph.topology.around(nodes)
+        return nodes, self.among(nodes, Graph.of(topology, self.graph.row_normalised))
 
     def scores(self, flips: ArrayLike = ()) -> Array:
-        """The float64 scores [nodes, classes] after flipping the given (node, feature) pairs."""
-        outputs = {FEATURES: self.graph.inputs(flips)}
+        """The float64 scores [nodes, classes] after some flips: (node, feature) pairs, or pairs of nodes."""
+        threat = self.graph.threat
+        bits, operators, _ = threat.after(threat.flat(np.asarray(flips, np.int64).reshape(-1, 2)))
+        outputs = {FEATURES: self.graph.inputs(bits)}
         for index, block in enumerate(self.blocks):
             total = block.bias
             for term in block.terms:
                 product = outputs[term.source] @ term.weight
-                total = (product if term.operator is None else self.graph.operators[term.operator] @ product) + total
+                total = (product if term.operator is None else operators[term.operator] @ product) + total
             outputs[index] = np.maximum(total, 0) if block.relu else total
         return total
 
@@ -136,7 +173,8 @@ class Model:
             return self
         last = self.blocks[-1]
         terms = [replace(term, weight=term.weight * [0, 1] + 0.0) for term in last.terms]
-        return Model(self.graph, [*self.blocks[:-1], Block(terms, last.bias * [0, 1] + 0.0)])
+        on_edges = self.on_edges if isinstance(self.on_edges, str) else self.on_edges.with_two_classes()
+        return Model(self.graph, [*self.blocks[:-1], Block(terms, last.bias * [0, 1] + 0.0)], on_edges)
 
     def handicapped(self, label: int, amount: float) -> "Model":
         """The model with `label`'s score lowered by `amount`, or by the little more that float32 calls for."""
@@ -186,6 +224,9 @@ class Model:
                 real.append(term.weight)
             whole += [[len(block.terms)]] * bool(self.needs)
             real.append(block.bias)
+        if topology := self.graph.topology:
+            whole += [[len(topology.edges), len(topology.fragile), topology.directed], topology.edges, topology.fragile]
+            real += [np.append(topology.rules[number][:2], topology.rules[number].loops) for number in used]
         digest = hashlib.sha256()
         for part in [*(np.asarray(w, "<i8") for w in whole), *(np.asarray(r, "<f4") for r in real)]:
             digest.update(part.tobytes())

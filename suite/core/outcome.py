@@ -11,8 +11,7 @@ import numpy as np
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.graph import Graph
-
-Witness = Sequence[tuple[int, int]]
+from gcnbench.core.threats import Witness
 
 
 class Verdict(StrEnum):
@@ -31,7 +30,10 @@ BAD_WITNESS = "bad witness"  # how the note of a rejected `sat` begins
 
 @dataclass(frozen=True)
 class Outcome:
-    """`bound` is a proven lower bound on the margin. A `sat` needs a `witness`: the (node, feature) pairs to flip."""
+    """`bound` is a proven lower bound on the margin.
+
+    A `sat` needs a `witness`: the (node, feature) pairs to flip, or under flips of edges the pairs of nodes.
+    """
 
     verdict: Verdict
     bound: float | None = None
@@ -44,7 +46,7 @@ class Outcome:
 
 @dataclass(eq=False)
 class Outcomes:
-    """Answers to some `rows` of a batch. `flips` holds their witnesses end to end, as flat feature indices."""
+    """Answers to some `rows` of a batch. `flips` holds their witnesses end to end, as flat indices."""
 
     rows: Array
     verdict: Array  # positions in VERDICTS
@@ -75,7 +77,9 @@ class Outcomes:
             result.bound[0] = outcome.bound
         if outcome.verdict is Verdict.SAT:
             try:
-                result.flips = _flat_witness(graph, outcome.witness)
+                if outcome.witness is None:
+                    raise ValueError("sat came without a witness")
+                result.flips = graph.threat.flat(outcome.witness)
                 result.lengths[0] = len(result.flips)
             except ValueError as error:
                 result.reject(0, str(error))
@@ -107,31 +111,13 @@ class Outcomes:
             Outcome(
                 VERDICTS[code],
                 None if math.isnan(bound) else bound,
-                as_pairs(self.flips[offsets[at] : offsets[at + 1]], graph.feature_count) if code == SAT else None,
+                graph.threat.pairs(self.flips[offsets[at] : offsets[at + 1]]) if code == SAT else None,
                 self.notes.get(at, ""),
             )
             for at, (code, bound) in enumerate(zip(self.verdict.tolist(), self.bound.tolist(), strict=True))
         ]
 
 
-def as_pairs(flips: Array, feature_count: int) -> list[tuple[int, int]]:
-    return [divmod(flip, feature_count) for flip in flips.tolist()]
-
-
 def segments(starts: Array, lengths: Array) -> Array:
     """The indices of the ranges `starts[i] : starts[i] + lengths[i]`, end to end."""
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
-
-
-def _flat_witness(graph: Graph, witness: Witness | None) -> Array:
-    if witness is None:
-        raise ValueError("sat came without a witness")
-    pairs = np.asarray(list(witness))
-    if pairs.size == 0:
-        return np.empty(0, np.int64)
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
-        raise ValueError("it is not a list of (node, feature) pairs of integers")
-    outside = ((pairs < 0) | (pairs >= graph.features.shape)).any(axis=1)
-    if outside.any():
-        raise ValueError(f"the graph has no (node, feature) {tuple(pairs[outside][0].tolist())}")
-    return pairs.astype(np.int64) @ [graph.feature_count, 1]

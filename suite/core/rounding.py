@@ -9,11 +9,11 @@ import numpy as np
 from gcnbench.core.arrays import Array
 from gcnbench.core.layers import FEATURES, Block
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import Witness
 from gcnbench.core.property import Properties, Property
+from gcnbench.core.threats import Witness
 
 UNIT_ROUNDOFF = 2.0**-53
-_UNDERFLOW = 1e-120  # covers terms whose squares round to zero
+UNDERFLOW = 1e-120  # covers terms whose squares round to zero
 
 
 class Magnitude(NamedTuple):
@@ -66,7 +66,7 @@ def relative_allowance(model: Model, properties: Properties) -> Array:
 def allowance(model: Model, properties: Properties) -> Array:
     """Per row, a bound on the rounding error of its margin, or of a bound on that."""
     size, gain = magnitudes(model)[-1]
-    return relative_allowance(model, properties) * gain[properties.node] * size.max() + _UNDERFLOW
+    return relative_allowance(model, properties) * gain[properties.node] * size.max() + UNDERFLOW
 
 
 def _absolute(block: Block) -> Block:

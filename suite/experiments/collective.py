@@ -97,6 +97,8 @@ def stored_timeout(folder: Path, default: float) -> float:
 def certify_collectively(
     folder: Path, name: str, model: Model, entry: Entry, question: Question, jobs: int, referee: bool = True
 ) -> None:
+    if model.graph.topology:
+        raise InputError(f"{name}: the collective certificate is for flips of features, not of edges")
     settings = {"network": model.digest, "verifier": {entry.name: entry.fingerprint}, **asdict(question)}
     with exclusive(folder):
         if not claim_folder(folder, COLLECTIVE_MANIFEST, settings, [CURVE, "limits.csv", "limits.npz"]):

@@ -9,7 +9,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import SoundnessError, one_line
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import BAD_WITNESS, Outcome, Verdict
-from gcnbench.core.property import Properties, Property
+from gcnbench.core.property import Properties, Property, can_change
 from gcnbench.harness.api import outcomes
 from gcnbench.registry import Entry
 from gcnbench.verifiers.poly import rate_flips
@@ -17,9 +17,22 @@ from gcnbench.verifiers.poly import rate_flips
 _MOST_RATED = 10
 
 
-def _flip(model: Model, names: Sequence[str] | None, node: int, feature: int) -> str:
-    name = f" ({one_line(names[node])})" if names else ""
-    return f"node {node}{name}: {'delete' if model.graph.features[node, feature] else 'add'} feature {feature}"
+def _flip(model: Model, names: Sequence[str] | None, first: int, second: int) -> str:
+    return model.graph.threat.in_words(
+        first, second, lambda node: f"{node} ({one_line(names[node])})" if names else str(node)
+    )
+
+
+def _question(model: Model, item: Property) -> str:
+    budget, kind = item.budget, {"both": "flips", "add": "additions", "delete": "deletions"}[item.budget.flips]
+    limited = budget.local is not None and (budget.perturb == "features" or budget.local < model.graph.threat.unlimited)
+    asked = f"Does node {item.node} keep class {item.label} under up to {budget.total} {kind}"
+    local = f", {budget.local} at one node" * limited
+    if budget.perturb == "features":
+        return f"{asked}{local}? The features of {model.receptive_fields(item.node).nnz} nodes reach it."
+    rule = "A node may lose its last edge." if budget.isolate else "No node may lose its last edge."
+    fixed = " No edge that can change affects it." * (not can_change(model, budget.kind)[item.node])
+    return f"{asked} of edges{local}? {rule}{fixed}"
 
 
 def _scores(rows: dict[str, Array]) -> str:
@@ -33,13 +46,7 @@ def explain(
     model: Model, item: Property, entries: list[Entry], timeout: float, names: Sequence[str] | None
 ) -> Iterator[str]:
     """Paragraphs, as they become ready. Raises SoundnessError at the end if the verifiers disagree."""
-    budget, field = item.budget, model.receptive_fields(item.node).nnz
-    kind = {"both": "flips", "add": "additions", "delete": "deletions"}[budget.flips]
-    yield (
-        f"Does node {item.node} keep class {item.label} under up to {budget.total} {kind}"
-        + ("" if budget.local is None else f", {budget.local} at one node")
-        + f"? The features of {field} nodes reach it."
-    )
+    yield _question(model, item)
     batch = Batch.of(model, Properties.of(model, [item]), timeout)
     found: dict[str, Outcome] = {entry.name: outcomes(entry, batch, strict=False)[0] for entry in entries}
     rows = [[name, outcome.verdict, outcome.bound, one_line(outcome.note)] for name, outcome in found.items()]
@@ -54,7 +61,7 @@ def explain(
         scores["after"] = model.scores(witnesses[finder])[item.node]
     yield _scores(scores)
 
-    if item.rivals:
+    if item.rivals and item.budget.perturb == "features":
         rival, rated = rate_flips(model, item)
         if rated:
             rows = [[_flip(model, names, node, feature), change] for node, feature, change in rated[:_MOST_RATED]]

@@ -41,10 +41,9 @@ def write_answer(out: TextIO, query: Query, model: Model, outcome: Outcome, time
     out.write(words.get(outcome.verdict, "unknown") + "\n")
     if outcome.witness is None:
         return
-    nodes, features = np.array(outcome.witness, np.int64).reshape(-1, 2).T
-    flat = np.sort(nodes * model.graph.feature_count + features)
-    deleted = np.isin(flat, model.graph.ones).sum()
-    used = [len(flat) - deleted, deleted, np.bincount(nodes, minlength=1).max()]
+    threat = model.graph.threat
+    flips = threat.flat(outcome.witness)
+    flat, used = np.sort(threat.positions(flips)), threat.used(flips)[: threat.counts]
     values = {"score": model.scores(outcome.witness).ravel(), "used": np.array(used, float)}
     for name, role in query.roles.items():
         shape = shapes(model)[role]

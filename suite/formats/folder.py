@@ -65,7 +65,7 @@ def file_stem(name: str) -> str:
 
 def property_stem(name: str, item: Property) -> str:
     budget = item.budget
-    return f"{file_stem(name)}_node{item.node}_global{budget.total}_local{budget.local}_{budget.flips}"
+    return f"{file_stem(name)}_node{item.node}_global{budget.total}_local{budget.local}_{budget.kind.word}"
 
 
 def write_instances(path: Path, rows: list[tuple[str, str, float]]) -> None:

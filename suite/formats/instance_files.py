@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import BadWitness, InputError
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import as_pairs
 from gcnbench.core.property import Property
 from gcnbench.formats.onnx_write import to_onnx
 from gcnbench.formats.portable import Cut
@@ -52,12 +51,11 @@ def write_files(model: Model, item: Property, form: str, scratch: Path, max_inpu
     if form not in FORMS:
         raise InputError(f"the form must be one of {', '.join(FORMS)}, not {form!r}")
     folder = Path(tempfile.mkdtemp(prefix=f"{form}-", dir=scratch))
-    network, query, shape = folder / "gcn.onnx", folder / "query.vnnlib", model.graph.features.shape
+    network, query, threat = folder / "gcn.onnx", folder / "query.vnnlib", model.graph.threat
     if form == "native":
         query.write_text(property_text(model, item))
-        return Files(
-            native_network(model), query, math.prod(shape), lambda x: as_pairs(np.flatnonzero(x > 0.5), shape[1])
-        )
+        inputs = math.prod(threat.input_shape)
+        return Files(native_network(model), query, inputs, lambda x: threat.pairs(threat.at(np.flatnonzero(x > 0.5))))
     cut = Cut.of(model, item.node)
     cut.check_size(max_inputs)
     network.write_bytes(cut.onnx())

@@ -18,7 +18,9 @@ from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.graph import Graph
 from gcnbench.core.layers import FEATURES, Block, Term
 from gcnbench.core.model import Model
+from gcnbench.core.topology import Topology
 from gcnbench.formats.files import check_file, check_shape
+from gcnbench.formats.onnx_edges import read_topology
 from gcnbench.formats.onnx_write import OPSET, EdgeList, Parts, build
 
 _NOT_NATIVE = "this is not a native gcnbench network (a portable one is for other tools)"
@@ -96,7 +98,7 @@ class _Walk:
     def __init__(self, found: _Index) -> None:
         self.found, self.features = found, ""
         self.blocks: list[Block] = []
-        self.operators: list[EdgeList] = []
+        self.operators: list[tuple[str, str, str]] = []  # the names of their sources, targets and weights
         self.numbers: dict[object, int] = {}  # of the blocks by their output, and of the operators by their constants
         self._entered = 0
 
@@ -107,8 +109,7 @@ class _Walk:
         product, source = found.node(gathered, "Gather", 2).input
         names = source, found.node(targets, "Expand", 2).input[0], weight
         if self.numbers.setdefault(names, len(self.operators)) == len(self.operators):
-            kinds = TensorProto.INT64, TensorProto.INT64, TensorProto.FLOAT
-            self.operators.append(EdgeList(*(found.constant(*pair).ravel() for pair in zip(names, kinds, strict=True))))
+            self.operators.append(names)
         return product, self.numbers[names]
 
     def _term(self, name: str) -> tuple[int, Array, int | None]:
@@ -139,18 +140,38 @@ class _Walk:
         return self.numbers[name]
 
 
+def _bits(ones: Array, nodes: int, features: int) -> sp.csr_array:
+    return _matrix(np.ones(len(ones), bool), *np.divmod(ones, max(features, 1)), (nodes, features), "clean features")
+
+
+def _edge_lists(found: _Index, walk: _Walk) -> list[EdgeList]:
+    kinds = TensorProto.INT64, TensorProto.INT64, TensorProto.FLOAT
+    return [
+        EdgeList(*(found.constant(*pair).ravel() for pair in zip(names, kinds, strict=True)))
+        for names in walk.operators
+    ]
+
+
+def _topology(found: _Index, walk: _Walk, bits: sp.csr_array) -> Topology:
+    numbers = [weight.removeprefix("edge_weight") for _, _, weight in walk.operators]
+    arcs = found.producers.get(f"arcs{numbers[0]}") if numbers else None
+    return read_topology(found.constant, numbers, arcs is not None and len(arcs.input) == 4, bits)
+
+
 def _parts(found: _Index) -> Parts:
     shape = [dimension.dim_value for dimension in found.graph.input[0].type.tensor_type.shape.dim]
-    if len(shape) != 2 or min(shape) < 1:
-        raise InputError(f"the input has shape {shape}, not a fixed [nodes, features]; {_NOT_NATIVE}")
+    on_edges = len(shape) == 1 and "pair_ends" in found.constants
+    if (len(shape) != 2 and not on_edges) or min(shape) < 1:
+        raise InputError(f"the input has shape {shape}, not a fixed [nodes, features] or [pairs]; {_NOT_NATIVE}")
     walk, scores = _Walk(found), found.graph.output[0].name
     found.node(scores, "Add", 2)
     walk.block(scores)
-    check_shape(shape[0], shape[1], [block.width for block in walk.blocks])
     normalised = found.is_from(walk.features, "Div")
     name = found.node(walk.features, "Div", 2).input[0] if normalised else walk.features
-    scatter = found.node(found.node(name, "Reshape", 2).input[0], "ScatterElements", 3)
-    ones = found.constant(scatter.input[1], TensorProto.INT64).ravel()
+    flat, stated = found.node(name, "Reshape", 2).input
+    nodes, features = np.resize(found.constant(stated, TensorProto.INT64), 2).tolist() if on_edges else shape
+    check_shape(nodes, features, [block.width for block in walk.blocks])
+    ones = found.constant(found.node(flat, "ScatterElements", 3).input[1], TensorProto.INT64).ravel()
     # The walk meets blocks in an order of its own, but the file lists them in the model's.
     place = {output: at for at, node in enumerate(found.graph.node) for output in node.output}
     order = sorted((name for name in walk.numbers if isinstance(name, str)), key=place.__getitem__)
@@ -159,7 +180,8 @@ def _parts(found: _Index) -> Parts:
     blocks = [replace(b, terms=[replace(term, source=numbers[term.source]) for term in b.terms]) for b in blocks]
     if any(term.source >= index for index, block in enumerate(blocks) for term in block.terms):
         raise InputError("its operators are not listed in the order in which they run")
-    return Parts(shape[0], shape[1], ones, normalised, walk.operators, blocks)
+    operators = _topology(found, walk, _bits(ones, nodes, features)) if on_edges else _edge_lists(found, walk)
+    return Parts(nodes, features, ones, normalised, operators, blocks)
 
 
 def _attributes(node: NodeProto) -> list[tuple[str, object]]:
@@ -209,9 +231,9 @@ def _matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int], 
 
 
 def _model(parts: Parts) -> Model:
-    shape = parts.nodes, parts.features
-    features = _matrix(np.ones(len(parts.ones), bool), *np.divmod(parts.ones, parts.features), shape, "clean features")
-    square = parts.nodes, parts.nodes
+    if isinstance(parts.operators, Topology):
+        return Model(Graph.of(parts.operators, parts.row_normalised), parts.blocks)
+    features, square = _bits(parts.ones, parts.nodes, parts.features), (parts.nodes, parts.nodes)
     first, *others = [_matrix(e.weight, e.target, e.source, square, "edges") for e in parts.operators] or [
         sp.csr_array(square)
     ]

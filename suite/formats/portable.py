@@ -10,14 +10,16 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import BadWitness, InputError, Unsupported
 from gcnbench.core.layers import FEATURES, Term
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import as_pairs
 from gcnbench.core.property import Property
+from gcnbench.core.threats import as_pairs
 from gcnbench.formats.files import MAX_BINARY_BYTES, write_text
 from gcnbench.formats.folder import Benchmark, file_stem, property_stem, start_folder, write_instances
-from gcnbench.formats.onnx_write import Builder, add_blocks, add_normalisation, format_version
+from gcnbench.formats.onnx_parts import Builder, add_blocks, add_normalisation
+from gcnbench.formats.onnx_write import format_version
 from gcnbench.formats.properties import any_of
 
 VERSIONS = ("1.0", "2.0")
+NOT_PORTABLE = "the portable form is for flips of features only: a network that reads its edges is not piecewise linear"
 _INPUT_TOLERANCE = 1e-4  # for a solver's own rounding
 _BYTES_PER_INPUT = {"1.0": 162, "2.0": 130}
 
@@ -31,6 +33,8 @@ class Cut:
 
     @classmethod
     def of(cls, model: Model, node: int) -> "Cut":
+        if model.graph.topology:
+            raise Unsupported(NOT_PORTABLE)
         near = [np.array([node])]
         for _ in range(model.hops):
             near.append(np.union1d(near[-1], model.graph.links[near[-1]].indices).astype(np.int64))
@@ -161,6 +165,8 @@ class Cut:
 
 def estimate_bytes(benchmark: Benchmark, free: int | None) -> int:
     total, model = 0, benchmark.model
+    if model.graph.topology:
+        raise InputError(NOT_PORTABLE)
     for node, count in zip(*np.unique(benchmark.properties.node, return_counts=True), strict=True):
         cut = Cut.of(model, node)
         if cut.network_bytes > MAX_BINARY_BYTES:

@@ -24,7 +24,7 @@ MAX_NESTING = 64
 MAX_TOKENS = 50_000
 
 Variable = tuple[str, tuple[int, ...]]  # its role (flip, score or used) and its indices
-_ADDED, _DELETED, _PEAK = (("used", (index,)) for index in range(3))
+_ADDED, _DELETED, _PEAK, _ISOLATED = (("used", (index,)) for index in range(4))
 _CONSTANT: Variable = ("", ())
 
 
@@ -36,8 +36,8 @@ class Query:
 
 
 def shapes(model: Model) -> dict[str, list[int]]:
-    nodes, features = model.graph.features.shape
-    return {"flip": [nodes, features], "score": [nodes, model.class_count], "used": [3]}
+    threat, scores = model.graph.threat, [model.graph.node_count, model.class_count]
+    return {"flip": list(threat.input_shape), "score": scores, "used": [threat.counts]}
 
 
 def any_of(cases: list[str]) -> str:
@@ -52,6 +52,8 @@ def property_text(model: Model, item: Property) -> str:
         assertions.append(f"(<= used[2] {budget.local}.0)")
     if budget.flips != "both":
         assertions.append(f"(<= used[{int(budget.flips == 'add')}] 0.0)")
+    if budget.perturb == "edges" and not budget.isolate:
+        assertions.append("(<= used[3] 0.0)")
     # Without a rival there is no violation, which takes a comparison that is always false.
     assertions.append(
         any_of([f"(>= score[{item.node},{rival}] {own})" for rival in item.rivals] or [f"(> {own} {own})"])
@@ -185,8 +187,8 @@ class _Reader:
 
     def _read_limit(self, terms: dict[Variable, Fraction], constant: Fraction, strict: bool) -> None:
         counted, factors = frozenset(terms), set(terms.values())
-        if len(factors) != 1 or min(factors) <= 0 or (_PEAK in counted and len(counted) > 1):
-            raise InputError("only upper limits on added + deleted, added, deleted and the most at one node are known")
+        if len(factors) != 1 or min(factors) <= 0 or (counted & {_PEAK, _ISOLATED} and len(counted) > 1):
+            raise InputError("only upper limits on added + deleted, added, deleted and each other count are known")
         limit = -constant / factors.pop()
         whole = math.ceil(limit) - 1 if strict else math.floor(limit)
         if whole < 0:
@@ -217,7 +219,8 @@ class _Reader:
     def finish(self, model: Model) -> Property:
         if self.violation is None:
             raise InputError("no assertion compares the scores of a node")
-        everything = model.graph.node_count * model.graph.feature_count
+        threat, isolated = model.graph.threat, self.limits.get(frozenset([_ISOLATED]))
+        everything = math.prod(threat.input_shape)
         total = self.limits.get(frozenset([_ADDED, _DELETED]), everything)
         added, deleted = (min(total, self.limits.get(frozenset([count]), total)) for count in (_ADDED, _DELETED))
         flips: Flips = "both"
@@ -226,7 +229,10 @@ class _Reader:
                 flips, total = kind, allowed  # type: ignore[assignment]
         if flips == "both" and min(added, deleted) < total:
             raise InputError("a limit on used[0] or used[1] alone is supported only when it, or the other one, is 0")
-        return Property(*self.violation, Budget(total, self.limits.get(frozenset([_PEAK])), flips))
+        if isolated and isolated < min(2 * total, model.graph.node_count):
+            raise InputError("a limit on used[3], the nodes that lose their last edge, is supported only when it is 0")
+        local, isolate = self.limits.get(frozenset([_PEAK])), threat.perturb == "edges" and isolated != 0
+        return Property(*self.violation, Budget(total, local, flips, threat.perturb, isolate))
 
 
 def _combine(parts: list[dict[Variable, Fraction]], factors: list[Any]) -> dict[Variable, Fraction]:

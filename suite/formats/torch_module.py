@@ -53,5 +53,8 @@ class Network(nn.Module):
 
 
 def to_torch(model: Model) -> nn.Module:
-    """The network on its graph as a frozen float32 module, from the features' bits [..., nodes, features] to scores."""
+    """The network on its graph as a frozen float32 module, from the features' bits [..., nodes, features] to scores.
+
+    Under flips of edges, that is the clean graph.
+    """
     return Network(model).requires_grad_(False).eval()

@@ -74,6 +74,6 @@ def verify(
         raise InputError(f"timeout must be above 0 and jobs at least 1, not {timeout} and {jobs}")
     if not isinstance(model, Model):
         raise InputError(f"the model must be a gcnbench.Model, as from_pyg gives, not a {type(model).__name__}")
-    model = model.with_two_classes()
+    model = model.under(budget.perturb).with_two_classes()
     entry = registry.one(verifier) if isinstance(verifier, str) else registry.entry_for(verifier)
     return outcomes(entry, Batch.of(model, Properties.sweep(model, [budget], nodes), timeout, jobs or core_count()))

@@ -6,12 +6,14 @@ import numpy as np
 
 from gcnbench.batch import Batch
 from gcnbench.compiled.jit import compile_notice
-from gcnbench.compiled.replay import Replays, replay
+from gcnbench.compiled.replay import replay
+from gcnbench.compiled.witnesses import Replays
 from gcnbench.core.arrays import Array
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import SAT, TIMEOUT, UNKNOWN, UNSAT, Outcomes, Witness, segments
+from gcnbench.core.outcome import SAT, TIMEOUT, UNKNOWN, UNSAT, Outcomes, segments
 from gcnbench.core.property import ADD, DELETE, Property
 from gcnbench.core.rounding import float32_noise
+from gcnbench.core.threats import Witness
 
 
 def audit(batch: Batch, part: Outcomes) -> Replays:
@@ -23,11 +25,12 @@ def audit(batch: Batch, part: Outcomes) -> Replays:
     asked = batch.properties.take(part.rows[claimed])
     with compile_notice():
         found = replay(batch.model, asked, starts[claimed], part.lengths[claimed], part.flips, batch.jobs)
-    spent = found.added + found.deleted
+    spent, perturb = found.added + found.deleted, batch.model.graph.threat.perturb
     faults = [
         (~(found.margin <= 0), "the label still leads by {margin:.6g}"),
-        ((asked.flips == ADD) & (found.deleted > 0), "it deletes features, but only additions are allowed"),
-        ((asked.flips == DELETE) & (found.added > 0), "it adds features, but only deletions are allowed"),
+        ((asked.mode == ADD) & (found.deleted > 0), f"it deletes {perturb}, but only additions are allowed"),
+        ((asked.mode == DELETE) & (found.added > 0), f"it adds {perturb}, but only deletions are allowed"),
+        (~asked.isolate & (found.isolates > 0), "it takes a node's last edge"),
         (found.peak > asked.local, "it makes {peak} flips at one node, over the local budget"),
         (spent > asked.total, "it makes {spent} flips, over the global budget"),
         (found.repeated > 0, "it lists a flip twice"),
@@ -58,17 +61,20 @@ class OnnxCheck:
 
     def run(self, witness: Witness) -> list[Array]:
         """The outputs score and used."""
-        dense = np.zeros(self.model.graph.features.shape, np.float32)
-        dense[tuple(np.array(witness, np.int64).reshape(-1, 2).T)] = 1
+        threat = self.model.graph.threat
+        dense = np.zeros(threat.input_shape, np.float32)
+        dense.flat[threat.positions(threat.flat(witness))] = 1
         return self.runtime.run(None, {self.runtime.get_inputs()[0].name: dense})
 
     def objection(self, item: Property, witness: Witness, strict: bool = False) -> str | None:
         """Unless `strict`, float32 may tip a near-tie the other way."""
-        scores, (added, deleted, peak) = self.run(witness)
+        scores, (added, deleted, peak, *isolated) = self.run(witness)
         budget, own = item.budget, scores[item.node].astype(np.float64)
         barred = {"both": 0, "add": deleted, "delete": added}[budget.flips]
         if added + deleted > budget.total or (budget.local is not None and peak > budget.local) or barred:
             return f"onnxruntime counts {added:g} additions, {deleted:g} deletions and {peak:g} flips at one node"
+        if any(isolated) and not budget.isolate:
+            return "in onnxruntime a node loses its last edge"
         margin = own[item.label] - own[list(item.rivals)].max()
         if margin <= 0 or (not strict and margin <= float32_noise(self.model, item.node, witness)):
             return None

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gcnbench.core.outcome import BAD_WITNESS
+from gcnbench.core.property import KIND_WORDS, KINDS
 from gcnbench.formats.known_answers import witness_text
 from gcnbench.harness.results import OBJECTION_KEY, Run
 from gcnbench.harness.rows import CONTRADICTED
@@ -20,14 +21,16 @@ def contradictions(rows: pd.DataFrame, tolerance: float = BOUND_TOLERANCE) -> li
     total, local, peak, added, deleted = (
         rows[name].to_numpy() for name in ("global", "local", "peak", "added", "deleted")
     )
-    may_add, may_delete = (rows.flips != "delete").to_numpy(), (rows.flips != "add").to_numpy()
+    kinds = rows.flips.map(KIND_WORDS.index).to_numpy(int)
+    may_add, may_delete = (np.array([kind.flips != other for kind in KINDS])[kinds] for other in ("delete", "add"))
+    may_isolate = np.array([kind.isolate for kind in KINDS])[kinds]
     found = []
     for claims in rows.groupby(["network", "node", "label"], observed=True).indices.values():
         witnesses, claim = claims[ceiling[claims] < np.inf], claims[:, None]
         refuted = (ceiling[witnesses] < floor[claim]) & (added[witnesses] + deleted[witnesses] <= total[claim])
         if not refuted.any():
             continue
-        refuted &= peak[witnesses] <= local[claim]
+        refuted &= (peak[witnesses] <= local[claim]) & (may_isolate[witnesses] <= may_isolate[claim])
         refuted &= (may_add[claim] | (added[witnesses] == 0)) & (may_delete[claim] | (deleted[witnesses] == 0))
         for at in np.flatnonzero(refuted.any(axis=1)).tolist():
             rivals = rows.rivals.iat[claims[at]].split()

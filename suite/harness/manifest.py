@@ -15,6 +15,7 @@ from gcnbench.compiled.jit import core_count
 from gcnbench.core.arrays import Array
 from gcnbench.core.description import outline
 from gcnbench.core.errors import InputError
+from gcnbench.core.property import KINDS, can_change
 from gcnbench.formats.folder import Benchmark, file_stem
 from gcnbench.harness.results import FORMAT_VERSION, ONE_CORE, SHARED, SINGLE
 from gcnbench.harness.rows import QUESTION_COLUMNS, question_columns
@@ -43,7 +44,8 @@ def environment() -> dict[str, Any]:
 
 def _statistics(benchmark: Benchmark) -> dict[str, Any]:
     model, graph = benchmark.model, benchmark.model.graph
-    linked = (graph.links + graph.links.T).tocoo()
+    links = graph.topology.matrix(graph.topology.edges) if graph.topology else graph.links
+    linked = (links + links.T).tocoo()
     return {
         "nodes": graph.node_count,
         "edges": int(np.count_nonzero(linked.row < linked.col)),
@@ -53,6 +55,7 @@ def _statistics(benchmark: Benchmark) -> dict[str, Any]:
         "layers": outline(model),
         "instances": len(benchmark.properties),
         "digest": model.digest,
+        **({"fragile": len(graph.topology.fragile)} if graph.topology else {}),
     }
 
 
@@ -62,7 +65,7 @@ def _circumstances(jobs: int) -> Manifest:
 
 def new_manifest(jobs: int) -> Manifest:
     return {
-        "format": FORMAT_VERSION,
+        "format": 1,
         "settings": {"verifiers": {}, "networks": {}},
         **_circumstances(jobs),
         **{key: {} for key in ("verifiers", "networks", "asked", "warm_up_seconds")},
@@ -101,12 +104,24 @@ def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(repeat=frame.groupby(QUESTION_COLUMNS).cumcount())
 
 
+def _note_unchangeable(known: dict[str, list[int]], benchmark: Benchmark) -> None:
+    """By kind of flip, the nodes that were asked about and that no such flip can affect."""
+    asked = benchmark.properties
+    for number in np.unique(asked.flips).tolist():
+        nodes, word = asked.node[asked.flips == number], KINDS[number].word
+        fixed = nodes[~can_change(benchmark.model, KINDS[number])[nodes]]
+        known[word] = sorted({*known.get(word, []), *fixed.tolist()})
+
+
 def admit_instances(manifest: Manifest, benchmark: Benchmark, rows: pd.DataFrame) -> Array:
     """The number of each instance: the one that it has in the network's `rows`, or a new one after those."""
     name, identity, limits = benchmark.name, benchmark.identity(), benchmark.timeouts
     stored = manifest["settings"]["networks"].setdefault(name, identity)
     about = manifest["networks"].setdefault(name, {**benchmark.about, **_statistics(benchmark)})
     manifest["asked"].setdefault(name, {})
+    if "fragile" in about:
+        manifest["format"] = FORMAT_VERSION
+        _note_unchangeable(about.setdefault("unchangeable", {}), benchmark)
     numbers, every_limit = np.arange(len(limits)), limits
     if stored != identity:
         held = rows.drop_duplicates("instance").sort_values("instance")[[*QUESTION_COLUMNS, "instance"]]

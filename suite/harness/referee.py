@@ -13,8 +13,9 @@ from gcnbench.compiled.jit import compile_notice
 from gcnbench.compiled.replay import replay
 from gcnbench.core.errors import InputError, say
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import SAT, Outcome, Outcomes, Verdict, Witness
+from gcnbench.core.outcome import SAT, Outcome, Outcomes, Verdict
 from gcnbench.core.property import Properties, Property
+from gcnbench.core.threats import Witness
 from gcnbench.formats.known_answers import ANSWERS
 from gcnbench.harness.api import outcomes
 from gcnbench.harness.audit import audit
@@ -79,7 +80,7 @@ class Referee:
 
     def __init__(self, model: Model, known: Mapping[Property, Outcome], seconds: float, jobs: int) -> None:
         self.model, self.known, self.seconds, self.jobs = model, known, seconds, jobs
-        self.entry = registry.one(_JUDGE)
+        self.entry = registry.one(_JUDGE).for_model(model)
 
     def _tried(self, knowledge: _Knowledge, item: Property, witness: Witness, source: str) -> _Knowledge:
         part = Outcomes.single(self.model.graph, 0, Outcome(Verdict.SAT, witness=witness), 0.0)
@@ -107,7 +108,7 @@ class Referee:
             if outcome is not None and outcome.verdict is Verdict.SAT and outcome.witness is not None:
                 knowledge = self._tried(knowledge, item, outcome.witness, source)
         if _on_bound(bound, knowledge) == OPEN:
-            knowledge = self._tried(knowledge, item, [], "the clean features")
+            knowledge = self._tried(knowledge, item, [], "the clean graph")
         if _on_bound(bound, knowledge) == OPEN and (bound < 0 or judged.verdict is Verdict.UNSAT):
             threshold = bound - _slack(bound)
             found = reaches(cast(NativeVerifier, self.entry.load()), self.model, item, threshold, self.seconds)

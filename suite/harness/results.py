@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gcnbench.core.errors import InputError
-from gcnbench.core.outcome import as_pairs
+from gcnbench.core.threats import as_pairs
 from gcnbench.formats.files import read_json
 from gcnbench.formats.layout import EXACT_PART, PAPER_MANIFEST, RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
 from gcnbench.harness import witnesses
@@ -26,7 +26,7 @@ from gcnbench.harness.rows import (
 )
 from gcnbench.registry import NATIVE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of a run with flips of edges; any other is written as 1
 # How a row's seconds came about: alone on one core, alone, or as an even part of what its batch took.
 ONE_CORE, SINGLE, SHARED = "one-core", "single", "shared"
 OBJECTION_KEY = ["network", "node", "global", "local", "flips", "verifier"]
@@ -56,7 +56,8 @@ class Run:
         """Those of some `sat` rows, by their index, unless they are lost."""
         found: dict[int, list[tuple[int, int]]] = {}
         for file, own in rows[~rows.lost].groupby("witness_file", observed=True):
-            stored, width = witnesses.decode(Path(str(file)))[0], self.networks[own.network.iat[0]]["features"]
+            stored, about = witnesses.decode(Path(str(file)))[0], self.networks[own.network.iat[0]]
+            width = about["nodes" if "fragile" in about else "features"]
             found |= {at: as_pairs(stored[instance], width) for at, instance in own.instance.items()}
         return found
 
@@ -150,6 +151,12 @@ def runs_in(folder: Path) -> list[Run]:
     return [read_run(place) for place in (folder, folder / EXACT_PART) if (place / RUN_MANIFEST).exists()]
 
 
+def _joined(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """Two runs' entries on one network."""
+    ours, theirs = (about.get("unchangeable", {}) for about in (first, second))
+    return first | {"unchangeable": {kind: ours.get(kind, []) + theirs.get(kind, []) for kind in ours | theirs}}
+
+
 def merge(runs: list[Run]) -> Run:
     """Runs as one. A network is known by its content. A verifier is numbered if it is not simply continued."""
     if len(runs) == 1:
@@ -162,7 +169,7 @@ def merge(runs: list[Run]) -> Run:
         names, earlier = {}, {about["digest"]: name for name, about in networks.items()}
         for name, about in run.networks.items():
             names[name] = earlier.get(about["digest"]) or (f"{name} (run {number})" if name in networks else name)
-            networks.setdefault(names[name], about)
+            networks[names[name]] = _joined(networks.get(names[name], about), about)
         rows, labels, (manifest,) = run.rows.assign(network=run.rows.network.map(names)), {}, run.manifests
         for name in run.verifiers:
             own = rows.loc[rows.verifier == name, PROPERTY_COLUMNS]
@@ -180,7 +187,7 @@ def merge(runs: list[Run]) -> Run:
 
 
 def load_witnesses(folder: str | PathLike[str], network: str, verifier: str) -> dict[int, list[tuple[int, int]]]:
-    """The (node, feature) flips behind each `sat` of a run, by the `instance` column of results.csv."""
+    """The flips behind each `sat` of a run, by the `instance` column of results.csv."""
     run = read_run(Path(folder))
     if network not in run.networks or verifier not in run.verifiers:
         raise InputError(f"{folder} has no results of the verifier {verifier!r} on the network {network!r}")

@@ -11,7 +11,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, one_line
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import VERDICTS
-from gcnbench.core.property import FLIPS, Properties
+from gcnbench.core.property import KIND_WORDS, Properties
 from gcnbench.formats.own_tables import read_table
 
 # float32 stands for a whole number that may be absent.
@@ -55,7 +55,13 @@ def question_columns(properties: Properties) -> dict[str, Array]:
     rivals = np.full(len(properties), "", object)
     for at in np.flatnonzero(properties.rivals.sum(axis=1) < properties.rivals.shape[1] - 1).tolist():
         rivals[at] = " ".join(map(str, np.flatnonzero(properties.rivals[at]))) or "none"
-    columns = properties.node, properties.label, properties.local, properties.total, np.array(FLIPS)[properties.flips]
+    columns = (
+        properties.node,
+        properties.label,
+        properties.local,
+        properties.total,
+        np.array(KIND_WORDS)[properties.flips],
+    )
     return dict(zip(QUESTION_COLUMNS, [*columns, rivals], strict=True))
 
 
@@ -65,7 +71,9 @@ def properties_of(rows: pd.DataFrame, model: Model) -> Properties:
     rivals = classes != label[:, None]
     for at in np.flatnonzero(rows.rivals != "").tolist():
         rivals[at] = np.isin(classes.astype(str), rows.rivals.iat[at].split())
-    return Properties(node, label, rivals, total, local, rows.flips.astype(str).map(FLIPS.index).to_numpy(np.int64))
+    return Properties(
+        node, label, rivals, total, local, rows.flips.astype(str).map(KIND_WORDS.index).to_numpy(np.int64)
+    )
 
 
 def node_checksum(nodes: Array | pd.Series) -> int:
@@ -88,7 +96,7 @@ def read_results(path: Path) -> pd.DataFrame:
     """Indexed by line, with rows that stand twice taken once."""
     rows = read_table(path, COLUMNS)
     check_values(path, rows, "verdict", VERDICTS)
-    check_values(path, rows, "flips", FLIPS)
+    check_values(path, rows, "flips", KIND_WORDS)
     lacking = rows.seconds.isna() | ((rows.verdict == "sat") & rows[list(COLUMNS)[-6:-1]].isna().any(axis=1))
     for line in rows.index[lacking | (rows.instance < 0)][:1]:
         raise InputError(f"{path}, line {line}: the row is damaged, or lacks its seconds or the figures of its witness")

@@ -32,6 +32,7 @@ class Options:
     one_at_a_time: bool = False
     referee_seconds: float | None = referee.DEFAULT_SECONDS  # None: no referee
     fresh: bool = False
+    only_able: bool = False  # leave a built-in verifier out where it does not know the threat
 
 
 def distinct(benchmarks: list[Benchmark]) -> list[Benchmark]:
@@ -79,8 +80,9 @@ def execute(folder: Path, benchmarks: list[Benchmark], entries: list[Entry], opt
         stack.enter_context(exclusive(folder))
         if options.fresh:
             clear(folder)
-        store = Store(folder, benchmarks, entries, options.jobs, options.one_at_a_time)
-        asked = len(entries) * sum(len(benchmark.properties) for benchmark in benchmarks)
+        plan = [(b, [e for e in entries if e.serves(b.model) or not options.only_able]) for b in benchmarks]
+        store = Store(folder, plan, options.jobs, options.one_at_a_time)
+        asked = sum(len(own) * len(benchmark.properties) for benchmark, own in plan)
         if done := asked - sum(len(task.rows) for task in store.tasks):
             say(f"Resuming {folder}: {done:,} of {asked:,} already done. To start again, give `gcnbench run` --fresh.")
         for task in store.tasks:

@@ -9,9 +9,11 @@ from typing import Self, cast
 import numpy as np
 import psutil
 
+from gcnbench.adapter import check_understood
 from gcnbench.batch import Batch, NativeVerifier, Parts
 from gcnbench.compiled.jit import compile_notice
 from gcnbench.core.arrays import Array
+from gcnbench.core.errors import Unsupported
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import ERROR, UNSUPPORTED, Outcomes
 from gcnbench.harness.isolation import Conditions, IsolatedVerifier
@@ -39,13 +41,18 @@ class Session:
     """Its answers are the verifier's own claims: pass them to `audit`."""
 
     def __init__(self, entry: Entry, model: Model, conditions: Conditions) -> None:
-        started, self.logs = time.perf_counter(), conditions.logs
+        started, self.logs, entry = time.perf_counter(), conditions.logs, entry.for_model(model)
+        self.refusal = _ONE_SCORE if model.class_count == 1 else ""  # as in a folder from the first release
         self.verifier: IsolatedVerifier | NativeVerifier
         if entry.native:
             self.verifier = cast(NativeVerifier, entry.load())
-            with compile_notice():  # here, even if it will run elsewhere, so that the kernels are compiled once
-                self.verifier.warm_up()
-                self.verifier.prepare(model)
+            try:
+                check_understood(self.verifier, model)
+                with compile_notice():  # here, even if it will run elsewhere, so that the kernels are compiled once
+                    self.verifier.warm_up()
+                    self.verifier.prepare(model)
+            except Unsupported as cause:
+                self.refusal = str(cause)
         if conditions.one_at_a_time or not entry.native:
             self.verifier = IsolatedVerifier(entry, model, conditions)
         self._start_seconds = time.perf_counter() - started
@@ -56,8 +63,8 @@ class Session:
         return self.verifier.untimed_seconds if isinstance(self.verifier, IsolatedVerifier) else self._start_seconds
 
     def answer(self, batch: Batch) -> Parts:
-        if batch.model.class_count == 1:  # a folder from the first release, whose properties have no rival
-            yield Outcomes.blank(np.arange(len(batch.properties)), UNSUPPORTED, _ONE_SCORE)
+        if self.refusal:
+            yield Outcomes.blank(np.arange(len(batch.properties)), UNSUPPORTED, self.refusal)
             return
         # Fields overlap, and a piece does the work on their union once: a larger graph needs larger pieces for that.
         for rows in chunks(batch, max(_NODES_AT_ONCE, batch.model.graph.node_count // 8), _ROWS_AT_ONCE):

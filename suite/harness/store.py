@@ -15,7 +15,7 @@ import filelock
 import numpy as np
 import pandas as pd
 
-from gcnbench.compiled.replay import Replays
+from gcnbench.compiled.witnesses import Replays
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, say
 from gcnbench.core.outcome import SAT, VERDICTS, Outcomes
@@ -89,9 +89,7 @@ class Task:
 class Store:
     """Opening it adds the benchmarks and verifiers to those that the folder has."""
 
-    def __init__(
-        self, folder: Path, benchmarks: list[Benchmark], entries: list[Entry], jobs: int, one_at_a_time: bool
-    ) -> None:
+    def __init__(self, folder: Path, plan: list[tuple[Benchmark, list[Entry]]], jobs: int, one_at_a_time: bool) -> None:
         self.folder, self.path = folder, folder / RESULTS
         refuse_foreign(folder, RUN_MANIFEST, [RESULTS, RULINGS, "witnesses"])
         self.manifest = read_manifest(folder) if (folder / RUN_MANIFEST).exists() else manifest.new_manifest(jobs)
@@ -100,10 +98,10 @@ class Store:
         self.benchmarks: list[Benchmark] = []
         self.tasks: list[Task] = []
         try:
-            for entry in entries:
+            for entry in {entry.name: entry for _, entries in plan for entry in entries}.values():
                 manifest.admit_verifier(self.manifest, entry, one_at_a_time)
-            names = [manifest.stored_name(self.manifest, benchmark) for benchmark in benchmarks]
-            for benchmark, name in zip(benchmarks, names, strict=True):
+            names = [manifest.stored_name(self.manifest, benchmark) for benchmark, _ in plan]
+            for (benchmark, entries), name in zip(plan, names, strict=True):
                 self._plan(replace(benchmark, name=name) if names.count(name) == 1 else benchmark, entries, held)
         except manifest.Conflict as cause:
             advice = "choose another --out, or give --fresh to start again"

@@ -4,9 +4,10 @@ import time
 
 from gcnbench.batch import Batch, NativeVerifier
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import Outcome, Witness
+from gcnbench.core.outcome import Outcome
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.rounding import float32_noise, plain_margin
+from gcnbench.core.threats import Witness
 
 
 def reaches(verifier: NativeVerifier, model: Model, item: Property, threshold: float, seconds: float) -> Outcome:

@@ -13,7 +13,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from gcnbench.adapter import BatchVerifier, Instance, Verifier
+from gcnbench.adapter import BatchVerifier, Instance, Verifier, check_understood
 from gcnbench.core.errors import BadWitness, Unsupported
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import BAD_WITNESS, Outcome, Outcomes, Verdict
@@ -95,8 +95,7 @@ def main(descriptor: int, lifeline: int) -> None:
         sys.path[:] = harness.recv()
         load, model = harness.recv()
         verifier = load()
-        if lacking := model.needs.difference(verifier.understands):
-            raise Unsupported(f"the network needs a verifier that understands {' and '.join(sorted(lacking))}")
+        check_understood(verifier, model)
         started = time.perf_counter()
         verifier.warm_up()
         _prepare(verifier, model)

@@ -68,12 +68,6 @@ def test_the_native_onnx_file_computes_the_torch_model(name, tmp_path):
     torch.testing.assert_close(gcnbench.to_torch(model)((data.x - flips).abs()), ours, atol=1e-3, rtol=1e-4)
 
 
-def write_graph(folder, data):
-    (folder / "e.csv").write_text("source,target\n" + "".join(f"{u},{v}\n" for u, v in data.edge_index.T.tolist()))
-    np.save(folder / "x.npy", data.x.numpy())
-    return ["--graph", folder / "e.csv", "--features", folder / "x.npy", "--direction", "keep"]
-
-
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("name", "dynamo"),
@@ -83,7 +77,7 @@ def test_an_exported_onnx_file_gives_the_same_network(name, dynamo, tmp_path):
     net, data = zoo.build(name, 7, 0), zoo.small_graph(0, 12, 7)
     torch.onnx.export(net, (data.x, data.edge_index), tmp_path / "m.onnx", dynamo=dynamo, opset_version=18)
     options = ["--weights", tmp_path / "m.onnx", "--budgets", 1, "--out", tmp_path / "out"]
-    assert "The network to verify" in cli("generate", *write_graph(tmp_path, data), *options).err
+    assert "The network to verify" in cli("generate", *zoo.write_graph(tmp_path, data), *options).err
     ours, direct = gcnbench.load_model(tmp_path / "out" / "onnx" / "e.onnx"), gcnbench.from_pyg(net, data)
     flips = [(0, 0), (1, 3), (5, 2)]
     np.testing.assert_allclose(ours.scores(flips), direct.scores(flips), atol=1e-5 * np.abs(direct.scores()).max())

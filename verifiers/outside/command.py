@@ -15,7 +15,7 @@ from typing import Any
 
 from gcnbench.adapter import Instance, Verifier
 from gcnbench.core.errors import InputError, Unsupported, located, one_line
-from gcnbench.core.model import BLOCKS, ROW_NORMALISED, Model
+from gcnbench.core.model import ABILITIES, Model
 from gcnbench.core.outcome import Outcome
 from gcnbench.formats.answers import Answer, read_answer
 from gcnbench.formats.instance_files import FORMS, Files, native_network, write_files
@@ -140,8 +140,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
             raise InputError(f"form must be one of {', '.join(FORMS)}")
         if ("command" in table) == ("scripts" in table) or {"command", "category"} <= table.keys():
             raise InputError("give either command, or scripts with an optional category")
-        if set(table.get("understands", ())) - {BLOCKS, ROW_NORMALISED}:
-            raise InputError(f"understands can list {BLOCKS} and {ROW_NORMALISED}")
+        if set(table.get("understands", ())) - set(ABILITIES):
+            raise InputError(f"understands can list {', '.join(ABILITIES)}")
         table["options"] = {key.replace("-", "_"): value for key, value in table.get("options", {}).items()}
         for key, value in table["options"].items():
             usable = re.fullmatch(r"[A-Za-z]\w*", key, re.ASCII) and key != "name" and not keyword.iskeyword(key)

@@ -1,0 +1,50 @@
+"""The pairs of nodes that a user lists as fragile."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from gcnbench.core.arrays import Array
+from gcnbench.core.errors import InputError, one_line, say
+from gcnbench.core.model import Model
+from gcnbench.core.topology import Topology
+from gcnbench.instances.graphs.edges import read_edges
+
+PRESENT = "present"  # in place of a file: all the edges
+
+
+def _read_pairs(path: Path, names: Sequence[str]) -> Array:
+    numbers = {name: at for at, name in enumerate(names)}
+    pairs, notes = read_edges(path, numbers, None)
+    for note in notes:
+        say(f"{path}: {re.sub('--first-row .*', 'a first row source,target leaves no doubt', note)}")
+    if not isinstance(pairs, list):
+        if pairs.shape != (len(names),) * 2:
+            raise InputError(f"{path}: it is a matrix of shape {pairs.shape}, but the graph has {len(names):,} nodes")
+        return np.stack(pairs.nonzero(), axis=1)
+    for line, source, target, _ in pairs:
+        for name in (name for name in (source, target) if name not in numbers):
+            raise InputError(f"{path}, line {line}: the graph has no node {one_line(name)!r}")
+        if source == target:
+            raise InputError(f"{path}, line {line}: it pairs a node with itself, but self-loops never change")
+    return np.array([[numbers[pair.source], numbers[pair.target]] for pair in pairs if pair.weight], np.int64).reshape(
+        -1, 2
+    )
+
+
+def with_listed_pairs(model: Model, files: Sequence[str], names: Sequence[str] | None) -> Model:
+    """The files are edge lists, which name the nodes as the graph's own files do, or else by their numbers."""
+    names = names or [str(node) for node in range(model.graph.node_count)]
+    edges = np.stack(np.divmod(cast(Topology, model.graph.topology).edges, len(names)), axis=1)
+    model = model.with_fragile(
+        np.vstack([edges if file == PRESENT else _read_pairs(Path(file), names) for file in files])
+    )
+    deletable = cast(Topology, model.graph.topology).deletable
+    say(
+        f"Fragile: {deletable.sum():,} of the {len(edges):,} edges can be deleted, and {(~deletable).sum():,} added."
+        + f" To let every edge be deleted too, add --fragile {PRESENT}." * bool(deletable.sum() < len(edges))
+    )
+    return model

@@ -1,0 +1,69 @@
+"""Small random networks under flips of edges."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from gcnbench import Block, Budget, Graph, Model, Term
+from gcnbench.core.topology import Rule, Topology
+from gcnbench.instances.enumeration import Enumeration
+from support import random_blocks
+
+RULES = {"gcn": (0.5, 0.5, 1), "sage-mean": (1, 0, 0), "sage-sum": (0, 0, 0), "gin": (0, 0, 0)}
+ARCHITECTURES = [*RULES, "any"]
+
+
+def stacked(name, widths, draw):
+    blocks = []
+    for inputs, width in itertools.pairwise(widths):
+        before, weight = len(blocks) - 1, draw(inputs, width)
+        own = [] if name == "gcn" else [Term(before, 1.25 * weight if name == "gin" else draw(inputs, width))]
+        blocks.append(Block([Term(before, weight, 0), *own], draw(width) / 2, True))
+        if name == "gin":
+            blocks.append(Block([Term(before + 1, draw(width, width))], draw(width) / 2, True))
+    return [*blocks[:-1], replace(blocks[-1], relu=False)]
+
+
+def edge_model(seed, name, layers, most=10, ties=False):
+    """With leaves, triangles and lone nodes; directed or not; with deletions alone, or with additions too."""
+    random = np.random.default_rng([seed, layers, ARCHITECTURES.index(name)])
+    nodes, directed = int(random.integers(3, 9)), random.random() < 0.4
+    links = (random.random((nodes, nodes)) < random.choice([1.2, 2, 3.5]) / nodes) & ~np.eye(nodes, dtype=bool)
+    links[0, 1] = True
+    links = links if directed else np.triu(links) | np.triu(links).T
+
+    def draw(*shape):
+        return random.integers(-2, 3, shape) / 2 if ties else random.normal(size=shape)
+
+    if name == "any":
+        powers, loops = (
+            random.choice([0, 0.5, 1], (2, 2)),
+            random.integers(3, size=(2, nodes)) * random.integers(2, size=(2, 1)),
+        )
+        rules = [Rule(*pair, weights) for pair, weights in zip(powers.tolist(), loops, strict=True)]
+    else:
+        rules = [Rule(*RULES[name][:2], np.full(nodes, RULES[name][2]))]
+    topology = Topology.of(sp.csr_array(random.random((nodes, 4)) < 0.5), sp.csr_array(links), rules)
+    graph, widths = Graph.of(topology, random.random() < 0.2), [4, *random.integers(2, 6, layers - 1).tolist(), 3]
+    model = Model(
+        graph, random_blocks(random, graph, widths[1:], draw) if name == "any" else stacked(name, widths, draw)
+    )
+    pairs = np.argwhere(~np.eye(nodes, dtype=bool) if random.random() < 0.5 else links.T)
+    return model.with_fragile(
+        random.permutation(pairs if topology.directed else pairs[pairs[:, 0] < pairs[:, 1]])[:most]
+    )
+
+
+def edge_budgets(seed):
+    random = np.random.default_rng([seed, 2])
+    local, flips = [None, 1, 2, 3][random.integers(4)], ["both", "both", "both", "add", "delete"][random.integers(5)]
+    return [Budget(total, local, flips, "edges", isolate) for total in (0, 1, 2, 4, 12) for isolate in (False, True)]
+
+
+def shifted(model, item, margin):
+    """With the worst margin of a property at `margin`, up to float32."""
+    last, shift = model.blocks[-1], margin - Enumeration(model).worst(item)
+    bias = last.bias + shift * (np.arange(model.class_count) == item.label)
+    return Model(model.graph, [*model.blocks[:-1], replace(last, bias=bias)])
