@@ -58,6 +58,8 @@ def margin_bounds(
         raise InputError(f"the method must be poly, dual or jensen and the slope within 0..1, not {method}, {slope}")
     if graph.row_normalised:
         raise InputError("the differentiable bounds are for plain features, and this graph's are row-normalised")
+    if graph.topology or budget.perturb != "features":
+        raise InputError("the differentiable bounds are for flips of features, not of edges")
     model = snapshot(graph, weights, biases, convolve)
     node = checked_nodes(graph.node_count, nodes)
     label = torch.as_tensor(labels).cpu().numpy().astype(np.int64)

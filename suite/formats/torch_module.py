@@ -1,5 +1,8 @@
 """A model as a torch module."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -7,6 +10,7 @@ from torch import Tensor, nn
 
 from gcnbench.core.layers import FEATURES
 from gcnbench.core.model import Model
+from gcnbench.core.topology import Topology
 
 _MOST_DENSE_NODES = 1024
 
@@ -39,7 +43,10 @@ class Network(nn.Module):
         by_node = values.movedim(-2, 0)
         return torch.sparse.mm(operator, by_node.flatten(1)).view(by_node.shape).movedim(0, -2)
 
-    def forward(self, features: Tensor) -> Tensor:
+    def forward(self, features: Tensor, /) -> Tensor:
+        return self._run(features, self._aggregate)
+
+    def _run(self, features: Tensor, aggregate: Callable[[int, Tensor], Tensor]) -> Tensor:
         outputs = {
             FEATURES: features / features.sum(-1, keepdim=True).clamp(min=1) if self.row_normalised else features
         }
@@ -47,14 +54,43 @@ class Network(nn.Module):
         for index, ((terms, relu), total) in enumerate(zip(self.wiring, self.biases, strict=True)):
             for source, operator in terms:
                 product = outputs[source] @ next(weights)
-                total = (product if operator is None else self._aggregate(operator, product)) + total
+                total = (product if operator is None else aggregate(operator, product)) + total
             outputs[index] = total.relu() if relu else total
         return total
 
 
-def to_torch(model: Model) -> nn.Module:
-    """The network on its graph as a frozen float32 module, from the features' bits [..., nodes, features] to scores.
+class EdgeNetwork(Network):
+    """From flips [..., fragile pairs], which need not be binary, to scores [..., nodes, classes]."""
 
-    Under flips of edges, that is the clean graph.
+    def __init__(self, model: Model, topology: Topology) -> None:
+        super().__init__(model)
+        fixed = topology.arcs_of(np.setdiff1d(topology.edges, topology.fragile))
+        arcs = np.concatenate([topology.arcs_of(topology.fragile), fixed])
+        self.register_buffer("ends", torch.from_numpy(np.stack(np.divmod(arcs, topology.width))))
+        self.register_buffer("deletable", torch.tensor(topology.deletable, dtype=torch.float32))
+        self.register_buffer("loops", torch.tensor(np.array([r.loops for r in topology.rules]), dtype=torch.float32))
+        self.register_buffer("bits", torch.tensor(topology.bits.toarray(), dtype=torch.float32))
+        self.powers, self.copies, self.fixed = [rule[:2] for rule in topology.rules], 2 - topology.directed, len(fixed)
+
+    def _along(self, arcs: Tensor, number: int, values: Tensor) -> Tensor:
+        (source, target), loops = self.get_buffer("ends"), self.get_buffer("loops")[number]
+        degree = loops.expand(*arcs.shape[:-1], -1).index_add(-1, target, arcs).unsqueeze(-1)
+        left, right = (
+            degree.clamp(min=1) ** -power * (degree > 0) if power else degree**0 for power in self.powers[number]
+        )
+        sent = right * values
+        return left * (loops[:, None] * sent).index_add(-2, target, arcs.unsqueeze(-1) * sent[..., source, :])
+
+    def forward(self, flips: Tensor, /) -> Tensor:
+        present = self.get_buffer("deletable") + flips * (1 - 2 * self.get_buffer("deletable"))
+        arcs = torch.cat([*[present] * self.copies, flips.new_ones(*flips.shape[:-1], self.fixed)], -1)
+        return self._run(self.get_buffer("bits"), partial(self._along, arcs))
+
+
+def to_torch(model: Model) -> nn.Module:
+    """The network as a frozen float32 module, from the features' bits [..., nodes, features] to scores.
+
+    Under flips of edges, it takes the flips [..., fragile pairs] in their place.
     """
-    return Network(model).requires_grad_(False).eval()
+    topology = model.graph.topology
+    return (EdgeNetwork(model, topology) if topology else Network(model)).requires_grad_(False).eval()

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import onnx
 import pytest
+import torch
 from edge_models import ARCHITECTURES, edge_budgets, edge_model
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -38,6 +39,8 @@ def test_onnxruntime_the_replay_and_the_integers_agree(seed, name, layers):
     flips = threat.fragile[np.random.default_rng(seed).random(len(threat.fragile)) < 0.5]
     scores, used = OnnxCheck(content, model).run(threat.pairs(flips))
     np.testing.assert_allclose(scores, model.scores(threat.pairs(flips)), atol=1e-5 * (1 + np.abs(scores).max()))
+    inputs = torch.tensor(np.isin(threat.fragile, flips)).float().expand(2, -1)
+    np.testing.assert_allclose(gcnbench.to_torch(model)(inputs)[1], scores, atol=1e-5 * (1 + np.abs(scores).max()))
     assert tuple(used) == threat.used(flips)
     asked = Properties.sweep(model, [Budget(20, perturb="edges")], [0])
     found = replay(model, asked, np.zeros(1, int), np.array([len(flips)]), flips)

@@ -1,0 +1,37 @@
+"""How much is decided under flips of edges, and how fast. Run with `make benchmark`."""
+
+import json
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import gcnbench
+from gcnbench import Budget
+from gcnbench.instances.builtin import NAMES, load_builtin, load_dataset
+from gcnbench.instances.network import Network
+from gcnbench.instances.training.loop import train
+from gcnbench.instances.training.settings import Settings
+
+
+def measure(benchmark, model, budget, nodes=None):
+    gcnbench.verify(model, Budget(1, perturb="edges"), [0])
+    found = benchmark.pedantic(gcnbench.verify, (model, budget, nodes), {"timeout": 5})
+    figures = Counter(outcome.verdict for outcome in found)
+    assert figures.keys() <= {"unsat", "sat", "timeout"}
+    print(f"\n{benchmark.name}: {json.dumps(figures | {'seconds': round(benchmark.stats['mean'], 1)})}")
+
+
+@pytest.mark.parametrize(("total", "local"), [(5, 3), (10, 5), (20, 10)])
+@pytest.mark.parametrize("name", NAMES[1:])
+def test_all_nodes(benchmark, data, name, total, local):
+    measure(benchmark, load_builtin(name, data)[0], Budget(total, local, perturb="edges"))
+
+
+@pytest.mark.parametrize("total", [1, 2, 5, 10])
+@pytest.mark.parametrize("layers", [2, 3, 4])
+def test_graphsage(benchmark, data, layers, total):
+    dataset = load_dataset("cora_ml", data)
+    blocks = train(dataset, Settings("ce", architecture="sage", hidden=(32,) * (layers - 1)), progress=False).blocks
+    nodes = np.random.RandomState(481516).choice(dataset.graph.node_count, 500, replace=False)[:100]
+    measure(benchmark, Network(blocks, ["mean"]).on(dataset), Budget(total, perturb="edges"), nodes)
