@@ -17,7 +17,8 @@ def unchangeable_table(run: Run, faults: pd.DataFrame) -> Table | None:
         fixed[own.index] |= own.node.isin(run.networks[str(network)].get("unchangeable", {}).get(kind, []))
     right = ~fixed & ~rows.index.isin(faults.index)
     counts = {"unchangeable": fixed, "changeable": ~fixed} | {v: right & (rows.verdict == v) for v in ("unsat", "sat")}
-    data = rows.assign(**counts).groupby([*SCENARIO, "verifier"], observed=True)[list(counts)].sum().reset_index()
+    in_order = rows.assign(**counts, verifier=rows.verifier.cat.set_categories(run.verifiers))
+    data = in_order.groupby([*SCENARIO, "verifier"], observed=True)[list(counts)].sum().reset_index()
     data = data.assign(network=scenario_names(run, data), open=data.changeable - data.unsat - data.sat)
     data = data.drop(columns=["local", "flips"]).astype({"verifier": str})
     note = (

@@ -16,7 +16,7 @@ from gcnbench.instances.training.settings import Settings
 
 def measure(benchmark, model, budget, nodes=None):
     gcnbench.verify(model, Budget(1, perturb="edges"), [0])
-    found = benchmark.pedantic(gcnbench.verify, (model, budget, nodes), {"timeout": 5})
+    found = benchmark.pedantic(gcnbench.verify, (model, budget, nodes), {"timeout": 5, "jobs": 1})
     figures = Counter(outcome.verdict for outcome in found)
     assert figures.keys() <= {"unsat", "sat", "timeout"}
     print(f"\n{benchmark.name}: {json.dumps(figures | {'seconds': round(benchmark.stats['mean'], 1)})}")
@@ -29,9 +29,10 @@ def test_all_nodes(benchmark, data, name, total, local):
 
 
 @pytest.mark.parametrize("total", [1, 2, 5, 10])
-@pytest.mark.parametrize("layers", [2, 3, 4])
-def test_graphsage(benchmark, data, layers, total):
+def test_graphsage(benchmark, data, total):
     dataset = load_dataset("cora_ml", data)
-    blocks = train(dataset, Settings("ce", architecture="sage", hidden=(32,) * (layers - 1)), progress=False).blocks
-    nodes = np.random.RandomState(481516).choice(dataset.graph.node_count, 500, replace=False)[:100]
+    blocks = train(dataset, Settings("ce", architecture="sage", hidden=(32, 32, 32)), progress=False).blocks
+    nodes = np.random.RandomState(481516).choice(dataset.graph.node_count, 500, replace=False)[
+        : 500 if total < 5 else 100
+    ]
     measure(benchmark, Network(blocks, ["mean"]).on(dataset), Budget(total, perturb="edges"), nodes)

@@ -132,7 +132,7 @@ class Interval(NativeVerifier):
         except _Broken:
             result.verdict[0], result.flips = SAT, worker.made
         result.bound[0], result.lengths[0] = worker.bounds.min(), len(result.flips)
-        result.verdict[result.bound > 0] = UNSAT
+        result.verdict[(result.bound > 0) & (result.verdict != SAT)] = UNSAT
         result.seconds[0] = time.perf_counter() - started
         return result
 
