@@ -6,13 +6,15 @@ import numpy as np
 
 from gcnbench.compiled import net as n
 from gcnbench.compiled.field import Capacity, Field, add_product, add_scaled, clear
-from gcnbench.compiled.jit import inlined, inner, kernel
+from gcnbench.compiled.jit import inner, kernel
 from gcnbench.compiled.net import Edges, Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 
 BELOW, ABOVE = 0, 1  # an edge's two ends
 
 
+@by_reference
 class Cone(NamedTuple):
     row_start: Array  # [layer]
     rows: Array
@@ -79,7 +81,7 @@ def spread(net: Net, field: Field, sources: Array, layers: int, cone: Cone) -> N
         cone.member[cone.rows[item]] = False
 
 
-@inlined
+@inner
 def clear_rows(layers: Array, cone: Cone, count: int, values: Array) -> None:
     """In the first `count` layers."""
     for layer in range(count):
@@ -87,7 +89,7 @@ def clear_rows(layers: Array, cone: Cone, count: int, values: Array) -> None:
             clear(values[cone.rows[item]], layers[layer, n.WIDTH])
 
 
-@inlined
+@inner
 def transfer(net: Net, cone: Cone, term: int, form: int, inputs: Array, outputs: Array, scratch: Array) -> None:
     """Add a term's image of `inputs` to `outputs`, or that of its transpose for a BACKWARD form of its weight.
 
@@ -118,7 +120,7 @@ def transfer(net: Net, cone: Cone, term: int, form: int, inputs: Array, outputs:
             add_product(scratch[row], wide, matrix, width, outputs[row])
 
 
-@inlined
+@inner
 def feed(net: Net, cone: Cone, layer: int, form: int, inputs: Array, outputs: Array, scratch: Array) -> None:
     """`transfer` for every term that joins `layer` to an earlier one."""
     for term in range(net.layers[layer, n.FIRST_TERM], net.layers[layer, n.END_TERM]):
@@ -126,7 +128,7 @@ def feed(net: Net, cone: Cone, layer: int, form: int, inputs: Array, outputs: Ar
             transfer(net, cone, term, form, inputs, outputs, scratch)
 
 
-@inlined
+@inner
 def inject(net: Net, field: Field, source: int, factor: float, move: Array, layers: int, values: Array) -> None:
     """Add to the first `layers` layers what it does to them directly if a source's entry moves by `factor * move`."""
     for term in range(net.layers[layers - 1, n.END_TERM] if layers else 0):
@@ -142,7 +144,7 @@ def inject(net: Net, field: Field, source: int, factor: float, move: Array, laye
                     add_scaled(factor * field.fan_weight[operator, edge], part, net.layers[layer, n.WIDTH], values[row])
 
 
-@inlined
+@inner
 def collect(net: Net, field: Field, source: int, values: Array, total: Array) -> None:
     """The transpose of `inject`: from coefficients on the rows to `total` [column], those on a source's entry."""
     clear(total, net.entry.shape[1])

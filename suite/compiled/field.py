@@ -9,6 +9,7 @@ import numpy as np
 from gcnbench.compiled import net as n
 from gcnbench.compiled.jit import in_ranges, inlined, inner, kernel
 from gcnbench.compiled.net import Edges, Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.model import Model
 
@@ -25,6 +26,7 @@ def capacity_for(model: Model, nodes: Array) -> Capacity:
     return Capacity(sizes[-1], sum(sizes[:-1]))
 
 
+@by_reference
 class Field(NamedTuple):
     """The nodes that reach some roots, numbered nearest first, so that each layer works on the first few of them.
 
@@ -110,6 +112,7 @@ def _index_by_source(field: Field, operator: int, readers: int) -> None:
             fan_start[sources[edge] + 1] = at + 1
 
 
+@by_reference
 class Region(NamedTuple):
     """The joint field of a batch of targets."""
 

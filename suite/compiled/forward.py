@@ -13,12 +13,14 @@ from numpy.typing import DTypeLike
 from gcnbench.compiled import net as n
 from gcnbench.compiled.cone import Cone, clear_rows, cover, feed, inject, new_cone
 from gcnbench.compiled.field import Capacity, Field, Region, grow, new_field, region_of
-from gcnbench.compiled.jit import inlined, kernel
+from gcnbench.compiled.jit import inlined, inner, kernel
 from gcnbench.compiled.net import Edges, Net, flatten
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.model import Model
 
 
+@by_reference
 class Target(NamedTuple):
     """One node's field, and the point that flips start from."""
 
@@ -29,6 +31,7 @@ class Target(NamedTuple):
     mean: Array  # [source, column]
 
 
+@by_reference
 class Pass(NamedTuple):
     change: Array  # [row, neuron], of the value before the ReLU
     output: Array  # and of the one after it
@@ -37,6 +40,7 @@ class Pass(NamedTuple):
     grown: Array  # [source], its additions less its deletions; 0 between calls
 
 
+@by_reference
 class FlipList(NamedTuple):
     """Flips in a field. The count is kept by the caller. The feature of EMPTY is the number of features."""
 
@@ -87,7 +91,7 @@ def aim(net: Net, edges: Edges, region: Region, target: Target, root: Array) -> 
             target.mean[source, h] = region.mean[region.field.number[node] - 1, h]
 
 
-@inlined
+@inner
 def move_of(net: Net, ones: Array, mean: Array, source: int, feature: int, sign: float, move: Array) -> None:
     """A flip's move at the extent 1. `ones` and `mean` are the target's."""
     if not net.normalised:
@@ -140,7 +144,7 @@ def margin_over(target: Target, work: Pass, label: int, rival: int) -> float:
     return (target.clean[row, label] + work.change[row, label]) - (target.clean[row, rival] + work.change[row, rival])
 
 
-@inlined
+@inner
 def least_margin(target: Target, work: Pass, label: int, rivals: Array) -> tuple[float, int]:
     """The margin of the last pass, and the rival that sets it."""
     least, closest = np.inf, -1

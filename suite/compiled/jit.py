@@ -17,6 +17,7 @@ from numba.core import event
 from numba.extending import register_jitable
 
 from gcnbench.cache import cache_folder, is_writable
+from gcnbench.compiled import linking, references
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,7 +33,9 @@ def _digest(module: str) -> str:
             value.__name__ if ismodule(value) else getattr(value, "__module__", "") for value in namespace.values()
         )
         imported = _digests.keys() & set(homes)
-        text = Path(__file__).read_bytes() + Path(namespace["__file__"]).read_bytes()
+        text = b"".join(
+            Path(file).read_bytes() for file in (__file__, linking.__file__, references.__file__, namespace["__file__"])
+        )
         _digests[module] = hashlib.sha256(text + "".join(_digests[m] for m in sorted(imported)).encode()).hexdigest()
     return _digests[module]
 
@@ -45,7 +48,9 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    "forceinline": False,  # or a function would take it from its caller
 }
+_INNER = _OPTIONS | {"pipeline_class": linking.InnerCompiler}
 
 
 @cache
@@ -67,13 +72,13 @@ def kernel(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call. It gets no entry from Python, which saves much compile time."""
     _digest(function.__module__)
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    return cast(Function, register_jitable(**_INNER)(function))
 
 
 def inlined(function: Function) -> Function:
-    """The same, but always merged into its callers: a call would copy every field of the tuples that it takes."""
+    """The same, but always merged into its callers: for a few lines in a hot loop."""
     _digest(function.__module__)
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(**_INNER | {"forceinline": True})(function))
 
 
 class _Notice(event.Listener):

@@ -7,7 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from gcnbench.compiled.jit import inlined
+from gcnbench.compiled.jit import inner
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.layers import FEATURES, Block, Term
 from gcnbench.core.model import Model
@@ -17,6 +18,7 @@ LAYER, SOURCE, OPERATOR, COLUMN = range(4)  # and of `Net.terms`
 FORWARD, BACKWARD, FORWARD_SIZE, BACKWARD_SIZE = range(4)  # a weight, its transpose, and their absolute values
 
 
+@by_reference
 class Net(NamedTuple):
     layers: Array  # node u's bias is row BIAS + u * BIAS_STEP of `bias`
     terms: Array  # layer by layer, each with its terms on the features last
@@ -29,6 +31,7 @@ class Net(NamedTuple):
     one_feature: Array
 
 
+@by_reference
 class Edges(NamedTuple):
     """The operators as CSR, end to end."""
 
@@ -100,7 +103,7 @@ def flatten(model: Model) -> tuple[Net, Edges]:
     return _flattened[model]
 
 
-@inlined
+@inner
 def flip_sign(net: Net, node: int, feature: int) -> float:
     """+1 if the flip adds the feature, -1 if it deletes it."""
     low, high = net.one_start[node], net.one_start[node + 1]

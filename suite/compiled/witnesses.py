@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
-from gcnbench.compiled.jit import inlined
+from gcnbench.compiled.jit import inner
+from gcnbench.compiled.references import by_reference
 from gcnbench.compiled.sorting import shell_sort
 from gcnbench.core.arrays import Array
 
 
+@by_reference
 class Witnesses(NamedTuple):
     """Row i's witness is `flips[starts[i]:][:lengths[i]]`."""
 
@@ -18,6 +20,7 @@ class Witnesses(NamedTuple):
     flips: Array
 
 
+@by_reference
 class Replays(NamedTuple):
     margin: Array  # its sign is exact, unless a flip is repeated
     rival: Array
@@ -28,7 +31,7 @@ class Replays(NamedTuple):
     isolates: Array  # whether a node loses its last edge
 
 
-@inlined
+@inner
 def sorted_witness(given: Witnesses, row: int, result: Replays) -> tuple[int, int]:
     """Sort it in place, and count its repeats. Returns where it stands."""
     first, last = given.starts[row], given.starts[row] + given.lengths[row]

@@ -8,6 +8,7 @@ from gcnbench.compiled.edges.forward import Centre, allowance, forward, target_s
 from gcnbench.compiled.edges.net import EdgeNet
 from gcnbench.compiled.edges.wiring import grow_zone
 from gcnbench.compiled.jit import inlined, inner, kernel
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.rounding import UNIT_ROUNDOFF
 from gcnbench.verifiers.edges.boxes import DOWN, UP, Boxes, bound_layers, widest_gain
@@ -28,12 +29,14 @@ from gcnbench.verifiers.edges.weights import Backward
 _TOLLS = 8  # the most that are tried for one bound
 
 
+@by_reference
 class Question(NamedTuple):
     limits: Limits
     label: int
     rivals: Array
 
 
+@by_reference
 class Space(NamedTuple):
     """One thread's."""
 

@@ -11,7 +11,8 @@ from gcnbench.compiled import net as n
 from gcnbench.compiled.edges.forward import Centre, bias_row, sender_count
 from gcnbench.compiled.edges.net import RECEIVER, SENDER, EdgeNet, scale_at
 from gcnbench.compiled.field import add_product, add_scaled, clear
-from gcnbench.compiled.jit import inlined, inner
+from gcnbench.compiled.jit import inner
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.edges.subproblem import ADDITIONS, DELETIONS, MOST, Freedom
 
@@ -19,6 +20,7 @@ UP, DOWN = 0, 1
 _FAR = 1e200
 
 
+@by_reference
 class Boxes(NamedTuple):
     value: Array  # [side, row, neuron], before the ReLU
     message: Array  # [side, term, source, neuron]
@@ -33,7 +35,7 @@ def new_boxes(centre: Centre, most: int) -> Boxes:
     return Boxes(values, messages, np.empty(len(centre.value)), np.empty((2 * most + 1, width)), np.empty((6, width)))
 
 
-@inlined
+@inner
 def scale_range(model: EdgeNet, factors: Array, node: int, degree: int, room: Array) -> tuple[float, float]:
     least, most = np.inf, 0.0
     for after in range(degree - room[DELETIONS], degree + room[ADDITIONS] + 1):
@@ -42,7 +44,7 @@ def scale_range(model: EdgeNet, factors: Array, node: int, degree: int, room: Ar
     return least, most
 
 
-@inlined
+@inner
 def _bound_messages(model: EdgeNet, centre: Centre, freedom: Freedom, term: int, width: int, out: Boxes) -> None:
     net, zone, before = model.net, centre.zone, model.net.terms[term, n.SOURCE]
     middle, radius, image, spread = out.sums[0], out.sums[1], out.sums[2], out.sums[3]
@@ -67,7 +69,7 @@ def _bound_messages(model: EdgeNet, centre: Centre, freedom: Freedom, term: int,
             up[h], down[h] = spread[h] + image[h], spread[h] - image[h]
 
 
-@inlined
+@inner
 def _add_term(
     model: EdgeNet, centre: Centre, freedom: Freedom, term: int, source: int, side: int, width: int, out: Boxes
 ) -> None:

@@ -15,6 +15,7 @@ from gcnbench.compiled.edges.forward import Centre, bias_row, sender_count
 from gcnbench.compiled.edges.net import RECEIVER, SENDER, EdgeNet, scale_at
 from gcnbench.compiled.field import add_scaled, clear
 from gcnbench.compiled.jit import inlined, inner
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.edges.boxes import DOWN, UP, Boxes, scale_range
 from gcnbench.verifiers.edges.subproblem import ADDITIONS, DELETIONS, FIRST, MOST, Freedom
@@ -33,6 +34,7 @@ from gcnbench.verifiers.edges.weights import (
 ALWAYS, GATED = 0, 1
 
 
+@by_reference
 class Costs(NamedTuple):
     table: Array  # [ALWAYS or GATED, entry]; a source's entries are [flips - 1, half] from its `start`
     start: Array  # [source]
@@ -67,7 +69,7 @@ def _harm(low: Array, high: Array, sums: Array, base: Array, factor: float, effe
     return total
 
 
-@inlined
+@inner
 def _drift(centre: Centre, boxes: Boxes, term: int, reader: int, sender: int, width: int, work: Backward) -> float:
     low, high, message = work.slope[LOW, reader], work.slope[HIGH, reader], centre.message[term, sender]
     up, down, total = boxes.message[UP, term, sender], boxes.message[DOWN, term, sender], 0.0
@@ -76,7 +78,7 @@ def _drift(centre: Centre, boxes: Boxes, term: int, reader: int, sender: int, wi
     return total
 
 
-@inlined
+@inner
 def _describe_term(
     model: EdgeNet, centre: Centre, freedom: Freedom, boxes: Boxes, term: int, source: int, costs: Costs, work: Backward
 ) -> None:
@@ -105,7 +107,7 @@ def _describe_term(
                 drift[half], half = -least if centre.edges.present[arc] else least, half + 1
 
 
-@inlined
+@inner
 def _describe_change(
     model: EdgeNet,
     centre: Centre,
@@ -180,7 +182,7 @@ def _cost_row(
         add_scaled(1.0, costs.least, halves, table[(flips - 1) * halves :])
 
 
-@inlined
+@inner
 def _cost_scales(model: EdgeNet, centre: Centre, freedom: Freedom, term: int, costs: Costs, work: Backward) -> None:
     """A sender's flips change the scale of its features."""
     factors = model.term_scales[term, SENDER]

@@ -12,6 +12,7 @@ import numpy as np
 from gcnbench.compiled.edges.forward import Centre
 from gcnbench.compiled.edges.net import EdgeNet
 from gcnbench.compiled.jit import inlined, inner
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.edges.costs import ALWAYS, GATED, Costs
 from gcnbench.verifiers.edges.subproblem import FIRST, MOST, Freedom
@@ -19,6 +20,7 @@ from gcnbench.verifiers.edges.subproblem import FIRST, MOST, Freedom
 _NEVER = 1e200
 
 
+@by_reference
 class Prices(NamedTuple):
     share: Array  # [flip], the far end's part of the toll
     least: Array  # [gate flipped or not, source], of its own choice
@@ -69,7 +71,7 @@ class _Node(NamedTuple):
     open_if_flipped: bool
 
 
-@inlined
+@inner
 def _load(
     model: EdgeNet, centre: Centre, freedom: Freedom, costs: Costs, source: int, toll: float, out: Prices
 ) -> _Node:
@@ -98,7 +100,7 @@ def _cost(costs: Costs, node: _Node, flipped: int, flips: int, half: int) -> flo
     return costs.table[ALWAYS, entry] + (costs.table[GATED, entry] if is_open else 0.0)
 
 
-@inlined
+@inner
 def _lowest(costs: Costs, node: _Node, flipped: int, flips: int, count: int, far_too: bool, work: Prices) -> None:
     """Sort the `count` lowest halves, and fill `sums[flips]`. The gate is not among them."""
     lowest, which, sums = work.lowest, work.which, work.sums[flips]

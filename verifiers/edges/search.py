@@ -7,6 +7,7 @@ import numpy as np
 from gcnbench.compiled.edges.forward import allowance
 from gcnbench.compiled.edges.net import EdgeNet
 from gcnbench.compiled.jit import inner, kernel
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.edges.attack import is_witness, try_picks
 from gcnbench.verifiers.edges.bounding import Question, Space, box_bound, fill_boxes, seek_toll, unscaled
@@ -36,6 +37,7 @@ FLOOR, BOUND, TOLL, SETTLED = range(4)
 _INFLUENCE = 3.0  # see `_branching_flip`
 
 
+@by_reference
 class Tree(NamedTuple):
     """The subproblem in hand, and the barred sides of the branches above it, which are still to do."""
 

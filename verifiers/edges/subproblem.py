@@ -9,6 +9,7 @@ from gcnbench.compiled.edges.net import EdgeNet
 from gcnbench.compiled.edges.wiring import Edges, Wiring, toggle
 from gcnbench.compiled.field import Capacity
 from gcnbench.compiled.jit import inlined, inner
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.property import ADD, DELETE
 
@@ -24,6 +25,7 @@ class Limits(NamedTuple):
     isolate: bool
 
 
+@by_reference
 class Subproblem(NamedTuple):
     status: Array  # [flip]
     cap: Array  # [node], the most flips of its own arcs, counting from the root
@@ -33,6 +35,7 @@ class Subproblem(NamedTuple):
     counts: Array  # [DEPTH or MADE_COUNT]
 
 
+@by_reference
 class Freedom(NamedTuple):
     """What can still change. A *half* is a free flip, as one of the arcs that a node receives."""
 
@@ -53,7 +56,7 @@ def new_freedom(wiring: Wiring, capacity: Capacity) -> Freedom:
     return Freedom(np.zeros(arcs, bool), np.zeros((capacity.sources + 1, 4), np.int64), np.empty(arcs, np.int64))
 
 
-@inlined
+@inner
 def _toggle(wiring: Wiring, edges: Edges, state: Subproblem, flip: int, making: int) -> None:
     toggle(wiring, edges, flip, making)
     state.counts[MADE_COUNT] += making
@@ -61,7 +64,7 @@ def _toggle(wiring: Wiring, edges: Edges, state: Subproblem, flip: int, making: 
         state.own[wiring.ends[flip, side]] += making * (wiring.arcs[flip, side] >= 0)
 
 
-@inlined
+@inner
 def step(wiring: Wiring, edges: Edges, state: Subproblem, kind: int, item: int, most: int) -> None:
     """Make or bar a flip, or allow a node at `most` more flips of its own arcs."""
     record = state.trail[state.counts[DEPTH]]
@@ -76,7 +79,7 @@ def step(wiring: Wiring, edges: Edges, state: Subproblem, kind: int, item: int, 
         _toggle(wiring, edges, state, item, 1)
 
 
-@inlined
+@inner
 def go_back(wiring: Wiring, edges: Edges, state: Subproblem, depth: int) -> None:
     while state.counts[DEPTH] > depth:
         state.counts[DEPTH] -= 1
@@ -108,7 +111,7 @@ def addition_at(wiring: Wiring, edges: Edges, state: Subproblem, limits: Limits,
     return -1
 
 
-@inlined
+@inner
 def is_free(wiring: Wiring, edges: Edges, state: Subproblem, limits: Limits, flip: int) -> bool:
     """A node's last edge can go only if the node may be isolated, or can get another."""
     if flip < 0 or not _fits(wiring, edges, state, limits, flip):

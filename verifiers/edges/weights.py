@@ -14,6 +14,7 @@ from gcnbench.compiled.edges.forward import Centre, sender_count
 from gcnbench.compiled.edges.net import RECEIVER, EdgeNet, scale_at
 from gcnbench.compiled.field import add_product, clear
 from gcnbench.compiled.jit import inlined, inner
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.edges.boxes import DOWN, UP, Boxes, scale_range
 from gcnbench.verifiers.edges.subproblem import Freedom
@@ -23,6 +24,7 @@ SHUT = 1e200  # the gap of a neuron that stays on its side
 STRETCH = 2.0  # see `passed_scales`
 
 
+@by_reference
 class Backward(NamedTuple):
     sound: Array  # [1]. If not, the weights are the gradient at the centre, which suits an attack
     gate: Array  # [source], the free arc from it to the target, or -1
@@ -40,7 +42,7 @@ def new_backward(centre: Centre) -> Backward:
     return Backward(np.ones(1, bool), gate, weight, slope, pull, np.empty((2, sources)), np.empty((4, width)))
 
 
-@inlined
+@inner
 def passed_scales(
     model: EdgeNet, centre: Centre, term: int, node: int, room: Array, sound: bool
 ) -> tuple[float, float]:
@@ -55,7 +57,7 @@ def passed_scales(
     return (least, min(most, STRETCH * now)) if sound else (now, now)
 
 
-@inlined
+@inner
 def set_slopes(net: n.Net, layer: int, row: int, centre: Centre, boxes: Boxes, source: int, work: Backward) -> None:
     """Set the row's slopes, and in `work.sums` whether each neuron is on, and its gap."""
     low, high, on, gap = work.weight[LOW, row], work.weight[HIGH, row], work.sums[0], work.sums[1]
@@ -75,7 +77,7 @@ def is_gated(model: EdgeNet, layer: int, source: int, work: Backward) -> bool:
     return layer >= 0 and model.depths[layer] == 1 and work.gate[source] >= 0
 
 
-@inlined
+@inner
 def _pass_arc(
     model: EdgeNet, term: int, reader: int, sender: int, node: int, least: float, most: float, work: Backward
 ) -> None:

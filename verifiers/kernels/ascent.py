@@ -12,6 +12,7 @@ from gcnbench.compiled.cone import Cone, feed
 from gcnbench.compiled.forward import Pass, Target
 from gcnbench.compiled.jit import inner, kernel
 from gcnbench.compiled.net import Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.effects import FAR, Hinges
 from gcnbench.verifiers.kernels.relax import Lines
@@ -20,6 +21,7 @@ FIXED, MIXED, PRICED = range(3)  # a neuron's role: stable or split, or how its 
 TINY = 1e-30
 
 
+@by_reference
 class Relaxation(NamedTuple):
     """All [row, neuron]. `relu(y) <= up * y + shift + mix * (the sum of the flips' excesses or prices)`."""
 
@@ -30,6 +32,7 @@ class Relaxation(NamedTuple):
     role: Array
 
 
+@by_reference
 class Ascent(NamedTuple):
     """All [row, neuron]."""
 

@@ -18,6 +18,7 @@ from gcnbench.compiled.field import Capacity, Field
 from gcnbench.compiled.forward import Target
 from gcnbench.compiled.jit import inlined, inner, kernel
 from gcnbench.compiled.net import Edges, Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.effects import FAR, Effects, Hinges, focus, new_effects, propagate
 from gcnbench.verifiers.kernels.relax import Coefficients
@@ -25,6 +26,7 @@ from gcnbench.verifiers.kernels.relax import Coefficients
 OFF, ON = 0, 1
 
 
+@by_reference
 class Known(NamedTuple):
     """What the search already knows of some sources, which have a *slot* each. All others share the last slot."""
 
@@ -43,6 +45,7 @@ def nothing_known() -> Known:
     return Known(*whole, np.empty(0), np.empty((0, 0), np.int32), np.empty((0, 2, 1)), np.zeros(1))  # type: ignore[call-arg]
 
 
+@by_reference
 class Charges(NamedTuple):
     hinges: Hinges
     known: Known
@@ -106,7 +109,7 @@ def begin_source(net: Net, field: Field, charges: Charges, source: int) -> None:
                         knees[h] = known.allowed[known.priced[row, h], side, slot]
 
 
-@inlined
+@inner
 def charge(net: Net, field: Field, charges: Charges, claim: float) -> float:
     """For the flip whose move is `charges.effects.move`, after `begin_source`, without the lift."""
     effects, total = charges.effects, 0.0

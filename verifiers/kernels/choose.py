@@ -6,6 +6,7 @@ import numpy as np
 
 from gcnbench.compiled import net as n
 from gcnbench.compiled.jit import kernel
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.ascent import set_mix, start_from_tangents
 from gcnbench.verifiers.kernels.jensen import Tuning, load_hinges, mixed_bound
@@ -14,6 +15,7 @@ from gcnbench.verifiers.kernels.scan import most_harmful
 from gcnbench.verifiers.kernels.sweep import Job, Workspace, limits_of, load
 
 
+@by_reference
 class Chosen(NamedTuple):
     source: Array  # [instance, class, flip], numbered as in the region
     feature: Array

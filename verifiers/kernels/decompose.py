@@ -9,6 +9,7 @@ from gcnbench.compiled.cone import clear_rows, inject
 from gcnbench.compiled.forward import FlipList, Pass, Target, margin_over, run
 from gcnbench.compiled.jit import inner, kernel
 from gcnbench.compiled.net import Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.ascent import (
     PRICED,
@@ -31,6 +32,7 @@ _SHORTEN = 0.7
 _FADE = 0.05  # the weight of a step in the running averages
 
 
+@by_reference
 class Climb(NamedTuple):
     """The state of one ascent."""
 

@@ -18,6 +18,7 @@ from gcnbench.compiled.cone import ABOVE, BELOW, Cone, clear_rows, feed, inject,
 from gcnbench.compiled.field import Capacity, Field
 from gcnbench.compiled.jit import inner, kernel
 from gcnbench.compiled.net import Edges, Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.heap import keep_least
 from gcnbench.verifiers.kernels.relax import Lines
@@ -25,6 +26,7 @@ from gcnbench.verifiers.kernels.relax import Lines
 FAR = 1e100  # the gap of a neuron that no allowed flips bring to its kink
 
 
+@by_reference
 class Hinges(NamedTuple):
     """Where the ReLUs stand before any flip."""
 
@@ -34,6 +36,7 @@ class Hinges(NamedTuple):
     mass: Array
 
 
+@by_reference
 class Effects(NamedTuple):
     """Of the flip in hand, on the cone of its source. `low` and `high` bound what it adds to a neuron's input."""
 

@@ -11,6 +11,7 @@ from gcnbench.compiled import net as n
 from gcnbench.compiled.field import Field, Region
 from gcnbench.compiled.jit import in_ranges, inner, kernel
 from gcnbench.compiled.net import Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.property import ADD, DELETE
 from gcnbench.verifiers.kernels.heap import heapify, sink
@@ -26,6 +27,7 @@ class Scope(NamedTuple):
     mode: int
 
 
+@by_reference
 class Extremes(NamedTuple):
     moves: Array  # [column, side, reader, budget], at least 0
     # For training, the flips behind them: each move is the sum of scale * weight[feature].
@@ -33,6 +35,7 @@ class Extremes(NamedTuple):
     scale: Array
 
 
+@by_reference
 class _Column(NamedTuple):
     """One column of a Ranking, indexed."""
 
@@ -44,6 +47,7 @@ class _Column(NamedTuple):
     first_ones: Array  # [source], the features that it has in the first window
 
 
+@by_reference
 class _Merge(NamedTuple):
     """A heap of one row's edges by their next gain, and how far each edge has got."""
 

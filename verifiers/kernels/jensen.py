@@ -9,6 +9,7 @@ from gcnbench.compiled.cone import Cone, clear_rows, inject, new_cone, spread
 from gcnbench.compiled.field import Capacity
 from gcnbench.compiled.forward import margin_over, move_of
 from gcnbench.compiled.jit import inner, kernel
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.ascent import (
     Ascent,
@@ -31,6 +32,7 @@ _ATTACK_ROUNDS = 4
 _DEEP_SPARE = 0.9  # charges that pass through a layer are dear
 
 
+@by_reference
 class Tuning(NamedTuple):
     """One thread's, beside its Workspace."""
 

@@ -17,6 +17,7 @@ from gcnbench.compiled.cone import Cone, collect
 from gcnbench.compiled.forward import Target, move_of
 from gcnbench.compiled.jit import inner, kernel
 from gcnbench.compiled.net import Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.ascent import FIXED, MIXED, PRICED, Relaxation, set_mix, start_from_tangents
 from gcnbench.verifiers.kernels.charges import OFF, ON
@@ -34,6 +35,7 @@ from gcnbench.verifiers.kernels.restricted import (
 from gcnbench.verifiers.kernels.source_scan import dot
 
 
+@by_reference
 class Restricted(NamedTuple):
     """The restricted problem: what each column does to the network."""
 
@@ -52,6 +54,7 @@ class Restricted(NamedTuple):
     excess_value: Array
 
 
+@by_reference
 class Duals(NamedTuple):
     """Whatever their values, within their ranges, the bound is sound."""
 

@@ -10,12 +10,14 @@ from gcnbench.compiled.field import Field
 from gcnbench.compiled.forward import Pass, Target
 from gcnbench.compiled.jit import inner, kernel
 from gcnbench.compiled.net import Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.extremes import LOWER, UPPER
 
 PARALLEL = -1.0  # in place of a flat slope: Dual's lower bound, parallel to the chord
 
 
+@by_reference
 class Lines(NamedTuple):
     """`low * y <= relu(y) <= up * y + shift`, all [row, neuron]. Jensen's bound adds charges for flips on the right."""
 
@@ -24,6 +26,7 @@ class Lines(NamedTuple):
     shift: Array
 
 
+@by_reference
 class Splits(NamedTuple):
     """Neurons whose sign is fixed, in rising order. The margin loses `multiplier * side * y` for each."""
 
@@ -33,6 +36,7 @@ class Splits(NamedTuple):
     multiplier: Array
 
 
+@by_reference
 class Coefficients(NamedTuple):
     """The margin's, all [row, neuron]."""
 

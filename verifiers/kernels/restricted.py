@@ -6,6 +6,7 @@ import numpy as np
 
 from gcnbench.compiled.forward import FlipList
 from gcnbench.compiled.jit import inner
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.property import ADD, DELETE
 from gcnbench.verifiers.kernels.knapsack import EMPTIED, claim, merge, profile
@@ -14,6 +15,7 @@ ADDITION, DELETION, EMPTY = range(3)  # the kinds of column
 NO_OUTSIDERS = -1.0
 
 
+@by_reference
 class Columns(NamedTuple):
     flips: FlipList
     slot: Array  # [column], that of its source
@@ -29,6 +31,7 @@ class Columns(NamedTuple):
     unsorted: bool  # no local budget binds, and the total is so large that sorting would take most of the time
 
 
+@by_reference
 class Chooser(NamedTuple):
     """Work space for some *parts*: scores that are minimised again and again, and change little in between."""
 

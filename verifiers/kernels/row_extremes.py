@@ -9,6 +9,7 @@ from gcnbench.compiled import net as n
 from gcnbench.compiled.field import Region
 from gcnbench.compiled.jit import in_ranges, kernel
 from gcnbench.compiled.net import Net, flip_sign
+from gcnbench.compiled.references import by_reference
 from gcnbench.compiled.sorting import shell_sort
 from gcnbench.core.arrays import Array
 from gcnbench.core.property import ADD, DELETE
@@ -17,6 +18,7 @@ from gcnbench.verifiers.kernels.knapsack import profile, running_sums
 from gcnbench.verifiers.kernels.table import Ranking
 
 
+@by_reference
 class _Work(NamedTuple):
     best: Array  # [source, flips]
     most: Array  # [source]

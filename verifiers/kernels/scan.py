@@ -11,6 +11,7 @@ import numpy as np
 from gcnbench.compiled.forward import FlipList, Target, new_flip_list
 from gcnbench.compiled.jit import inlined, inner, kernel
 from gcnbench.compiled.net import Net, flip_sign
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.property import ADD, DELETE
 from gcnbench.verifiers.kernels.charges import Charges, begin_source, slot_of
@@ -40,6 +41,7 @@ class Limits(NamedTuple):
     breadth: int
 
 
+@by_reference
 class _Knapsack(NamedTuple):
     """For each source that was kept: its sorted additions and deletions, and its part in each total."""
 
@@ -53,6 +55,7 @@ class _Knapsack(NamedTuple):
     sums: Array  # [5, budget]
 
 
+@by_reference
 class Scan(NamedTuple):
     chosen: FlipList
     score: Array  # of the chosen flips
@@ -90,7 +93,7 @@ def _spent(charges: Charges | None, source: int) -> int:
     return 0 if charges is None else charges.known.spent[slot_of(charges.known, source)]
 
 
-@inlined
+@inner
 def _queue(
     net: Net, table: Table, target: Target, slope: Array, charges: Charges | None, limits: Limits, scan: Scan
 ) -> None:
@@ -110,7 +113,7 @@ def _queue(
     heapify(scan.steepness, scan.sources, target.field.within[-1])
 
 
-@inlined
+@inner
 def _note(net: Net, target: Target, scan: Scan, at: int, code: int, score: float, extent: float) -> int:
     source, feature = divmod(code, len(net.entry) + 1)
     scan.chosen.source[at], scan.chosen.feature[at], scan.score[at] = source, feature, score
@@ -118,7 +121,7 @@ def _note(net: Net, target: Target, scan: Scan, at: int, code: int, score: float
     return at + 1
 
 
-@inlined
+@inner
 def _greedy(
     net: Net,
     table: Table,
@@ -242,7 +245,7 @@ def most_harmful(
     return _greedy(net, table, target, slope, charges, limits, cutoff, scan)
 
 
-@inlined
+@inner
 def within_slack(
     net: Net,
     table: Table,

@@ -14,6 +14,7 @@ from gcnbench.compiled.field import Field, clear
 from gcnbench.compiled.forward import Target, move_of
 from gcnbench.compiled.jit import inlined, inner
 from gcnbench.compiled.net import Net, flip_sign
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.property import ADD, DELETE
 from gcnbench.verifiers.kernels.charges import Charges, begin_source, charge, slot_of
@@ -24,6 +25,7 @@ from gcnbench.verifiers.kernels.table import BLOCK, SLACK, Table
 PULL, HOPE, DOUBT, MEAN = range(4)
 
 
+@by_reference
 class SourceScan(NamedTuple):
     vectors: Array  # [PULL to MEAN, column], for the source in hand
     sign: Array  # [rank], all 1 between sources, and 0 in the padding
@@ -52,7 +54,7 @@ def _steepness(linear: Array, doubt: Array, charged: bool, width: int) -> float:
     return np.sqrt(square)
 
 
-@inlined
+@inner
 def bound_steepness(net: Net, field: Field, slope: Array, charges: Charges | None, out: Array) -> None:
     """For every source at once, by the triangle inequality over the rows that read it."""
     clear(out, field.within[-1])
@@ -69,7 +71,7 @@ def bound_steepness(net: Net, field: Field, slope: Array, charges: Charges | Non
                 out[np.uint32(sources[edge])] += weights[edge] * steepness
 
 
-@inlined
+@inner
 def load_source(net: Net, target: Target, slope: Array, charges: Charges | None, source: int, vectors: Array) -> float:
     """Fill `vectors` for a source, and return its steepness."""
     collect(net, target.field, source, slope, vectors[PULL])
@@ -104,7 +106,7 @@ def _doubt_block(block: Array, doubt: Array, mean: Array, scale: float, lift: fl
         scores[at] += lift
 
 
-@inlined
+@inner
 def _mark(
     net: Net, rank: Array, charges: Charges | None, node: int, source: int, one: float, skipped: float, sign: Array
 ) -> None:
@@ -129,7 +131,7 @@ def score_flip(
     return dot(pull, move, len(move)) + part * lift - charge(net, target.field, charges, part)
 
 
-@inlined
+@inner
 def scan_source(
     net: Net,
     table: Table,

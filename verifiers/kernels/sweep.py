@@ -9,12 +9,14 @@ from gcnbench.compiled.field import Region
 from gcnbench.compiled.forward import Pass, Target, aim, least_margin, run
 from gcnbench.compiled.jit import inlined, inner, kernel
 from gcnbench.compiled.net import Edges, Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.relax import Coefficients, Lines, Splits, back_substitute, relax
 from gcnbench.verifiers.kernels.scan import Limits, Scan, within_slack
 from gcnbench.verifiers.kernels.table import Table
 
 
+@by_reference
 class Job(NamedTuple):
     """Instances that share a local budget and a kind of flip, with all that is worked out once for them."""
 
@@ -33,6 +35,7 @@ class Job(NamedTuple):
     allowance: Array
 
 
+@by_reference
 class Answers(NamedTuple):
     bounds: Array  # [instance, class], proven, with the allowance taken off; infinite where there is no rival
     margin: Array  # [instance], of its witness; infinite while there is none
@@ -41,6 +44,7 @@ class Answers(NamedTuple):
     flips: Array
 
 
+@by_reference
 class Workspace(NamedTuple):
     """One thread's."""
 
@@ -65,7 +69,7 @@ def new_answers(job: Job) -> Answers:
     )
 
 
-@inlined
+@inner
 def load(job: Job, instance: int, flat: float, target: Target, lines: Lines) -> None:
     """Point `target` at an instance's node, and draw the lines from its boxes."""
     aim(job.net, job.edges, job.region, target, job.node[instance : instance + 1])

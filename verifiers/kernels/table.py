@@ -6,12 +6,14 @@ import numpy as np
 
 from gcnbench.compiled.jit import kernel
 from gcnbench.compiled.net import Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 
 BLOCK = 64
 SLACK = 1.0 + 1e-9  # keeps a test on norms on the safe side of rounding
 
 
+@by_reference
 class Table(NamedTuple):
     """Features in falling norm."""
 
@@ -39,6 +41,7 @@ def _fill(entry: Array, table: Table) -> None:
             table.blocks[rank // BLOCK, h, rank % BLOCK] = entry[table.feature[rank], h]
 
 
+@by_reference
 class Ranking(NamedTuple):
     """Each column's weights in falling size, or for normalised rows in falling value.
 

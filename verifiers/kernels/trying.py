@@ -8,6 +8,7 @@ from gcnbench.compiled.cone import collect
 from gcnbench.compiled.forward import FlipList, Pass, Target, margin_over, run
 from gcnbench.compiled.jit import inner, kernel
 from gcnbench.compiled.net import Net
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.heap import keep_least, sort_pairs
 from gcnbench.verifiers.kernels.pricing import Restricted
@@ -17,6 +18,7 @@ from gcnbench.verifiers.kernels.source_scan import dot
 ENTERING, LEAVING, PAIRS = range(3)
 
 
+@by_reference
 class Exchange(NamedTuple):
     flips: FlipList
     used: Array  # [slot]

@@ -9,11 +9,13 @@ from gcnbench.compiled.edges.net import RECEIVER, SENDER, EdgeNet, edge_net, sca
 from gcnbench.compiled.edges.wiring import Edges, Zone, new_zone
 from gcnbench.compiled.field import Capacity, add_product, add_scaled, clear
 from gcnbench.compiled.jit import inlined, inner
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.model import Model
 from gcnbench.core.rounding import UNDERFLOW, UNIT_ROUNDOFF
 
 
+@by_reference
 class Centre(NamedTuple):
     """The graph after some flips, and the network's values on a target's zone."""
 
@@ -49,7 +51,7 @@ def bias_row(net: n.Net, layer: int, node: int) -> int:
     return net.layers[layer, n.BIAS] + net.layers[layer, n.BIAS_STEP] * node
 
 
-@inlined
+@inner
 def _send(model: EdgeNet, centre: Centre, term: int, width: int) -> None:
     net, zone, before = model.net, centre.zone, model.net.terms[term, n.SOURCE]
     for source in range(sender_count(model, zone, term)):
@@ -101,7 +103,7 @@ def target_scale(model: EdgeNet, centre: Centre, change: int) -> float:
     return scale_at(model, model.layer_scales[-1], target, centre.edges.degree[target] + change)
 
 
-@inlined
+@inner
 def least_margin(centre: Centre, label: int, rivals: Array) -> tuple[float, int]:
     """Scaled, and the rival that sets it."""
     scores, least, closest = centre.value[centre.zone.base[-1] - 1], np.inf, -1
@@ -111,7 +113,7 @@ def least_margin(centre: Centre, label: int, rivals: Array) -> tuple[float, int]
     return least, closest
 
 
-@inlined
+@inner
 def allowance(model: EdgeNet, zone: Zone, gain: float) -> float:
     """A bound on the rounding error of a scaled margin whose terms have this gain: see `relative_allowance`."""
     doublings, operations = 0, model.operations + len(model.mixes) * zone.within[-1]

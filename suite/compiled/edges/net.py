@@ -15,6 +15,7 @@ import numpy as np
 from gcnbench.compiled.edges.wiring import Edges, Wiring, wire
 from gcnbench.compiled.jit import inlined
 from gcnbench.compiled.net import Net, flatten, terms_in_order
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.layers import FEATURES, Block, Term
 from gcnbench.core.model import Model
@@ -30,6 +31,7 @@ class Factor(NamedTuple):
     operator: int = 0
 
 
+@by_reference
 class EdgeNet(NamedTuple):
     net: Net
     wiring: Wiring

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.jit import inlined, inner
+from gcnbench.compiled.jit import inner
+from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.topology import Topology
 
 
+@by_reference
 class Wiring(NamedTuple):
     start: Array  # CSR by receiver
     sender: Array  # [arc]
@@ -24,6 +26,7 @@ class Wiring(NamedTuple):
     clean_incident: Array  # [node]
 
 
+@by_reference
 class Edges(NamedTuple):
     """The graph as it stands."""
 
@@ -59,7 +62,7 @@ def wire(topology: Topology) -> tuple[Wiring, Edges]:
     return wiring, Edges(present, degree, topology.incident.copy(), np.zeros(nodes, np.int64))
 
 
-@inlined
+@inner
 def toggle(wiring: Wiring, edges: Edges, flip: int, making: int) -> None:
     """`making` is 1 to make the flip, and -1 to take it back."""
     change = wiring.change[flip] * making
@@ -72,6 +75,7 @@ def toggle(wiring: Wiring, edges: Edges, flip: int, making: int) -> None:
             edges.degree[node] += change
 
 
+@by_reference
 class Zone(NamedTuple):
     """The nodes that can reach a target, nearest first. Layer l has the rows `base[l] + source` for the first few."""
 
