@@ -25,7 +25,7 @@ class Network:
 
     def on(self, dataset: Dataset) -> Model:
         graph = graph_for(dataset, self.aggregations, self.row_normalised)
-        return Model(graph, self.blocks, self._on_edges(dataset, graph))
+        return Model(graph, self.blocks).knowing(self._on_edges(dataset, graph))
 
     def _on_edges(self, dataset: Dataset, graph: Graph) -> Model | str:
         loops = dataset.edges.diagonal()

@@ -87,6 +87,6 @@ def with_edge_rules(taken: Taken, given: sp.csr_array, run: Callable[[sp.csr_arr
     `given[u, k]` is an edge from k to u, and `run` gives the original's output on another such matrix.
     """
     try:
-        return replace(taken.model, on_edges=_establish(taken, given, run))
+        return taken.model.knowing(_establish(taken, given, run))
     except NoRule as cause:
-        return replace(taken.model, on_edges=str(cause))
+        return taken.model.knowing(str(cause))

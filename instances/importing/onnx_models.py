@@ -1,7 +1,6 @@
 """Imports an ONNX file that another program wrote. onnxruntime works out all that does not depend on the features."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -172,7 +171,7 @@ def import_onnx(
         raise checks.cannot_represent("differs from the network that was read off it, on the clean features")
     checks.compare(model, functions, row_normalised, lambda x: original(feed | {features: x.astype(dtype)})[0])
     if not feed:
-        return replace(model, on_edges="its ONNX file holds its edges as constants"), assumed
+        return model.knowing("its ONNX file holds its edges as constants"), assumed
 
     def on_graph(edges: sp.csr_array) -> Array:
         return original(inputs | _feed(proto.graph, dataset.with_edges(edges), aggregation)[2])[0]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -135,7 +134,7 @@ def import_call(
         return plain_array(run(model, lambda x: (call(x.clone()), given.call(matrix, x))[1], features)[at])
 
     if isinstance(edges, str):
-        imported = replace(imported, on_edges=edges)
+        imported = imported.knowing(edges)
     else:
         imported = with_edge_rules(taken, edges.matrix, partial(on_graph, edges))
     chosen = [f"the scores are output {at} of its {len(outputs)}"] * (len(outputs) > 1)

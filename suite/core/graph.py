@@ -50,6 +50,9 @@ class Graph:
         if (features.data != 1).any():
             raise InputError(f"features must be 0 or 1, but one is {features.data[features.data != 1][0]}")
         object.__setattr__(self, "features", features.astype(np.int8))
+        bits = self.topology.bits if self.topology else features
+        if bits is not features and (bits.shape != features.shape or (bits != features).nnz):
+            raise InputError("the graph's topology has other features than the graph")
         object.__setattr__(self, "others", tuple(_operator(matrix, nodes) for matrix in self.others))
         object.__setattr__(self, "row_normalised", bool(self.row_normalised))
 

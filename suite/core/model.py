@@ -57,7 +57,7 @@ class Model:
 
     graph: Graph
     layers: Sequence[Any]
-    on_edges: "Model | str" = field(default=_NO_RULE, repr=False)
+    on_edges: "Model | str" = field(default=_NO_RULE, init=False, repr=False)  # no changed copy may keep it
     blocks: tuple[Block, ...] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -115,12 +115,17 @@ class Model:
     def with_blocks(self, change: Callable[[Block], Block], graph: Graph | None = None) -> "Model":
         return Model(graph or self.graph, [change(block) for block in self.blocks])
 
+    def knowing(self, on_edges: "Model | str") -> "Model":
+        model = replace(self)
+        object.__setattr__(model, "on_edges", on_edges)
+        return model
+
     def under(self, perturb: Perturb) -> "Model":
         """The same network, with flips that act on its features or on its edges."""
         if perturb == self.graph.threat.perturb:
             return self
         if perturb == "features":
-            return Model(replace(self.graph, topology=None), self.layers, self)
+            return Model(replace(self.graph, topology=None), self.layers).knowing(self)
         if isinstance(self.on_edges, str):
             raise InputError(f"this network cannot be verified under flips of edges: {self.on_edges}")
         return self.on_edges
@@ -132,7 +137,7 @@ class Model:
             raise InputError(f"the fragile pairs must be whole numbers of shape [pairs, 2], not {list(given.shape)}")
         topology = cast(Topology, model.graph.topology).with_fragile(given.reshape(-1, 2).astype(np.int64))
         changed = Model(replace(model.graph, topology=topology), model.layers)
-        return changed if model is self else replace(self, on_edges=changed)
+        return changed if model is self else self.knowing(changed)
 
     def among(self, nodes: Array, graph: Graph | None = None) -> "Model":
         """The same weights on the graph of some nodes."""
@@ -174,7 +179,7 @@ class Model:
         last = self.blocks[-1]
         terms = [replace(term, weight=term.weight * [0, 1] + 0.0) for term in last.terms]
         on_edges = self.on_edges if isinstance(self.on_edges, str) else self.on_edges.with_two_classes()
-        return Model(self.graph, [*self.blocks[:-1], Block(terms, last.bias * [0, 1] + 0.0)], on_edges)
+        return Model(self.graph, [*self.blocks[:-1], Block(terms, last.bias * [0, 1] + 0.0)]).knowing(on_edges)
 
     def handicapped(self, label: int, amount: float) -> "Model":
         """The model with `label`'s score lowered by `amount`, or by the little more that float32 calls for."""

@@ -1,6 +1,7 @@
 """An import knows how a model depends on its edges, or says why it does not."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -109,6 +110,11 @@ def diffused(data):
     return gcnbench.from_pyg(conv, data, call=lambda x: conv(x, data.edge_index, data.edge_attr))
 
 
+def with_other_weights(data):
+    first, second = (gcnbench.from_pyg(zoo.build("gcn", 3, seed), data) for seed in range(2))
+    return replace(first, layers=second.layers)
+
+
 def frozen_call(data):
     net, edges = zoo.build("gcn", 3, 0), data.edge_index
     return gcnbench.from_pyg(net, data, call=lambda x: net(x, edges))
@@ -122,6 +128,7 @@ def frozen_call(data):
         (lambda data: gcnbench.from_pyg(zoo.build("sgc", 3, 0), data), "cached"),
         (diffused, "diffused"),
         (frozen_call, "stay the same"),
+        (with_other_weights, "fixed"),
         (
             lambda data: gcnbench.Model(gcnbench.Graph(np.eye(5), data.x), [gcnbench.Layer(np.eye(3), np.zeros(3))]),
             "fixed",

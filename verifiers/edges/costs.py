@@ -82,12 +82,8 @@ def _drift(centre: Centre, boxes: Boxes, term: int, reader: int, sender: int, wi
 def _describe_term(
     model: EdgeNet, centre: Centre, freedom: Freedom, boxes: Boxes, term: int, source: int, costs: Costs, work: Backward
 ) -> None:
-    wiring, zone, room, width = (
-        model.wiring,
-        centre.zone,
-        freedom.room[source],
-        model.net.layers[model.net.terms[term, n.LAYER], n.WIDTH],
-    )
+    wiring, zone, room = model.wiring, centre.zone, freedom.room[source]
+    width = model.net.layers[model.net.terms[term, n.LAYER], n.WIDTH]
     node, drift, half = zone.nodes[source], costs.drift[term], 0
     degree, loop = centre.edges.degree[node], model.loops[term, node]
     clear(costs.middle[term], width)
