@@ -27,7 +27,7 @@ _CURVES: list[tuple[str, Flips]] = [
     ("poly-jensen", "delete"),
 ]
 # Rough minutes on two cores, in full and with --quick, only to tell the user what to expect.
-_MINUTES = {"tightness": (3, 3), "exact": (5, 5), "runtime": (5, 1), "collective": (25, 1), "training": (95, 4)}
+_MINUTES = {"tightness": (3, 3), "exact": (5, 5), "runtime": (5, 1), "collective": (75, 3), "training": (95, 4)}
 
 
 @dataclass(frozen=True)
