@@ -81,6 +81,14 @@ def test_the_users_own_outputs_catch_a_wrong_assumption(generate, tmp_path):
     assert not (tmp_path / "o").exists()
 
 
+def test_a_normalised_table_for_a_model_of_raw_bits_gets_the_right_advice(generate):
+    net = zoo.build("gcn", 7, 0)
+    np.save("x.npy", zoo.row_normalised(DATA.x))
+    np.save("s.npy", scores(net))
+    assert refusal(*generate(net.state_dict(), "--scores", "s.npy")).endswith("they agree with --binarise-above 0")
+    cli(*generate(net.state_dict(), "--scores", "s.npy", "--binarise-above", 0))
+
+
 def test_row_normalised_features_stay_so(generate):
     net = zoo.build("gcn", 7, 0)
     np.save("x.npy", zoo.row_normalised(DATA.x))
