@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from gcnbench.core.aggregation import AGGREGATIONS
 from gcnbench.core.graph import Graph
 from gcnbench.core.layers import Block
 from gcnbench.core.model import Model
-from gcnbench.core.topology import MOST_LOOPS, Rule, Topology
+from gcnbench.core.topology import MOST_LOOPS, Rule, Topology, split_loops
 from gcnbench.instances.prepare import Dataset
 
 WEIGHTED = "its edges are repeated or have weights, as in an adjacency that was normalised or diffused beforehand"
@@ -28,9 +27,7 @@ class Network:
         return Model(graph, self.blocks).knowing(self._on_edges(dataset, graph))
 
     def _on_edges(self, dataset: Dataset, graph: Graph) -> Model | str:
-        loops = dataset.edges.diagonal()
-        arcs = sp.csr_array(dataset.edges - sp.diags_array(loops))
-        arcs.eliminate_zeros()
+        arcs, loops = split_loops(dataset.edges)
         if (arcs.data != 1).any() or not np.isin(loops, range(MOST_LOOPS)).all():
             return WEIGHTED
         named = (AGGREGATIONS[name] for name in self.aggregations)

@@ -12,7 +12,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, one_line
 from gcnbench.core.graph import Graph
 from gcnbench.core.model import Model
-from gcnbench.core.topology import Rule, Topology
+from gcnbench.core.topology import Rule, Topology, split_loops
 from gcnbench.instances.importing import checks
 from gcnbench.instances.importing.assembly import Taken
 from gcnbench.instances.network import WEIGHTED
@@ -53,9 +53,7 @@ def _other_graphs(topology: Topology) -> Iterator[Array]:
 
 def _establish(taken: Taken, given: sp.csr_array, run: Callable[[sp.csr_array], Array]) -> Model:
     _, model, functions = taken
-    loops = given.diagonal()
-    arcs = sp.csr_array(given - sp.diags_array(loops))
-    arcs.eliminate_zeros()
+    arcs, loops = split_loops(given)
     if (given.data != 1).any():
         raise NoRule(WEIGHTED)
     used = {term.operator for block in model.blocks for term in block.terms} - {None}

@@ -37,6 +37,14 @@ def _root(number: int) -> tuple[int, int]:
     return outside, number // outside**2
 
 
+def split_loops(edges: sp.csr_array) -> tuple[sp.csr_array, Array]:
+    """The arcs between different nodes, and the diagonal."""
+    loops = edges.diagonal()
+    arcs = sp.csr_array(edges - sp.diags_array(loops))
+    arcs.eliminate_zeros()
+    return arcs, loops
+
+
 def _as_matrix(arcs: Array, nodes: int) -> sp.csr_array:
     source, target = np.divmod(arcs, nodes)
     return sp.csr_array((np.ones(len(arcs)), (target, source)), shape=(nodes, nodes))
@@ -107,6 +115,10 @@ class Topology(Threat):
         """The flips as they are, and on an undirected graph then their reverses."""
         first, second = np.divmod(flips, self.width)
         return flips if self.directed else np.concatenate([flips, second * self.width + first])
+
+    @property
+    def fixed_arcs(self) -> Array:
+        return self.arcs_of(np.setdiff1d(self.edges, self.fragile))
 
     def matrix(self, edges: Array) -> sp.csr_array:
         """[u, k] is 1 for an arc from k to u."""

@@ -31,7 +31,7 @@ def flip_edges(graph: Builder, flipped: str, ones: Array, topology: Topology) ->
     add, constant, nodes = graph.add, graph.constant, topology.width
     deletable, one = constant("deletable", topology.deletable), constant("one", 1)
     change = add("Mul", [flipped, add("Sub", [add("Sub", [one, deletable], "addable"), deletable], "sign")], "change")
-    fixed = topology.arcs_of(np.setdiff1d(topology.edges, topology.fragile))
+    fixed = topology.fixed_arcs
     arcs = np.concatenate([topology.arcs_of(topology.fragile), fixed, np.arange(nodes) * (nodes + 1)])
 
     def operator(number: int) -> Operator:

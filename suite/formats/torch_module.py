@@ -64,7 +64,7 @@ class EdgeNetwork(Network):
 
     def __init__(self, model: Model, topology: Topology) -> None:
         super().__init__(model)
-        fixed = topology.arcs_of(np.setdiff1d(topology.edges, topology.fragile))
+        fixed = topology.fixed_arcs
         arcs = np.concatenate([topology.arcs_of(topology.fragile), fixed])
         self.register_buffer("ends", torch.from_numpy(np.stack(np.divmod(arcs, topology.width))))
         self.register_buffer("deletable", torch.tensor(topology.deletable, dtype=torch.float32))
