@@ -73,7 +73,7 @@ def load_builtin(name: str, data: Path | None, dataset: Dataset | None = None) -
     """`dataset` is its graph, if that is loaded already."""
     if name == "demo":
         return _demo()
-    if data is None:
+    if data is None and dataset is None:  # together, so that an error names every file that is missing
         fetch(files_of(name))
     dataset = dataset or load_dataset(name, data)
     path = _SHIPPED_FOLDER / f"{name}.npz" if name in SHIPPED else _locate(files_of(name)[1], data)

@@ -23,9 +23,9 @@ def scored(rows: pd.DataFrame, faults: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(right=right, wrong=wrong, score=RIGHT_ANSWER * right + WRONG_ANSWER * wrong)
 
 
-def _briefly(scenarios: str) -> str:
-    first, *others = scenarios.split("; ")
-    return scenarios if len(others) < _MOST_SCENARIOS_SHOWN else f"{first}, and {len(others)} more"
+def _briefly(scenarios: list[str]) -> str:
+    first, *others = scenarios
+    return "; ".join(scenarios) if len(others) < _MOST_SCENARIOS_SHOWN else f"{first}, and {len(others)} more"
 
 
 def ranking_table(run: Run, common: Common, faults: pd.DataFrame) -> Table:
@@ -42,16 +42,15 @@ def ranking_table(run: Run, common: Common, faults: pd.DataFrame) -> Table:
     for _, own in parts.groupby("field", sort=False):
         frame = own.groupby("verifier").agg(**sums, instances=("instances", "sum"), timing=("timing", "first"))
         frame = frame.loc[[name for name in run.verifiers if name in frame.index]].reset_index()
-        frame = frame.assign(
-            rank=frame.score.rank(method="min", ascending=False).astype(int), on="; ".join(own.on.unique())
-        )
+        scenarios, rank = list(own.on.unique()), frame.score.rank(method="min", ascending=False).astype(int)
+        frame = frame.assign(rank=rank, on="; ".join(scenarios), briefly=_briefly(scenarios))
         frames.append(frame.sort_values("rank", kind="stable"))
-    data = pd.concat(frames).rename(columns={"right": "decided"})
-    data = data.assign(open=data.instances - data.decided - data.wrong)
+    ranked = pd.concat(frames).rename(columns={"right": "decided"})
+    data = ranked.assign(open=ranked.instances - ranked.decided - ranked.wrong)
     data = data[["on", "rank", "verifier", "score", "instances", "decided", "wrong", "open", "seconds", "timing"]]
     alike = data.timing.nunique() == 1
     shown = data.assign(verifier=data.verifier.map(marked), seconds=data.seconds.map("{:.2f}".format))
-    shown["on"] = shown.on.map(_briefly)
+    shown["on"] = ranked.briefly.to_numpy()
     shown = shown.drop(columns=["timing", *["on"] * (len(frames) == 1), *["seconds"] * (not alike)])
     limits = {tuple(n["timeout"]) for m in run.manifests for n in m["settings"]["networks"].values()}
     notes = [

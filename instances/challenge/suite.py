@@ -4,8 +4,7 @@ They never change, so that standings stay comparable. Another set would get anot
 """
 
 import csv
-import io
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import groupby
@@ -20,6 +19,7 @@ from gcnbench.core.property import KIND_WORDS, KINDS, Budget, Properties, Proper
 from gcnbench.formats.files import read_json, write_json, write_text
 from gcnbench.formats.folder import Benchmark
 from gcnbench.formats.known_answers import HeldAnswers, Known, read_witness, witness_text
+from gcnbench.formats.text import csv_text
 from gcnbench.instances.benchmarks import asking
 from gcnbench.instances.builtin import files_of, graph_of, load_builtin, load_dataset
 from gcnbench.instances.download import is_upstream
@@ -46,16 +46,14 @@ class Listed(NamedTuple):
 
 def write_listing(folder: Path, listed: Iterable[Listed], digests: dict[str, str]) -> None:
     """`digests` is by the networks' names."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_COLUMNS)
+    rows: list[Sequence[object]] = [_COLUMNS]
     for name, node, label, budget, known, missed in sorted(
         listed, key=lambda x: (*_network(x), x.node, x.budget.total)
     ):
         witness = "" if known.witness is None else witness_text(known.witness)
         question = name, node, label, budget.total, budget.local, budget.kind.word
-        writer.writerow([*question, known.tier, known.verdict, "missed" * missed, witness])
-    write_text(folder / _LISTING, text.getvalue())
+        rows.append([*question, known.tier, known.verdict, "missed" * missed, witness])
+    write_text(folder / _LISTING, csv_text(rows))
     write_json(folder / _MANIFEST, {"format": _VERSION, "digests": dict(sorted(digests.items()))})
 
 

@@ -1,7 +1,5 @@
 """Benchmark folders in VNN-COMP's layout, and the same thing held in memory."""
 
-import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -19,11 +17,11 @@ from gcnbench.core.model import Model
 from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.formats.files import claim_folder, read_json, replacing, write_json, write_text
-from gcnbench.formats.known_answers import ANSWERS, AnswerFile, Answers, Known, answers_text, path_key
+from gcnbench.formats.known_answers import ANSWERS, AnswerFile, Answers, Known, NetworkAnswers, answers_text, path_key
 from gcnbench.formats.onnx_read import from_onnx, load_model
 from gcnbench.formats.onnx_write import format_version, to_onnx
 from gcnbench.formats.properties import property_text, read_query
-from gcnbench.formats.text import as_cell, from_cell, parse_number, read_rows
+from gcnbench.formats.text import as_cell, csv_text, from_cell, parse_number, read_rows
 
 MANIFEST = "benchmark.json"
 FORMAT_VERSION = 2
@@ -80,9 +78,7 @@ def write_instances(folder: Path, rows: list[tuple[str, str, float]], benchmarks
     if any(benchmark.answers for benchmark in benchmarks):
         known = chain.from_iterable(benchmark.known() for benchmark in benchmarks)
         write_text(folder / ANSWERS, answers_text(zip((query for _, query, _ in rows), known, strict=True)))
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows((onnx, query, f"{seconds:.12g}") for onnx, query, seconds in rows)
-    write_text(folder / "instances.csv", text.getvalue())
+    write_text(folder / "instances.csv", csv_text((onnx, query, f"{seconds:.12g}") for onnx, query, seconds in rows))
 
 
 def start_folder(folder: Path, benchmarks: list[Benchmark], **options: Any) -> None:
@@ -178,19 +174,18 @@ def read_folder(folder: Path) -> list[Benchmark]:
         raise InputError(f"{listing}: it lists no instance; each row is onnx,vnnlib,timeout")
     users = Counter(query for rows in found.values() for query in {query for query, _, _ in rows})
     shared, benchmarks = frozenset(query for query, count in users.items() if count > 1), []
+    file = AnswerFile(folder / ANSWERS)
     for path, model in models.items():
         queries, items, timeouts = zip(*found[path], strict=True)
         network = path_key(path.relative_to(folder).as_posix())
-        answers = AnswerFile(folder / ANSWERS, network, dict(zip(queries, items, strict=True)), shared)
+        answers = NetworkAnswers(file, network, dict(zip(queries, items, strict=True)), shared)
         notes = about.get(path.stem, {}), answers if answers.path.exists() else None
         benchmarks.append(Benchmark(path.stem, path, model, Properties.of(model, items), np.array(timeouts), *notes))
     return benchmarks
 
 
 def write_node_names(folder: Path, names: list[str]) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([("node", "id"), *enumerate(map(as_cell, names))])
-    write_text(folder / "nodes.csv", text.getvalue())
+    write_text(folder / "nodes.csv", csv_text([("node", "id"), *enumerate(map(as_cell, names))]))
 
 
 def read_node_names(folder: Path, count: int) -> list[str] | None:

@@ -1,10 +1,9 @@
 """A benchmark folder's answers.csv: each property's answer, where it is known, its tier, and the witness of a `sat`."""
 
-import csv
-import io
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
@@ -12,7 +11,7 @@ from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Property
 from gcnbench.formats.answers import WORDS
-from gcnbench.formats.text import read_rows
+from gcnbench.formats.text import csv_text, read_rows
 
 ANSWERS = "answers.csv"
 _PAIR = r"\(\s*(\d{1,18})[\s,;]+(\d{1,18})\s*\)"
@@ -58,14 +57,11 @@ def read_witness(text: str) -> list[tuple[int, int]] | None:
 
 def answers_text(answers: Iterable[tuple[str, Known]]) -> str:
     """From each property's file, and what is known of it."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["vnnlib", "answer", "difficulty", "witness"])
-    for query, known in answers:
-        writer.writerow(
-            [query, known.verdict, known.tier, "" if known.witness is None else witness_text(known.witness)]
-        )
-    return text.getvalue()
+    rows = (
+        [query, known.verdict, known.tier, "" if known.witness is None else witness_text(known.witness)]
+        for query, known in answers
+    )
+    return csv_text([["vnnlib", "answer", "difficulty", "witness"], *rows])
 
 
 def path_key(cell: str) -> str:
@@ -75,21 +71,36 @@ def path_key(cell: str) -> str:
 
 @dataclass(frozen=True)
 class AnswerFile:
-    """It is read only when a run needs it."""
+    """It is read once for all networks, and only when a run needs it."""
 
     path: Path
-    network: str  # these two by `path_key`
-    listed: Mapping[str, Property]
-    shared: frozenset[str]  # the property files that other networks of the folder have too
 
-    def read(self) -> dict[Property, Known]:
+    @cached_property
+    def rows(self) -> list[tuple[int, dict[str, str]]]:
         rows = read_rows(self.path)
         head = [cell.lower() for cell in next(rows, (0, []))[1]]
         if not {"vnnlib", "answer"} <= set(head):
             raise InputError(f"{self.path}: its first row must name the columns vnnlib and answer")
+        return [(line, dict(zip(head, cells, strict=False))) for line, cells in rows]
+
+
+@dataclass(frozen=True)
+class NetworkAnswers:
+    """One network's part of the file."""
+
+    file: AnswerFile
+    network: str  # these two by `path_key`
+    listed: Mapping[str, Property]
+    shared: frozenset[str]  # the property files that other networks of the folder have too
+
+    @property
+    def path(self) -> Path:
+        return self.file.path
+
+    def read(self) -> dict[Property, Known]:
         known: dict[Property, Known] = {}
-        for line, cells in rows:
-            row, place = dict(zip(head, cells, strict=False)), f"{self.path}, line {line}"
+        for line, row in self.file.rows:
+            place = f"{self.path}, line {line}"
             query, word, flips = path_key(row.get("vnnlib", "")), row.get("answer", "").lower(), row.get("witness", "")
             if query not in self.listed or path_key(row.get("onnx", self.network)) != self.network:
                 continue

@@ -1,6 +1,5 @@
 """Writes gcnbench's own CSV files, and reads them back even if cut short, doubled or saved by a spreadsheet."""
 
-import csv
 import io
 import math
 import re
@@ -13,7 +12,7 @@ import pandas as pd
 
 from gcnbench.core.errors import InputError, one_line
 from gcnbench.formats.files import check_file, write_text
-from gcnbench.formats.text import DELIMITERS, as_cell, from_cell, read_text, split_rows
+from gcnbench.formats.text import DELIMITERS, as_cell, csv_text, from_cell, read_text, split_rows
 
 Columns = Mapping[str, str]  # the pandas type of each, by name
 _MOST_BYTES = 2**40
@@ -80,9 +79,7 @@ def _respelled(path: Path, columns: Columns, optional: Collection[str]) -> tuple
     real = [at for name, at in places.items() if columns[name].startswith("float")]
     numbers = (cells[at] for _, cells in rows for at in real if at < len(cells))
     decimal_commas = any("," in cell and not re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+", cell) for cell in numbers)
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(columns)
+    table = [list(columns)]
     for line, cells in rows:
         if len(cells) > len(head):
             raise InputError(f"{path}, line {line}: {len(cells)} cells, but the heading has {len(head)}")
@@ -96,8 +93,8 @@ def _respelled(path: Path, columns: Columns, optional: Collection[str]) -> tuple
                 )
             except ValueError as error:
                 raise InputError(f"{path}, line {line}: the {name} {one_line(cell, 60)!r} {error}") from None
-        writer.writerow(row)
-    return out.getvalue().encode(), [line for line, _ in rows]
+        table.append(row)
+    return csv_text(table).encode(), [line for line, _ in rows]
 
 
 def read_table(path: Path, columns: Columns, optional: Collection[str] = ()) -> pd.DataFrame:

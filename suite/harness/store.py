@@ -1,7 +1,5 @@
 """Writes a run folder. Rows are appended as they finish, each after its witness, so a kill loses nothing finished."""
 
-import csv
-import io
 import os
 import shutil
 from collections.abc import Callable, Iterator
@@ -23,7 +21,7 @@ from gcnbench.formats.files import refuse_foreign, replacing, write_json
 from gcnbench.formats.folder import Benchmark, file_stem
 from gcnbench.formats.layout import RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
 from gcnbench.formats.own_tables import table_text, write_table
-from gcnbench.formats.text import as_cell
+from gcnbench.formats.text import as_cell, csv_text
 from gcnbench.harness import manifest, witnesses
 from gcnbench.harness.logs import ERRORS, OUTPUT, Logs
 from gcnbench.harness.results import read_manifest, read_run
@@ -190,9 +188,7 @@ class Store:
 
 def _quoted(text: str) -> str:
     """As a cell. Only a few columns can need quotes, and the `csv` module would take long to check all."""
-    line = io.StringIO()
-    csv.writer(line).writerow([as_cell(text), ""])
-    return line.getvalue().removesuffix(",\r\n")
+    return csv_text([[as_cell(text), ""]]).removesuffix(",\n")
 
 
 def _spelled(values: Array, spell: Callable[[Any], str] = str) -> list[str]:
