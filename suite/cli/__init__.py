@@ -47,13 +47,19 @@ def _fail(message: object, code: int) -> NoReturn:
     sys.exit(code)
 
 
+def _skip_last_collection() -> None:
+    """Not beside torch: its CUDA build loads Triton, which would report each object that is left as a leak."""
+    if "torch" not in sys.modules:
+        gc.freeze()
+
+
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Exit codes: 1 for an unsound verifier, 2 for bad input, 130 when interrupted."""
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     # The libraries make a million objects that last. Looking for garbage among them is a fifth of a short command.
     thresholds = gc.get_threshold()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])
-    atexit.register(gc.freeze)
+    atexit.register(_skip_last_collection)
     try:
         sys.exit(cli.main(arguments, "gcnbench", standalone_mode=False) or 0)
     except click.exceptions.NoArgsIsHelpError as error:

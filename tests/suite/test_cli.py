@@ -17,6 +17,13 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
 
 
+@pytest.mark.parametrize("beside_torch", [False, True])
+def test_objects_are_collected_at_the_exit_only_beside_torch(beside_torch):
+    code = "import atexit, gc, sys, gcnbench.cli; atexit.register(lambda: print(gc.get_freeze_count() > 10_000));"
+    code += "sys.modules['torch'] = sys;" * beside_torch + "gcnbench.cli.main(['--name'])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == f"gcnbench\n{not beside_torch}\n"
+
+
 def test_every_public_name_exists():
     assert all(getattr(gcnbench, name).__name__ == name for name in gcnbench.__all__)
 
