@@ -30,11 +30,11 @@ _CURVES: list[tuple[str, Flips]] = [
 ]
 # Rough minutes on two cores, and the share of them that --quick takes, only to tell the user what to expect.
 _MINUTES: dict[str, dict[str, float]] = {
-    "tightness": {"citeseer": 0.2, "cora_ml": 0.3, "pubmed": 2},
-    "exact": {"citeseer": 0.2, "cora_ml": 0.3, "pubmed": 2},
-    "runtime": {"citeseer": 0.4, "cora_ml": 0.6, "pubmed": 4},
-    "collective": {"citeseer": 3, "cora_ml": 17, "pubmed": 55},
-    "training": {"citeseer": 30, "cora_ml": 35, "pubmed": 30},
+    "tightness": {"citeseer": 0.1, "cora_ml": 0.2, "pubmed": 1.2},
+    "exact": {"citeseer": 0.1, "cora_ml": 0.1, "pubmed": 2.4},
+    "runtime": {"citeseer": 0.3, "cora_ml": 0.4, "pubmed": 1.5},
+    "collective": {"citeseer": 2, "cora_ml": 8, "pubmed": 46},
+    "training": {"citeseer": 24, "cora_ml": 30, "pubmed": 20},
 }
 _QUICK = {"tightness": 1, "exact": 1, "runtime": 0.2, "collective": 0.04, "training": 0.04}
 
