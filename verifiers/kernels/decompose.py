@@ -22,9 +22,10 @@ from gcnbench.verifiers.kernels.ascent import (
     take_steps,
 )
 from gcnbench.verifiers.kernels.charges import OFF, ON
+from gcnbench.verifiers.kernels.columns import Chooser
 from gcnbench.verifiers.kernels.pricing import Duals, Restricted, score_columns, side_value
 from gcnbench.verifiers.kernels.relax import Coefficients, Splits, back_substitute
-from gcnbench.verifiers.kernels.restricted import Chooser, choose
+from gcnbench.verifiers.kernels.restricted import choose
 
 _MOMENTUM = 0.8
 _PATIENCE = 8  # steps without a better bound before the step is shortened

@@ -21,17 +21,12 @@ from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.ascent import FIXED, MIXED, PRICED, Relaxation, set_mix, start_from_tangents
 from gcnbench.verifiers.kernels.charges import OFF, ON
+from gcnbench.verifiers.kernels.columns import Chooser, Columns
 from gcnbench.verifiers.kernels.effects import Effects, Hinges, excess, focus, propagate
+from gcnbench.verifiers.kernels.greedy import greedy_cutoffs
 from gcnbench.verifiers.kernels.knapsack import claim, marginal_gain
 from gcnbench.verifiers.kernels.relax import Coefficients, Splits, back_substitute
-from gcnbench.verifiers.kernels.restricted import (
-    NO_OUTSIDERS,
-    Chooser,
-    Columns,
-    choose,
-    greedy_cutoffs,
-    knapsack_totals,
-)
+from gcnbench.verifiers.kernels.restricted import NO_OUTSIDERS, choose, knapsack_totals
 from gcnbench.verifiers.kernels.source_scan import dot
 
 

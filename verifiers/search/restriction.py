@@ -10,10 +10,10 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.rounding import UNIT_ROUNDOFF
 from gcnbench.verifiers.kernels.ascent import MIXED
 from gcnbench.verifiers.kernels.charges import OFF, ON, Known, set_charges
+from gcnbench.verifiers.kernels.columns import ADDITION, DELETION, EMPTY, Columns, new_chooser
 from gcnbench.verifiers.kernels.decompose import Climb, ascend
 from gcnbench.verifiers.kernels.pricing import Duals, Restricted, apply_duals, describe, price_columns
 from gcnbench.verifiers.kernels.relax import Splits
-from gcnbench.verifiers.kernels.restricted import ADDITION, DELETION, EMPTY, Columns, new_chooser
 from gcnbench.verifiers.kernels.scan import most_harmful
 from gcnbench.verifiers.kernels.trying import Exchange, improve
 from gcnbench.verifiers.search.instance import OpenInstance
