@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from gcnbench.compiled import net as n
 from gcnbench.compiled.cone import Cone, clear_rows, cover, feed, inject, new_cone
-from gcnbench.compiled.field import Capacity, Field, Region, grow, new_field, region_of
+from gcnbench.compiled.field import Capacity, Field, Region, add_scaled, clear, grow, new_field, region_of
 from gcnbench.compiled.jit import inlined, inner, kernel
 from gcnbench.compiled.net import Edges, Net, flatten
 from gcnbench.compiled.references import by_reference
@@ -37,6 +37,7 @@ class Pass(NamedTuple):
     output: Array  # and of the one after it
     scratch: Array
     move: Array  # [column]
+    pending: Array  # [column], the moves of one source that are not yet injected; 0 between calls
     grown: Array  # [source], its additions less its deletions; 0 between calls
 
 
@@ -63,7 +64,8 @@ def new_target(net: Net, edges: Edges, capacity: Capacity) -> Target:
 
 def new_pass(net: Net, capacity: Capacity, dtype: DTypeLike = np.float64) -> Pass:
     change, output, scratch = np.empty((3, capacity.rows, net.bias.shape[1]), dtype)
-    return Pass(change, output, scratch, np.empty(net.entry.shape[1]), np.zeros(capacity.sources, np.int64))
+    move, pending = np.zeros((2, net.entry.shape[1]))
+    return Pass(change, output, scratch, move, pending, np.zeros(capacity.sources, np.int64))
 
 
 def new_flip_list(capacity: int) -> FlipList:
@@ -106,6 +108,15 @@ def move_of(net: Net, ones: Array, mean: Array, source: int, feature: int, sign:
             move[h] = scale * (net.entry[feature, h] - mean[source, h])
 
 
+@inner
+def enter(net: Net, field: Field, sources: Array, at: int, extent: float, move: Array, layers: int, work: Pass) -> None:
+    """Inject the move of flip `at` into `work.change`. Flips that follow each other at one source go in together."""
+    add_scaled(extent, move, len(move), work.pending)
+    if at == len(sources) - 1 or sources[at + 1] != sources[at]:
+        inject(net, field, sources[at], 1.0, work.pending, layers, work.change)
+        clear(work.pending, len(move))
+
+
 @kernel
 def run(net: Net, target: Target, flips: FlipList, count: int, cone: Cone, work: Pass) -> None:
     """Fill `work` on `cone`, which must have what the flips reach. It works out their extents itself."""
@@ -114,14 +125,14 @@ def run(net: Net, target: Target, flips: FlipList, count: int, cone: Cone, work:
         work.grown[flips.source[flip]] += int(flips.sign[flip]) * (flips.feature[flip] < len(net.entry))
     for flip in range(count):
         source, feature, extent = flips.source[flip], flips.feature[flip], 1.0
-        if feature == len(net.entry):
-            continue
-        if net.normalised:
+        if feature == len(net.entry):  # the deletions that empty its row do its work
+            extent = 0.0
+        elif net.normalised:
             ones = target.ones[source]
             left = ones + work.grown[source]
             feature, extent = (feature, (ones + 1) / left) if left else (len(net.entry), 1.0 / ones)
         move_of(net, target.ones, target.mean, source, feature, flips.sign[flip], work.move)
-        inject(net, target.field, source, extent, work.move, len(net.layers), work.change)
+        enter(net, target.field, flips.source[:count], flip, extent, work.move, len(net.layers), work)
     for flip in range(count):
         work.grown[flips.source[flip]] = 0
     for layer in range(len(net.layers)):

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gcnbench.compiled import net as n
-from gcnbench.compiled.cone import clear_rows, inject
-from gcnbench.compiled.forward import FlipList, Pass, Target, margin_over, run
+from gcnbench.compiled.cone import clear_rows
+from gcnbench.compiled.forward import FlipList, Pass, Target, enter, margin_over, run
 from gcnbench.compiled.jit import inner, kernel
 from gcnbench.compiled.net import Net
 from gcnbench.compiled.references import by_reference
+from gcnbench.compiled.sorting import shell_sort
 from gcnbench.core.arrays import Array
 from gcnbench.verifiers.kernels.ascent import (
     PRICED,
@@ -195,6 +196,8 @@ def ascend(
         elsewhere -= bound if step == 0 else 0.0
         score_columns(net, target, problem, relaxation, climb.price, margin, tried.move, score)
         change, count = choose(columns, score, 0, work, 0)
+        if not net.normalised:  # by source, as the knapsack's picks are already
+            shell_sort(work.picks[0, :count])
         fade = max(1.0 / (step + 1), _FADE)
         for column in range(len(score)):
             climb.usage[column] *= 1.0 - fade
@@ -214,7 +217,7 @@ def ascend(
         clear_rows(layers, cone, net.hidden, tried.change)
         for pick in range(count):
             column, extent = work.picks[0, pick], work.extents[0, pick]
-            inject(net, target.field, flips.source[pick], extent, problem.move[column], net.hidden, tried.change)
+            enter(net, target.field, flips.source[:count], pick, extent, problem.move[column], net.hidden, tried)
             for at in range(problem.excess_start[column], problem.excess_start[column + 1]):
                 charged[problem.excess_neuron[at]] += extent * problem.excess_value[at]
         intercepts, gain = _own_parts(target, problem, relaxation, margin.weight, count, work, climb, ascent.charged)
