@@ -16,6 +16,7 @@ _WORKING_SET = 7  # in budgets
 BREADTH = 2
 # An attack whose margin is under this share of the bound's gap starts again, from a random part of its flips.
 RESTARTS, _NEAR_MISS, _KEPT = 4, 0.2, 0.5
+_EARLY_MISS = 0.5  # of that gap too: a wider miss is not improved until prices have had their chance of a proof
 UNPRICED_STEPS = 25  # enough to see which neurons need prices
 
 
@@ -80,7 +81,8 @@ class Bounder:
         subproblem, chosen, margin = restriction.subproblem, ascended.attack, ascended.margin
         at_root = not len(subproblem.split)
         may_break = ascended.bound <= 0  # exchanges stay within the working set
-        if may_break and 0 < margin < (np.inf if at_root else self._improved) and len(chosen):
+        at_most = np.inf if len(subproblem.priced) else _EARLY_MISS * -ascended.bound
+        if may_break and 0 < margin < (at_most if at_root else self._improved) and len(chosen):
             self._improved, (chosen, margin) = min(margin, self._improved), restriction.improve(chosen)
         for _ in range(RESTARTS if at_root and len(subproblem.priced) else 0):
             if 0 < margin < _NEAR_MISS * -ascended.bound:
