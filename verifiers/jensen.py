@@ -48,8 +48,10 @@ class _Searcher:
                 if not instance.out_of_time:
                     trees[rival] = Tree(instance, rival)
                     trees[rival].tighten_root()
-            for tree in sorted(trees.values(), key=lambda tree: tree.bounder.ceiling) if self.branches else ():
-                tree.exhaust()
+            # In turns, since a rival that is hard to rule out must not hide another's counterexample.
+            while self.branches and any(tree.open for tree in trees.values()) and not instance.out_of_time:
+                for tree in sorted(trees.values(), key=lambda tree: tree.bounder.ceiling):
+                    tree.take_turn()
         except Counterexample as witness:
             result.verdict[0], result.flips, result.lengths[0] = SAT, witness.flips, len(witness.flips)
         for rival, tree in trees.items():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from dense_search import Recomputation, inputs_of_blocks, mixing
 
-from gcnbench import Block, Budget, Graph, Layer, Model, Property
+from gcnbench import Block, Budget, Graph, Layer, Model, Property, verify
 from gcnbench.core.layers import FEATURES
 from gcnbench.core.property import Properties
 from gcnbench.verifiers.engine import Group
@@ -188,6 +188,20 @@ def test_a_large_budget_selects_the_flips_that_sorting_would(seed, monkeypatch):
     expected = Restriction(instance, subproblem, 1).certify(selected.starting_duals(), 1)
     assert found.allowed.size and found.allowed == pytest.approx(expected.allowed)
     assert found.constant + found.least == pytest.approx(expected.constant + expected.least)
+
+
+def test_a_rival_that_is_never_ruled_out_does_not_hide_the_witness_of_another(monkeypatch):
+    model = plain_model(0, 3, 200, (8, 3), density=1)
+    tighten, stuck = Tree.tighten, []
+
+    def all_but_the_first(tree, *effort):
+        stuck.append(tree.rival)
+        return None if tree.rival == stuck[0] else tighten(tree, *effort)
+
+    monkeypatch.setattr(Exact, "bound", lambda *_: None)
+    monkeypatch.setattr(Tree, "tighten_root", lambda _: None)
+    monkeypatch.setattr(Tree, "tighten", all_but_the_first)
+    assert verify(model, Budget(60), [0], timeout=30)[0].verdict == "sat" and len(set(stuck)) == 2
 
 
 def test_a_multipliers_allowance_has_the_gain_of_its_own_neuron():

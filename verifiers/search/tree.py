@@ -11,6 +11,7 @@ from gcnbench.verifiers.search.subproblem import Subproblem
 
 ROOT_ROUNDS, ROOT_STEPS, ROOT_STALLS = 10, 250, 2
 ROUNDS, STEPS = 3, 40  # on each subproblem below the root
+TURN = 32  # subproblems, before another rival's tree is searched
 STALL = 0.15  # a round that closes less than this share of the gap has stalled
 
 
@@ -58,9 +59,11 @@ class Tree:
             return None
         return evidence
 
-    def exhaust(self) -> None:
-        """Search until every subproblem is closed or time is up. Raises Counterexample on a witness."""
-        while self.open and not self.instance.out_of_time:
+    def take_turn(self) -> None:
+        """Search some subproblems, or until all are closed or time is up. Raises Counterexample on a witness."""
+        for _ in range(TURN):
+            if not self.open or self.instance.out_of_time:
+                return
             waiting, evidence = len(self.open), self.tighten(ROUNDS, STEPS)
             if len(self.open) < waiting:
                 continue
