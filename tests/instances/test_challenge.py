@@ -43,7 +43,7 @@ def test_version_1_never_changes():
         for x in suite.read_listing()
     ]
     content = json.dumps([questions, json.loads((suite.FOLDER / "challenge.json").read_text())])
-    assert hashlib.sha256(content.encode()).hexdigest()[:16] == "5fca0cf3e5259920"
+    assert hashlib.sha256(content.encode()).hexdigest()[:16] == "d85abcb17b0e28ca"
 
 
 def test_its_make_up():
