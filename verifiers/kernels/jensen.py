@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gcnbench.compiled import net as n
-from gcnbench.compiled.cone import Cone, clear_rows, inject, new_cone, spread
+from gcnbench.compiled.cone import Cone, clear_rows, new_cone, spread
 from gcnbench.compiled.field import Capacity
-from gcnbench.compiled.forward import margin_over, move_of
+from gcnbench.compiled.forward import enter, margin_over, move_of
 from gcnbench.compiled.jit import inner, kernel
 from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
@@ -109,7 +109,7 @@ def _supergradient(job: Job, instance: int, count: int, space: Workspace, tuning
         if flip == 0 or source != chosen.source[flip - 1]:
             focus(net, target.field, hinges, source, effects)
         move_of(net, target.ones, target.mean, source, feature, sign, effects.move)
-        inject(net, target.field, source, extent, effects.move, net.hidden, space.tried.change)
+        enter(net, target.field, chosen.source[:count], flip, extent, effects.move, net.hidden, space.tried)
         part = claim(
             net.normalised, sign, feature == len(net.entry), target.ones[source] if net.normalised else 0, room
         )

@@ -76,15 +76,19 @@ class Bounder:
         self.ceiling = np.inf  # the least margin of any attack so far
         self._improved, self._random = np.inf, np.random.default_rng(0)
 
+    def _widest_miss(self, subproblem: Subproblem, bound: float) -> float:
+        """The margin under which an attack is worth improving."""
+        if len(subproblem.split):
+            return self._improved
+        return np.inf if len(subproblem.priced) else _EARLY_MISS * -bound
+
     def attack(self, restriction: Restriction, ascended: Ascended) -> None:
         """Raises Counterexample if the ascent's most harmful flips, or some near them, are a witness."""
         subproblem, chosen, margin = restriction.subproblem, ascended.attack, ascended.margin
-        at_root = not len(subproblem.split)
         may_break = ascended.bound <= 0  # exchanges stay within the working set
-        at_most = np.inf if len(subproblem.priced) else _EARLY_MISS * -ascended.bound
-        if may_break and 0 < margin < (at_most if at_root else self._improved) and len(chosen):
+        if may_break and 0 < margin < self._widest_miss(subproblem, ascended.bound) and len(chosen):
             self._improved, (chosen, margin) = min(margin, self._improved), restriction.improve(chosen)
-        for _ in range(RESTARTS if at_root and len(subproblem.priced) else 0):
+        for _ in range(RESTARTS if len(subproblem.priced) and not len(subproblem.split) else 0):
             if 0 < margin < _NEAR_MISS * -ascended.bound:
                 other = restriction.improve(chosen & (self._random.random(len(chosen)) < _KEPT))
                 chosen, margin = other if other[1] < margin else (chosen, margin)
