@@ -1,43 +1,20 @@
 """The decorator for kernels, and the threads that run them."""
 
-import hashlib
 import os
-import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from functools import cache, cached_property, update_wrapper
-from inspect import ismodule
-from pathlib import Path
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numba
 
-from gcnbench.cache import cache_folder, is_writable
-from gcnbench.compiled import linking, references
+from gcnbench.compiled import linking
+from gcnbench.compiled.machine_code import KernelCache
+from gcnbench.compiled.sources import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_config: Any = numba.config
-_digests: dict[str, str] = {}
-_choosing_folder = threading.Lock()
-
-
-def track_source(module: str) -> str:
-    """A digest of a module, and of the kernel modules that it imports. Numba notices edits to one file only."""
-    if module not in _digests:
-        namespace = vars(sys.modules[module])
-        homes = (
-            value.__name__ if ismodule(value) else getattr(value, "__module__", "") for value in namespace.values()
-        )
-        imported = _digests.keys() & set(homes)
-        text = b"".join(
-            Path(file).read_bytes() for file in (__file__, linking.__file__, references.__file__, namespace["__file__"])
-        )
-        _digests[module] = hashlib.sha256(text + "".join(_digests[m] for m in sorted(imported)).encode()).hexdigest()
-    return _digests[module]
-
 
 # No GIL, and no reference counts, for which threads would contend. Sums may be reordered and fused: the rounding
 # allowance holds for any order.
@@ -52,19 +29,12 @@ _OPTIONS: dict[str, Any] = {
 _INNER = _OPTIONS | {"pipeline_class": linking.InnerCompiler, "no_cpython_wrapper": True}
 
 
-@cache
-def cache_root() -> Path:
-    chosen = _config.CACHE_DIR
-    return Path(chosen) if chosen and is_writable(Path(chosen)) else cache_folder("kernels")
-
-
 class Compiled:
     """A function that kernels can call. It is compiled once for all of them, and stays plain Python for Python."""
 
     def __init__(self, function: Callable[..., Any], inline: bool = False) -> None:
         update_wrapper(self, function)
         self.function, self._inline = function, inline
-        self._digest = track_source(function.__module__)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
@@ -84,18 +54,20 @@ class Compiled:
 class Kernel(Compiled):
     """One that runs compiled for Python too, and is cached."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        module = function.__module__
+        self._cache = KernelCache(f"{module}.{function.__name__}", source_digest(module))
+
     def __call__(self, *arguments: Any) -> Any:
         stand_in = rehearsing.get()
         return self.entry(*arguments) if stand_in is None else stand_in(self, arguments)
 
     @cached_property
     def entry(self) -> Any:
-        with _choosing_folder:
-            chosen, _config.CACHE_DIR = _config.CACHE_DIR, str(cache_root() / self._digest[:16])
-            try:
-                return numba.njit(cache=True, **_OPTIONS)(self.function)
-            finally:
-                _config.CACHE_DIR = chosen
+        dispatcher = numba.njit(**_OPTIONS)(self.function)
+        dispatcher._cache = self._cache
+        return dispatcher
 
 
 # What is called in place of each kernel, while `readiness` finds out which ones a verifier needs.

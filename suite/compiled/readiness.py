@@ -22,7 +22,8 @@ import numba
 import numpy as np
 from numba.core import event
 
-from gcnbench.compiled.jit import Compiled, Kernel, cache_root, core_count, rehearsing
+from gcnbench.compiled.jit import Compiled, Kernel, core_count, rehearsing
+from gcnbench.compiled.machine_code import cache_root
 from gcnbench.core.errors import say
 
 Exercise = Callable[[], object]

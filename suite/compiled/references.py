@@ -27,7 +27,9 @@ Class = TypeVar("Class", bound=type)
 class Reference(types.Type):
     def __init__(self, name: str, fields: dict[str, types.Type]) -> None:
         self.fields = fields
-        super().__init__(f"{name}({', '.join(map(str, fields.values()))})")
+        # Kernels are cached by the names of their types, so the name says where each field is.
+        layout = ", ".join(f"{field}: {kind}" for field, kind in fields.items())
+        super().__init__(f"{name}({layout})")
 
 
 @register_model(Reference)

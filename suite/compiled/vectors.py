@@ -8,12 +8,10 @@ from numba.core import cgutils, types
 from numba.cpython.unsafe import numbers
 from numba.extending import intrinsic, overload
 
-from gcnbench.compiled.jit import track_source
 from gcnbench.core.arrays import Array
 
 BLOCK = 64  # as many as an integer has bits
 RANKED = 16  # keys at once
-track_source(__name__)
 
 
 def trailing_zeros(bits: int) -> int:

@@ -1,13 +1,20 @@
-"""Finding out which kernels a verifier needs, and compiling them in helper processes."""
+"""Finding out which kernels a verifier needs, compiling them in helper processes, and caching them."""
+
+import os
+import pkgutil
+import subprocess
+import sys
 
 import numba
 import numpy as np
 import pytest
 from hypothesis import given
 
+import gcnbench
 from gcnbench import registry
 from gcnbench.compiled import readiness
 from gcnbench.compiled.jit import Kernel
+from gcnbench.compiled.sources import dependencies
 from gcnbench.compiled.vectors import BLOCK, block_product, trailing_zeros
 from support import plain_model, seeds
 
@@ -59,7 +66,7 @@ def test_helpers_fill_the_cache(tmp_path, monkeypatch, capsys, helpers):
     name = f"kernels_that_{helpers}"
     (tmp_path / f"{name}.py").write_text(KERNELS)
     monkeypatch.syspath_prepend(tmp_path)
-    for place in ("jit", "readiness"):
+    for place in ("machine_code", "readiness"):
         monkeypatch.setattr(f"gcnbench.compiled.{place}.cache_root", lambda: tmp_path)
     if helpers == "fail":
         monkeypatch.setattr("sys.executable", "false")
@@ -69,6 +76,65 @@ def test_helpers_fill_the_cache(tmp_path, monkeypatch, capsys, helpers):
     assert module.first(0.5) == 2
     hits = [sum(kernel.entry.stats.cache_hits.values()) for kernel in (module.first, module.second)]
     assert hits == [helpers == "work"] * 2
+
+
+PACKAGE = {
+    "__init__": "",
+    "far": "OFFSET = 100",
+    "near": "from own import far\nOFFSET = far.OFFSET",
+    "record": "from typing import NamedTuple\nclass Pair(NamedTuple):\n    low: int\n    high: int",
+    "kernels": """
+from gcnbench.compiled.jit import kernel
+from own.near import (
+    OFFSET,
+)
+
+def unused():
+    from own.record import Pair
+
+@kernel
+def span(pair):
+    return OFFSET + pair.high - pair.low
+""",
+}
+
+
+def test_the_cache_is_neither_stale_nor_trusted_when_damaged(tmp_path):
+    (tmp_path / "own").mkdir()
+    for name, text in PACKAGE.items():
+        (tmp_path / "own" / f"{name}.py").write_text(text)
+
+    def result_and_cache_hits():
+        code = "from own.kernels import span; from own.record import Pair; "
+        code += "print(span(Pair(low=1, high=3)), len(span.entry.stats.cache_hits))"
+        settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path, env=settings, text=True)
+
+    assert result_and_cache_hits() == "102 0\n"
+    (file,) = (tmp_path / "cache").rglob("*.nbc")
+    whole = file.read_bytes()
+    for damaged in (whole[: len(whole) // 2], b"", whole[:999] + bytes(8) + whole[1007:-1] + b"!"):
+        file.write_bytes(damaged)
+        assert result_and_cache_hits() == "102 0\n"
+    assert result_and_cache_hits() == "102 1\n"
+    (tmp_path / "own/far.py").write_text("OFFSET = 200")
+    assert result_and_cache_hits() == "202 0\n"
+    (tmp_path / "own/record.py").write_text(PACKAGE["record"].replace("low: int\n    high", "high: int\n    low"))
+    assert result_and_cache_hits() == "202 0\n"
+
+
+def test_a_kernels_digest_covers_every_module_that_it_can_see():
+    """Checked against what the modules hold once they are loaded, which the digest does not look at."""
+    names = [found.name for found in pkgutil.walk_packages(gcnbench.__path__, "gcnbench.")]
+    modules = [pkgutil.resolve_name(name) for name in names if ".compiled." in name or ".verifiers." in name]
+    with_kernels = [module for module in modules if any(isinstance(x, Kernel) for x in vars(module).values())]
+    assert len(with_kernels) > 10
+    for module in with_kernels:
+        covered = dependencies(module.__name__)
+        for name in covered - {"gcnbench"}:
+            homes = {str(getattr(value, "__module__", "")) for value in vars(pkgutil.resolve_name(name)).values()}
+            assert {home for home in homes if home.startswith("gcnbench.")} <= covered
+    assert "gcnbench.core.rounding" in dependencies("gcnbench.verifiers.edges.search")
 
 
 @numba.njit
