@@ -11,6 +11,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.model import BLOCKS, ROW_NORMALISED, Model
 from gcnbench.core.outcome import Outcome, Outcomes
 from gcnbench.core.property import Properties
+from gcnbench.core.rounding import check_range
 
 DEFAULT_TIMEOUT = 10.0
 Parts = Generator[Outcomes, None, None]  # closing it stops the work
@@ -54,6 +55,7 @@ class NativeVerifier(Verifier):
 
     def verify(self, instance: Instance) -> Outcome:
         check_understood(self, instance.model)
+        check_range(instance.model)
         batch = Batch.of(instance.model, Properties.of(instance.model, [instance.property]), instance.timeout)
         (part,) = filter(len, self.answer(batch))
         return part.unpack(instance.model.graph)[0]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gcnbench.cli import options
-from gcnbench.core.errors import InputError, one_line, say
+from gcnbench.core.errors import InputError, located, one_line, say
 
 if TYPE_CHECKING:
     from gcnbench.core.model import Model
@@ -41,11 +41,14 @@ def _one_network(context: Any, option: Any, given: tuple[str, ...]) -> str | Non
 
 
 def _open_instance(path: Path, network: str) -> tuple["Model", "Query"]:
+    from gcnbench.core.rounding import check_range
     from gcnbench.formats.onnx_read import load_model
     from gcnbench.formats.properties import read_query
 
     name, _, file = network.partition("=") if "=" in network and not Path(network).exists() else ("", "", network)
     model = load_model(file)
+    with located(file):
+        check_range(model)
     query = read_query(path, model)
     if name not in ("", query.network):
         raise InputError(f"{path} declares the network {query.network!r}, but --network names {name!r}")

@@ -6,7 +6,7 @@ import numpy as np
 
 from gcnbench.compiled.witnesses import Replays, Witnesses
 from gcnbench.core.arrays import Array
-from gcnbench.core.exact import exact_margin
+from gcnbench.core.exact import exact_margin, rounded_with_sign
 from gcnbench.core.model import Model
 from gcnbench.core.property import Properties
 
@@ -27,5 +27,5 @@ def replay(model: Model, properties: Properties, starts: Array, lengths: Array, 
     for row in np.flatnonzero(~(np.abs(result.margin) >= slack)).tolist():
         witness = flips[starts[row] : starts[row] + lengths[row]].tolist()
         margin, result.rival[row] = exact_margin(model, properties[row], witness)
-        result.margin[row] = max(float(margin), 5e-324) if margin > 0 else float(margin)
+        result.margin[row] = rounded_with_sign(margin)
     return result

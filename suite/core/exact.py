@@ -63,6 +63,11 @@ class _Vector(NamedTuple):
         return _Vector({radical: part * on for radical, part in self.parts.items()}, self.denominator)
 
 
+def rounded_with_sign(margin: Fraction) -> float:
+    """The nearest float, but one that is above zero if the margin is."""
+    return max(float(margin), math.ulp(0)) if margin > 0 else float(margin)
+
+
 def exact_margin(model: Model, item: Property, flips: Sequence[int]) -> tuple[Fraction, int]:
     """The least margin over the rivals after `flips` (flat indices), and its rival. Its sign is exact."""
     bits, _, exact_row = model.graph.threat.after(np.unique(np.array(flips, np.int64)))

@@ -181,16 +181,6 @@ class Model:
         on_edges = self.on_edges if isinstance(self.on_edges, str) else self.on_edges.with_two_classes()
         return Model(self.graph, [*self.blocks[:-1], Block(terms, last.bias * [0, 1] + 0.0)]).knowing(on_edges)
 
-    def handicapped(self, label: int, amount: float) -> "Model":
-        """The model with `label`'s score lowered by `amount`, or by the little more that float32 calls for."""
-        last = self.blocks[-1]
-        bias, wanted = last.bias.copy(), last.bias[..., label] - amount
-        rounded = np.asarray(wanted, np.float32)
-        bias[..., label] = np.where(
-            rounded.astype(float) <= wanted, rounded, np.nextafter(rounded, np.float32(-np.inf))
-        )
-        return Model(self.graph, [*self.blocks[:-1], replace(last, bias=bias)])
-
     def receptive_fields(self, nodes: ArrayLike) -> sp.csr_array:
         """A boolean matrix with a row for each of `nodes`, true at the nodes whose features reach it."""
         targets = checked_nodes(self.graph.node_count, nodes)

@@ -87,6 +87,10 @@ class Threat(ABC):
     def after(self, flips: Array) -> Flipped: ...
 
     @abstractmethod
+    def most_aggregated(self, operator: int, values: Array) -> Array:
+        """Per node, an upper bound on the operator times these positive values, under any flips."""
+
+    @abstractmethod
     def in_words(self, first: int, second: int, name: Callable[[int], str]) -> str: ...
 
     @abstractmethod
@@ -151,6 +155,9 @@ class FeatureFlips(Threat):
         if len(flips):
             bits = bits != sp.csr_array((np.ones(len(flips), bool), np.divmod(flips, self.width)), shape=bits.shape)
         return Flipped(bits, self.operators, self._exact_row)
+
+    def most_aggregated(self, operator: int, values: Array) -> Array:
+        return self.operators[operator] @ values
 
     def _exact_row(self, number: int, node: int) -> list[Entry]:
         operator = self.operators[number]

@@ -165,6 +165,11 @@ class Topology(Threat):
         arcs = self.matrix(np.setxor1d(self.edges, flips))
         return Flipped(self.bits, [rule.apply(arcs) for rule in self.rules], partial(self._exact_row, arcs))
 
+    def most_aggregated(self, operator: int, values: Array) -> Array:
+        rule = self.rules[operator]
+        largest_degree = np.diff(self.possible.indptr) + rule.loops
+        return largest_degree ** (1 - rule.target_power) * values.max()
+
     def _exact_row(self, arcs: sp.csr_array, number: int, node: int) -> list[Entry]:
         rule, entries = self.rules[number], []
 

@@ -16,6 +16,7 @@ from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Properties, Property
+from gcnbench.core.rounding import check_range
 from gcnbench.formats.files import claim_folder, read_json, replacing, write_json, write_text
 from gcnbench.formats.known_answers import ANSWERS, AnswerFile, Answers, Known, NetworkAnswers, answers_text, path_key
 from gcnbench.formats.onnx_read import from_onnx, load_model
@@ -42,6 +43,7 @@ class Benchmark:
 
     @classmethod
     def in_memory(cls, name: str, model: Model, properties: Properties, timeout: float, **about: Any) -> "Benchmark":
+        check_range(model)
         onnx = to_onnx(model)
         return cls(name, onnx, from_onnx(onnx), properties, np.full(len(properties), float(timeout)), about)
 
@@ -169,6 +171,8 @@ def read_folder(folder: Path) -> list[Benchmark]:
             path = paths[network] = paths.get(network) or _inside(folder, network)
             if path not in models:
                 models[path], found[path] = load_model(path), []
+                with located(path):
+                    check_range(models[path])
             found[path].append((path_key(query), read_query(_inside(folder, query), models[path]).property, seconds))
     if not found:
         raise InputError(f"{listing}: it lists no instance; each row is onnx,vnnlib,timeout")

@@ -14,6 +14,7 @@ from gcnbench.core.errors import InputError, SoundnessError
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import BAD_WITNESS, Outcome, Outcomes
 from gcnbench.core.property import Budget, Properties
+from gcnbench.core.rounding import check_range
 from gcnbench.harness.audit import audit
 from gcnbench.harness.session import Session, default_conditions
 
@@ -75,5 +76,6 @@ def verify(
     if not isinstance(model, Model):
         raise InputError(f"the model must be a gcnbench.Model, as from_pyg gives, not a {type(model).__name__}")
     model = model.under(budget.perturb).with_two_classes()
+    check_range(model)
     entry = registry.one(verifier) if isinstance(verifier, str) else registry.entry_for(verifier)
     return outcomes(entry, Batch.of(model, Properties.sweep(model, [budget], nodes), timeout, jobs or core_count()))

@@ -76,6 +76,6 @@ class OnnxCheck:
         if any(isolated) and not budget.isolate:
             return "in onnxruntime a node loses its last edge"
         margin = own[item.label] - own[list(item.rivals)].max()
-        if margin <= 0 or (not strict and margin <= float32_noise(self.model, item.node, witness)):
+        if margin <= 0 or not (strict or margin > float32_noise(self.model, item.node, witness)):
             return None
         return f"in onnxruntime the label still leads by {margin:.6g}"

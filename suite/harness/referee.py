@@ -12,6 +12,7 @@ from gcnbench.batch import Batch, NativeVerifier
 from gcnbench.compiled.readiness import compile_notice
 from gcnbench.compiled.replay import replay
 from gcnbench.core.errors import InputError, say
+from gcnbench.core.exact import exact_margin, rounded_with_sign
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import SAT, Outcome, Outcomes, Verdict
 from gcnbench.core.property import Properties, Property
@@ -89,6 +90,11 @@ class Referee:
         better = found.margin[0] < knowledge.ceiling
         return _Knowledge(knowledge.floor, float(found.margin[0]), witness, source) if better else knowledge
 
+    def _exactly(self, knowledge: _Knowledge, item: Property) -> _Knowledge:
+        flips = self.model.graph.threat.flat(knowledge.witness or [])
+        margin, _ = exact_margin(self.model, item, flips.tolist())
+        return replace(knowledge, ceiling=rounded_with_sign(margin))
+
     def _on_proof(self, item: Property, judged: Outcome, knowledge: _Knowledge) -> tuple[str, str]:
         known = self.known.get(item, Outcome(Verdict.UNKNOWN))
         if {known.verdict, judged.verdict} == {Verdict.SAT, Verdict.UNSAT} and knowledge.source != ANSWERS:
@@ -116,6 +122,8 @@ class Referee:
                 knowledge = replace(knowledge, floor=threshold)
             elif found.witness is not None:
                 knowledge = self._tried(knowledge, item, found.witness, _JUDGE)
+        if _on_bound(bound, knowledge) == CONTRADICTED and not knowledge.ceiling <= 0 < bound:
+            knowledge = self._exactly(knowledge, item)  # a replay's sign is exact, but its size is not
         on_proof, evidence = self._on_proof(item, judged, knowledge) if claim.proof else ("", "")
         on_bound = _on_bound(bound, knowledge)
         if knowledge.witness is not None and (on_bound == CONTRADICTED or (claim.proof and knowledge.ceiling <= 0)):

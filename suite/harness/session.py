@@ -15,7 +15,8 @@ from gcnbench.compiled.readiness import get_ready
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import Unsupported
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import ERROR, UNSUPPORTED, Outcomes
+from gcnbench.core.outcome import ERROR, UNSAT, UNSUPPORTED, Outcomes
+from gcnbench.core.rounding import check_range
 from gcnbench.harness.isolation import Conditions, IsolatedVerifier
 from gcnbench.harness.logs import explained
 from gcnbench.registry import Entry
@@ -41,10 +42,22 @@ def chunks(batch: Batch, nodes: int, rows: int) -> Iterator[Array]:
         yield from (piece[start : start + rows] for start in range(0, len(piece), rows))
 
 
+def _reject_unfounded_proofs(batch: Batch, part: Outcomes) -> None:
+    """A built-in verifier proves by a bound. One that is not finite would come from an overflow, and prove nothing."""
+    has_rival = batch.properties.rivals[part.rows].any(axis=1)
+    unfounded = has_rival & (part.verdict == UNSAT) & ~np.isfinite(part.bound)
+    for position in np.flatnonzero(unfounded).tolist():
+        part.verdict[position] = ERROR
+        part.notes[position] = f"its bound is {part.bound[position]}, which proves nothing"
+        part.bound[position] = np.nan
+
+
 class Session:
     """Its answers are the verifier's own claims: pass them to `audit`."""
 
     def __init__(self, entry: Entry, model: Model, conditions: Conditions) -> None:
+        check_range(model)
+        self.native = entry.native
         started, self.logs, entry = time.perf_counter(), conditions.logs, entry.for_model(model)
         self.refusal = _ONE_SCORE if model.class_count == 1 else ""  # as in a folder from the first release
         self.verifier: IsolatedVerifier | NativeVerifier
@@ -77,6 +90,8 @@ class Session:
                     for part in parts:
                         waiting[part.rows] = False
                         part.rows = rows[part.rows]
+                        if self.native:
+                            _reject_unfounded_proofs(batch, part)
                         yield part
             except Exception as error:
                 note, trace = explained(error)

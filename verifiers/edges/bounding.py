@@ -52,6 +52,8 @@ class Space(NamedTuple):
 @inner
 def unscaled(model: EdgeNet, space: Space, bound: float) -> float:
     """A bound on the scaled margin as one on the margin itself, after `survey`."""
+    if np.isnan(bound):  # which `min` would pass over
+        return -np.inf
     least, room = np.inf, space.freedom.room[0]
     for change in range(-room[DELETIONS], room[ADDITIONS] + 1):
         least = min(least, bound / target_scale(model, space.centre, change))

@@ -106,9 +106,12 @@ class Worker:
                 self._look_at_clock()
                 started = time.perf_counter()
                 end = search.search(self.net, self.question, rival, steps, branches, self.space, self.tree)
-                steps = 2 * steps if time.perf_counter() - started < _GLANCE_SECONDS else max(1, steps // 2)
-                if end == search.NEAR_TIE:
+                if end == search.NEAR_TIE:  # it stopped early, so its time says nothing about the steps
                     self._settle(rival)
+                elif time.perf_counter() - started < _GLANCE_SECONDS:
+                    steps *= 2
+                else:
+                    steps = max(1, steps // 2)
             if end == search.BROKEN:
                 raise _Broken
         finally:

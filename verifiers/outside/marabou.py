@@ -54,8 +54,12 @@ class Marabou(Program):
     def verify(self, instance: Instance) -> Outcome:
         """Marabou answers `unsat` when the worst case is close to a tie, so the label gives up a sliver of its lead."""
         model, item = _well_scaled(instance.model), instance.property
-        sliver = _SLIVER * max(1.0, np.abs(model.blocks[-1].bias[..., item.label]).max())
-        outcome = super().verify(replace(instance, model=model.handicapped(item.label, sliver)))
+        *hidden, last = model.blocks
+        bias = last.bias.copy()
+        sliver = _SLIVER * max(1.0, np.abs(bias[..., item.label]).max())  # large enough to survive rounding
+        bias[..., item.label] -= sliver
+        lowered = Model(model.graph, [*hidden, replace(last, bias=bias)])
+        outcome = super().verify(replace(instance, model=lowered))
         if outcome.witness is not None and 0 < plain_margin(model, item, outcome.witness) <= 2 * sliver:
             return Outcome(Verdict.UNKNOWN, note="the margin is within Marabou's tolerance of a tie")
         return outcome
