@@ -10,7 +10,7 @@ from gcnbench.core.arrays import plain_array
 from gcnbench.core.errors import InputError
 from gcnbench.core.layers import as_blocks, make_layers
 from gcnbench.core.model import Model
-from gcnbench.instances.importing.checks import present
+from gcnbench.instances.importing.summary import present
 from gcnbench.instances.network import Network
 from gcnbench.instances.prepare import Choices, prepare
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from gcnbench.batch import DEFAULT_TIMEOUT
 from gcnbench.core.arrays import Array
-from gcnbench.core.errors import InputError, located
+from gcnbench.core.errors import InputError, located, one_line, say
 from gcnbench.core.model import Model, checked_nodes
 from gcnbench.core.property import Budget, Flips, Kind, Properties, default_local
 from gcnbench.core.threats import Perturb
 from gcnbench.formats.folder import Benchmark
 from gcnbench.instances.builtin import CHALLENGE, PAPER_BUDGETS, load_builtin
 from gcnbench.instances.graphs.fragile import with_listed_pairs
+from gcnbench.instances.graphs.node_lists import positions_of, read_node_list
 from gcnbench.instances.labels import accuracy
-from gcnbench.instances.prepare import Dataset
+from gcnbench.instances.prepare import Dataset, node_ids
 
 EDGE_BUDGETS = (1, 2, 5, 10)
 
@@ -36,6 +37,8 @@ class Selection:
     isolate: bool = False
     fragile: Sequence[str] = ()  # files
     tiers: Sequence[str] | None = None
+    node_ids: Sequence[str] | None = None
+    nodes_file: Path | None = None
 
     def __post_init__(self) -> None:
         if (self.isolate or self.fragile) and self.perturb != "edges":
@@ -49,10 +52,25 @@ class Selection:
         model = model.under(self.perturb or model.graph.threat.perturb)
         return with_listed_pairs(model, self.fragile, names) if self.fragile else model
 
-    def chosen_nodes(self, model: Model) -> Array:
+    def chosen_nodes(self, model: Model, names: Sequence[str] | None) -> Array:
+        """The positions of the nodes that any of the three options names. `names` are the ids in the user's files."""
         count = model.graph.node_count
-        checked_nodes(count, (span[-1] for span in self.nodes or ()))
-        return np.unique(checked_nodes(count, None if self.nodes is None else chain(*self.nodes)))
+        chosen = []
+        if self.nodes is not None:
+            checked_nodes(count, (span[-1] for span in self.nodes))  # before a huge range is spelled out
+            chosen.append(checked_nodes(count, chain(*self.nodes)))
+            _say_which_ids(chosen[0], names)
+        if self.node_ids is not None:
+            chosen.append(positions_of([("--node-ids", name) for name in self.node_ids], node_ids(names, count)))
+        if self.nodes_file is not None:
+            chosen.append(read_node_list(self.nodes_file, node_ids(names, count)))
+        return np.unique(np.concatenate(chosen)) if chosen else np.arange(count)
+
+
+def _say_which_ids(positions: Array, names: Sequence[str] | None) -> None:
+    if names and any(names[position] != str(position) for position in positions):
+        ids = one_line(", ".join(names[position] for position in positions[:20]), 80)
+        say(f"--nodes counts positions from 0, and so chooses the ids {ids}. --node-ids and --nodes-file take ids.")
 
 
 def asking(
@@ -78,7 +96,7 @@ def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selecti
         kind = Kind(selection.flips or "both", model.graph.threat.perturb, selection.isolate)
         local = local if selection.local is None else selection.local
         budgets = [Budget(total, local, *kind) for total in selection.budgets or totals]
-        properties = Properties.sweep(model, budgets, selection.chosen_nodes(model))
+        properties = Properties.sweep(model, budgets, selection.chosen_nodes(model, dataset.node_names))
         return asking(name, model, dataset, properties, selection.timeout or DEFAULT_TIMEOUT, **about)
 
 

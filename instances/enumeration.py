@@ -35,12 +35,14 @@ class Enumeration:
         self.noise = 1e-13 * self._run(np.ones_like(self.clean), np.abs, worst=True).max()
 
     def _arcs(self, present: Array) -> Array:
-        """[..., target, source], from which of the fragile pairs are edges."""
+        """[..., receiver, sender], from which of the fragile pairs are edges."""
         assert self.topology
         nodes, edges, fragile = self.topology.width, self.topology.edges, self.topology.fragile
         arcs = np.zeros((*present.shape[:-1], nodes, nodes), present.dtype)
         arcs[..., edges % nodes, edges // nodes] = 1
         arcs[..., fragile % nodes, fragile // nodes] = present
+        if self.topology.reversed_flow:
+            return arcs.swapaxes(-1, -2)
         return arcs if self.topology.directed else arcs + arcs.swapaxes(-1, -2)
 
     def _operators(self, inputs: Array, convert: Callable[[Array], Array], worst: bool) -> list[Array]:

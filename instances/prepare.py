@@ -1,6 +1,6 @@
 """From raw edges and features to the graph that a GCN runs on, with every choice on the way reported."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -43,6 +43,11 @@ class Choices:
             raise InputError(f"the threshold for binarising must be 0 or more, not {self.binarise_above}")
 
 
+def node_ids(names: Sequence[str] | None, count: int) -> list[str]:
+    """Nodes that have no names in the user's files go by their positions."""
+    return list(names or map(str, range(count)))
+
+
 @dataclass(frozen=True)
 class Dataset:
     graph: Graph  # with a GCN's adjacency
@@ -53,6 +58,10 @@ class Dataset:
     notes: list[str] = field(default_factory=list)  # what preparation found, and did about it
     came_normalised: bool = False  # the features were given as bits over their sum
     open_width: bool = False  # the file lists the features that are set, so there may be more
+
+    @property
+    def node_ids(self) -> list[str]:
+        return node_ids(self.node_names, self.graph.node_count)
 
     def widened(self, width: int) -> "Dataset":
         """For a network that takes so many features, if the file leaves room for that."""

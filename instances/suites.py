@@ -7,7 +7,7 @@ import numpy as np
 
 from gcnbench.core.errors import InputError, located, say
 from gcnbench.core.property import KINDS
-from gcnbench.formats.folder import Benchmark, read_folder
+from gcnbench.formats.folder import Benchmark, read_folder, read_node_names
 from gcnbench.formats.known_answers import CHALLENGE_TIERS
 from gcnbench.instances.benchmarks import Selection, builtin_benchmark
 from gcnbench.instances.builtin import CHALLENGE, NAMES, SHIPPED
@@ -16,7 +16,8 @@ from gcnbench.instances.challenge.suite import load_challenge
 
 def narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
     asked = benchmark.properties
-    keep = np.isin(asked.node, selection.chosen_nodes(benchmark.model))
+    names = read_node_names(benchmark.folder, benchmark.model.graph.node_count) if benchmark.folder else None
+    keep = np.isin(asked.node, selection.chosen_nodes(benchmark.model, names))
     fitting = [
         selection.flips in (None, kind.flips)
         and selection.perturb in (None, kind.perturb)

@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from gcnbench.core.graph import Graph
 from gcnbench.core.layers import FEATURES, Block, Layer, Term, as_blocks
-from gcnbench.core.model import BLOCKS, EDGES, ROW_NORMALISED, Model
+from gcnbench.core.model import BLOCKS, EDGES, REVERSED_FLOW, ROW_NORMALISED, Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Budget, Properties, Property
+from gcnbench.core.topology import Rule, Topology
 from gcnbench.instances.enumeration import Enumeration
 from gcnbench.instances.network import Network
 from gcnbench.instances.prepare import Choices, prepare
@@ -85,6 +86,11 @@ def _edge_trials(seed: int) -> Iterator[Trial]:
         for model in (deleting, deleting.with_fragile(np.argwhere(np.triu(np.ones((5, 5)), 1)))):
             if model.graph.threat.input_shape != (0,):
                 yield Trial(EDGES, model, Properties.sweep(model, budgets, [0, 2]))
+    links = sp.csr_array(np.triu(np.ones((5, 5)), 1))
+    plain = random_model([seed, 9], 5, 4, (6, 3))
+    topology = Topology.of(plain.graph.features, links, [Rule(0.5, 0.5, np.ones(5))])
+    model = Model(Graph.of(replace(topology, reversed_flow=True), row_normalised=False), plain.layers)
+    yield Trial(REVERSED_FLOW, model, Properties.sweep(model, budgets, [0, 2]))
     rivals = tuple(range(1, len(_NEAR_TIES) + 1))
     model = random_model([seed, 8], 5, 4, (6, len(rivals) + 1), density=1).under("edges")
     model = with_margins(model, Property(0, 0, rivals, budgets[2]), _NEAR_TIES)

@@ -6,13 +6,23 @@ import numpy as np
 import pandas as pd
 
 from gcnbench.baselines.published import COLLECTIVE_DELETIONS
+from gcnbench.core.errors import InputError
 from gcnbench.formats.files import read_json
 from gcnbench.formats.layout import COLLECTIVE_MANIFEST, CURVE
+from gcnbench.formats.manifests import CollectiveManifest
+from gcnbench.formats.own_tables import read_table
 from gcnbench.report.metrics import marked
 from gcnbench.report.plots import Plot, layered, panels, styles, with_legend
 from gcnbench.report.tables import Table, beside, spread
 
 _MOST_COLUMNS = 8
+_CURVE_COLUMNS = {
+    "budget": "int64",
+    "certified": "float64",
+    "naive": "float64",
+    "optimal": "category",
+    "certified_nodes": "int64",
+}
 _FIELDS_NOTE = (
     "In brackets: as published. The published Citeseer and Cora-ML curves overstate robustness: they take receptive "
     "fields from the directed citations, though the GCN runs on the symmetric graph. Ours are the true fields."
@@ -20,9 +30,13 @@ _FIELDS_NOTE = (
 
 
 def read_curve(folder: Path) -> pd.DataFrame:
-    manifest = read_json(folder / COLLECTIVE_MANIFEST, 1)
+    manifest = read_json(folder / COLLECTIVE_MANIFEST, 1, CollectiveManifest)
     (verifier,), flips = manifest["settings"]["verifier"], manifest["settings"]["flips"]
-    return pd.read_csv(folder / CURVE).assign(network=manifest["name"], verifier=verifier, flips=flips)
+    curve = read_table(folder / CURVE, _CURVE_COLUMNS).reset_index(drop=True)
+    if curve.empty or curve.budget.duplicated().any() or not curve[["certified", "naive"]].stack().between(0, 1).all():
+        raise InputError(f"{folder / CURVE}: it must have one row for each budget, with shares from 0 to 1")
+    curve["optimal"] = curve.optimal.astype(str).str.lower() == "true"
+    return curve.assign(network=manifest["name"], verifier=verifier, flips=flips)
 
 
 def collective_items(curves: pd.DataFrame, compare: bool) -> list[Table | Plot]:

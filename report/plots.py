@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from gcnbench.core.errors import one_line
+from gcnbench.formats.files import writing
 from gcnbench.report.metrics import PAPER_UNION, UNION, marked
 
 Styles = Mapping[str, dict[str, Any]]
@@ -54,9 +55,11 @@ class Plot:
         picture.parent.mkdir(parents=True, exist_ok=True)
         # A user's name may have glyphs that the font lacks.
         with warnings.catch_warnings(action="ignore"), matplotlib.rc_context({"pdf.fonttype": 42}):
-            self.figure.savefig(picture, dpi=130)
+            with writing(picture):
+                self.figure.savefig(picture, dpi=130)
             self.figure.set_layout_engine("none")  # finding the layout again would take as long as drawing
-            self.figure.savefig(picture.with_suffix(".pdf"))
+            with writing(picture.with_suffix(".pdf")):
+                self.figure.savefig(picture.with_suffix(".pdf"))
 
 
 def plain(text: str) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gcnbench.baselines import published
 from gcnbench.formats.files import read_json
+from gcnbench.formats.manifests import TrainingResult
 from gcnbench.instances.training.settings import EVALUATORS, RECIPES
 from gcnbench.report.tables import Table
 
@@ -25,7 +26,7 @@ def cohens_d(first: pd.Series, second: pd.Series) -> float:
 
 
 def training_table(folder: Path) -> Table | None:
-    runs = pd.DataFrame([read_json(path, 1) for path in sorted(folder.glob("*.json"))])
+    runs = pd.DataFrame([read_json(path, 1, TrainingResult) for path in sorted(folder.glob("*.json"))])
     if runs.empty:
         return None
     groups = {key: 100 * rows[[*EVALUATORS, "accuracy"]] for key, rows in runs.groupby(["column", "recipe"])}

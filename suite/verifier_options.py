@@ -34,7 +34,7 @@ def split_options(spec: str) -> tuple[str, dict[str, str]]:
     given = {key.replace("-", "_"): value for key, _, value in (part.partition("=") for part in parts)}
     if len(given) < len(parts):
         raise InputError(f"{spec}: an option is given twice")
-    if any(one_line(value) != value for value in given.values()):
+    if any(one_line(value, len(value)) != value for value in given.values()):
         raise InputError(f"{spec}: a value has spaces at its end, or characters that cannot be printed")
     return target, dict(sorted(given.items()))
 

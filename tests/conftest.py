@@ -11,6 +11,7 @@ from support import cli, plain_model, save_inputs
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 settings.register_profile("quick", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.register_profile("deep", settings.get_profile("quick"), derandomize=False, max_examples=3000)
+settings.register_profile("long", settings.get_profile("quick"), max_examples=1000)
 settings.load_profile("quick")
 
 

@@ -19,9 +19,9 @@ _HEADINGS = {
     "target": {"target", "dst", "to", "v", "node2", "id2", "id_2", "node_2", "tonodeid", "destination"},
     "weight": {"weight", "w"},
     "type": {"type"},
-    "other": {"id", "label", "timeset", "interval", "kind"},  # Gephi's
 }
-_ATTRIBUTES = re.compile(r"([ \t,;|])\{(|['\"].*)\}[ \t]*$", re.MULTILINE)
+_GEPHI_HEADINGS = {"id", "label", "timeset", "interval", "kind"}
+_DICT_START = re.compile(r"""[ \t,;|]\{['"}]""")
 _WEIGHT = re.compile(r"""['"]weight['"]: *(?:np\.\w+\()?([^,)}]*)""")
 
 
@@ -32,22 +32,30 @@ class Edge(NamedTuple):
     weight: float
 
 
-def _weight_column(match: re.Match[str]) -> str:
-    """In place of the dict that NetworkX writes after each edge."""
-    weight = _WEIGHT.search(match[2])
-    return match[1] + (weight[1] if weight else "1")
+def _with_plain_weight(line: str) -> str:
+    """With a weight in place of the dict that NetworkX writes after each edge."""
+    start = _DICT_START.search(line) if line.rstrip().endswith("}") else None
+    if start is None:
+        return line
+    weight = _WEIGHT.search(line, start.start())
+    return line[: start.start() + 1] + (weight[1] if weight else "1")
 
 
-def _named_columns(cells: Sequence[str]) -> dict[str, int] | None:
-    """Where each role stands, if this heading names them."""
+def _named_columns(cells: Sequence[str]) -> tuple[dict[str, int], list[str]]:
+    """Where each role stands, if this heading names the source and the target; and notes."""
     names = [cell.lstrip("#%").strip().lower() for cell in cells]
-    roles = [next((role for role, words in _HEADINGS.items() if name in words), "") for name in names]
-    roles[0] = roles[0] or "other" * is_index_heading(cells[0])
-    if not {"source", "target"} <= set(roles):
-        return None
-    if "" in roles or any(roles.count(role) > 1 for role in ("source", "target", "weight")):
-        raise InputError("the only column allowed beside source and target is 'weight', and those that Gephi writes")
-    return {role: at for at, role in enumerate(roles) if role != "other"}
+    places = {role: [at for at, name in enumerate(names) if name in words] for role, words in _HEADINGS.items()}
+    if not (places["source"] and places["target"]):
+        return {}, []
+    for role, found in places.items():
+        if len(found) > 1:
+            raise InputError(f"the heading has {len(found)} columns for the {role}")
+    known = _GEPHI_HEADINGS.union(*_HEADINGS.values())
+    others = [name for name in names if name not in known and not is_index_heading(name)]
+    notes = []
+    if others:
+        notes.append(f"passed over, since only a column called weight holds weights: {one_line(', '.join(others), 99)}")
+    return {role: found[0] for role, found in places.items() if found}, notes
 
 
 def _numbered_heading(rows: Sequence[Row], known: Collection[str], chosen: str | None) -> tuple[bool, list[str]]:
@@ -67,11 +75,16 @@ def _layout(rows: list[Row], known: Collection[str], first_row: str | None) -> t
     """The columns, whether the first row is a heading, and notes."""
     cells = rows[0].cells
     ends = [cell in known or plain_id(cell) in known for cell in cells[:2]]
-    if not all(ends) and first_row != "edge" and (named := _named_columns(cells)):
-        return named, True, []
+    if not all(ends) and first_row != "edge":
+        named, notes = _named_columns(cells)
+        if named:
+            return named, True, notes
     indexed = is_index_heading(cells[0]) and len(cells) > 2
-    if len(cells) > 3 + indexed:
-        raise InputError(f"{len(cells)} cells, but an edge is source, target and an optional weight")
+    if not 2 <= len(cells) <= 3 + indexed:
+        raise InputError(
+            f"{len(cells)} cells, but an edge is source, target and an optional weight; "
+            "a heading that names source and target allows further columns"
+        )
     columns = dict(zip(_HEADINGS, range(indexed, len(cells)), strict=False))
     if counts_up(cells):
         return columns, *_numbered_heading(rows, known, first_row)
@@ -81,10 +94,14 @@ def _layout(rows: list[Row], known: Collection[str], first_row: str | None) -> t
     return columns, True, [f"the first row is read as a heading for {', '.join(columns)}"]
 
 
-def _listed(rows: list[Row], path: Path, known: Collection[str], first_row: str | None) -> tuple[list[Edge], list[str]]:
+def _listed(
+    rows: list[Row], path: Path, known: Collection[str], first_row: str | None, weighted: bool
+) -> tuple[list[Edge], list[str]]:
     width, edges = len(rows[0].cells), []
     with located(f"{path}, line {rows[0].line}"):
         columns, heading, notes = _layout(rows, known, first_row)
+    if not weighted and columns.pop("weight", None) is not None:
+        notes.append("every listed pair counts, whatever its weight or third column says")
     needed = 1 + max(at for role, at in columns.items() if role != "type")
     for line, cells in rows[heading:]:
         if not needed <= len(cells) <= width:
@@ -110,15 +127,31 @@ def _is_comment(row: Row, known: Collection[str]) -> bool:
     return first.startswith(("#", "%")) and first not in known and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A", first)
 
 
+def _two_short_rows(rows: list[Row], path: Path, known: Collection[str], weighted: bool) -> list[str]:
+    """Two rows of two or three nodes could be two edges, or a saved `edge_index`. They are read as two edges."""
+    names = [plain_id(cell) for row in rows for cell in row.cells]
+    if len(rows) != 2 or len(names) not in (4, 6) or not all(name in known for name in names):
+        return []
+    advice = "write one pair on each line, under the heading source,target"
+    if len(names) == 6 and not weighted:
+        raise InputError(f"{path}: its two rows could be two pairs, or the sources and the targets of three; {advice}")
+    return [f"its two rows are read as two edges. If they are the sources and the targets, {advice}"]
+
+
 def read_edges(
-    path: Path, known: Collection[str], first_row: str | None
+    path: Path, known: Collection[str], first_row: str | None, weighted: bool = True
 ) -> tuple[list[Edge] | sp.coo_array, list[str]]:
-    """A list of edges between node ids, or a matrix [source, target]; and notes. `known` are the ids with features."""
+    """A list of edges between node ids, or a matrix [source, target]; and notes. `known` are the ids with features.
+
+    Unless it is `weighted`, every edge of a list gets the weight 1.
+    """
     content = matrix_or_text(path)
     if isinstance(content, str):
         if re.match(r'\s*(\{\s*"|\[\s*[{[])', content):
             raise InputError(f"{path}: it is JSON, and edges are read from a list with one on each line, or a matrix")
-        rows = rows_of(_ATTRIBUTES.sub(_weight_column, content), path, "a source and a target")
+        if "}" in content:
+            content = "\n".join(map(_with_plain_weight, content.split("\n")))
+        rows = rows_of(content, path, "a source and a target")
         start = next((at for at, row in enumerate(rows) if not _is_comment(row, known)), len(rows))
         # The last comment before the edges may be their heading, as in `#to from`.
         names = {cell.lstrip("#%").lower() for cell in rows[start - 1].cells} if 0 < start < len(rows) else set()
@@ -136,9 +169,13 @@ def read_edges(
     lengths = {len(row.cells) for row in rows}
     if len(rows) == 2 and len(lengths) == 1 and min(lengths) > 3 and parse_number(rows[0].cells[-1]) is not None:
         pairs = [Row(rows[0].line, list(pair)) for pair in zip(rows[0].cells, rows[1].cells, strict=True)]
-        return _listed(pairs, path, known, "edge")[0], ["its two rows are read as the sources and the targets"]
+        return _listed(pairs, path, known, "edge", weighted)[0], [
+            "its two rows are read as the sources and the targets"
+        ]
     if len(rows) > 3 and lengths == {len(rows)} == {len(known)}:
         values = [[parse_number(cell) for cell in row.cells] for row in rows]
         if not any(None in row for row in values):
             return sp.coo_array(np.array(values, float)), ["it is read as an adjacency matrix"]
-    return _listed(rows, path, known, first_row)
+    doubts = _two_short_rows(rows, path, known, weighted)
+    edges, notes = _listed(rows, path, known, first_row, weighted)
+    return edges, notes + doubts

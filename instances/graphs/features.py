@@ -15,6 +15,7 @@ from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.formats.files import MAX_FEATURES
 from gcnbench.instances.graphs.matrices import matrix_or_text
 from gcnbench.instances.graphs.tables import (
+    ID_HEADINGS,
     Row,
     class_numbers,
     counts_up,
@@ -24,7 +25,6 @@ from gcnbench.instances.graphs.tables import (
     value_of,
 )
 
-_ID_HEADINGS = {"id", "node", "node_id", "nodeid", "node id", "name"}
 _LABEL_HEADINGS = ("class", "label")
 _FEATURE_ID = re.compile(r"(feature|feat|attribute|attr)[ _]?(id|index)")
 _LIST_HEADING = re.compile(r"features?(\(feature_amount:\d+\))?")
@@ -131,7 +131,7 @@ def _holds_ids(column: Sequence[str]) -> bool:
 
 def _has_heading(rows: Sequence[Row]) -> bool:
     (first, *rest), ids = rows[0].cells, [row.cells[0] for row in rows[1:]]
-    if first.lower() in _ID_HEADINGS or is_index_heading(first) or all(value_of(cell) is None for cell in rest):
+    if first.lower() in ID_HEADINGS or is_index_heading(first) or all(value_of(cell) is None for cell in rest):
         return True
     numbers = rest[:-1] if rest[-1].lower() in _LABEL_HEADINGS else rest
     if value_of(first) is not None:
@@ -163,6 +163,16 @@ def _numbers(cells: Iterable[str], row: Row, path: Path) -> list[float]:
     return values  # type: ignore[return-value]
 
 
+def _y_column(heading: list[str], rows: Sequence[Row]) -> list[int]:
+    """A column `target`, or `y` without an `x`, holds the classes if it has words or whole numbers beyond 0 and 1."""
+    for at, name in enumerate(heading):
+        if name == "target" or (name == "y" and "x" not in heading):
+            values = {value_of(row.cells[at]) for row in rows if at < len(row.cells) and row.cells[at]}
+            if not values <= {0, 1} and all(value is None or value.is_integer() for value in values):
+                return [at]
+    return []
+
+
 def _label_column(
     heading: list[str], rows: Sequence[Row], id_at: int | None, path: Path
 ) -> tuple[int | None, list[int]]:
@@ -171,7 +181,9 @@ def _label_column(
         last = len(rows[0].cells) - 1
         words = all(len(row.cells) <= last or value_of(row.cells[last]) is None for row in rows)
         return last if last > 1 and (words or ".content" in path.suffixes) else None, []
-    found = [at for at, cell in enumerate(heading) if cell in _LABEL_HEADINGS and at != id_at]
+    found = [at for at, cell in enumerate(heading) if cell in _LABEL_HEADINGS and at != id_at] or _y_column(
+        heading, rows
+    )
     if "timeset" in heading:  # from Gephi, where a label is a node's caption
         captions = [at for at, cell in enumerate(heading) if cell in ("label", "timeset")]
         return next((at for at in found if at not in captions), None), captions
@@ -206,12 +218,13 @@ def _from_table(rows: list[Row], path: Path) -> Features:
     if not rows:
         raise InputError(f"{path}: it has no nodes")
     skipped = [0] if heading and is_index_heading(heading[0]) else []
-    id_at = next((at for at, cell in enumerate(heading) if cell in _ID_HEADINGS), 0 if skipped else None)
+    id_at = next((at for at, cell in enumerate(heading) if cell in ID_HEADINGS), 0 if skipped else None)
     label_at, others = _label_column(heading, rows, id_at, path)
-    feature_at = [at for at in range(width) if at not in (id_at, label_at, *skipped, *others)]
+    feature_at = sorted(set(range(width)).difference([id_at, label_at], skipped, others))
     listed = len(feature_at) == 1 and bool(heading and _LIST_HEADING.fullmatch(heading[feature_at[0]]))
+    last_feature = max(feature_at, default=0)
     for line, cells in rows:
-        if len(cells) > width or (len(cells) <= max(feature_at, default=0) and not listed):
+        if len(cells) > width or (len(cells) <= last_feature and not listed):
             raise InputError(f"{path}, line {line}: {len(cells)} cells, but the first row has {width}")
         cells += [""] * (width - len(cells))
     if triples := _as_triples(heading, rows, id_at, path):
@@ -230,6 +243,8 @@ def _from_table(rows: list[Row], path: Path) -> Features:
     )
     if label_at is not None and not heading:
         notes.append("the last column is read as the classes")
+    elif label_at is not None and heading[label_at] not in _LABEL_HEADINGS:
+        notes.append(f"the column {heading[label_at]} is read as the classes")
     if listed:
         lists = [_numbers(re.findall(r"[^][,;\s]+", row.cells[feature_at[0]]), row, path) for row in rows]
         found = _from_lists(names, lists, path, indices="amount" in heading[feature_at[0]])

@@ -12,7 +12,7 @@ from gcnbench.formats.kinds import GZIP, MATRIX_MARKET, NPY, NPZ, kind_of_file
 from gcnbench.instances.graphs.edges import Edge, read_edges
 from gcnbench.instances.graphs.features import Features, read_features
 from gcnbench.instances.graphs.matrices import read_bundle, read_npy
-from gcnbench.instances.graphs.tables import class_numbers, plain_id, rows_by_node
+from gcnbench.instances.graphs.node_tables import read_classes
 from gcnbench.instances.prepare import Choices, Dataset, prepare
 
 
@@ -20,7 +20,7 @@ def read_graph(path: Path, features: Path | None, choices: Choices, labels: Path
     if features is None and path.suffix == ".cites" and path.with_suffix(".content").is_file():
         features = path.with_suffix(".content")
     dataset = _read_bundle(path, choices) if features is None else _read_pair(path, features, choices)
-    return dataset if labels is None else replace(dataset, labels=_read_labels(labels, dataset))
+    return dataset if labels is None else _with_labels(dataset, labels)
 
 
 def _checked_labels(labels: Array, nodes: int, what: str) -> Array:
@@ -44,21 +44,12 @@ def _read_bundle(path: Path, choices: Choices) -> Dataset:
         return replace(prepare(edges.tocoo().T, values, choices), labels=labels)
 
 
-def _read_labels(path: Path, dataset: Dataset) -> Array:
-    """One for each node in order, or each after its node's id."""
-    nodes = dataset.graph.node_count
+def _with_labels(dataset: Dataset, path: Path) -> Dataset:
     if kind_of_file(path) == NPY:
-        return _checked_labels(np.nan_to_num(read_npy(path), nan=-1), nodes, f"{path}: it")
-    rows = rows_by_node(path, nodes)
-    if all(len(row.cells) == 1 for row in rows):
-        return class_numbers([row.cells[0] for row in rows])
-    for line, cells in (row for row in rows if len(row.cells) > 2):
-        raise InputError(f"{path}, line {line}: {len(cells)} cells, but a row is a class, or a node id and its class")
-    by_id = {plain_id(cells[0]): cells[-1] if cells[1:] else "" for _, cells in rows}
-    names = dataset.node_names or [str(node) for node in range(nodes)]
-    for name in (name for name in names if plain_id(name) not in by_id):
-        raise InputError(f"{path}: no row starts with the node {one_line(name)!r}")
-    return class_numbers([by_id[plain_id(name)] for name in names])
+        values = np.nan_to_num(read_npy(path), nan=-1)
+        return replace(dataset, labels=_checked_labels(values, dataset.graph.node_count, f"{path}: it"))
+    labels, notes = read_classes(path, dataset.node_ids)
+    return replace(dataset, labels=labels, notes=[*dataset.notes, *notes])
 
 
 def _by_ids(
@@ -108,7 +99,7 @@ def _read_pair(edges_path: Path, features_path: Path, choices: Choices) -> Datas
         if only_last and choices.binarise_above is None and features.labels is None:
             raise InputError(
                 "only the last column has values other than 0 and 1. If it holds the classes, add a heading row "
-                "that calls it label; otherwise choose --binarise-above THRESHOLD"
+                "that calls it label, or call it so in the heading; otherwise choose --binarise-above THRESHOLD"
             )
         dataset = prepare(matrix.T, values, choices, required=("edge_weights", "binarise_above"))
     size = f"read {values.shape[0]:,} nodes, {values.shape[1]:,} features and {matrix.nnz:,} edges"

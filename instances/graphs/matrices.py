@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
-from gcnbench.formats.files import check_file, check_shape, read_npz
+from gcnbench.formats.files import DAMAGED_ARRAY, check_array_shape, check_file, check_shape, read_npz
 from gcnbench.formats.kinds import NPY, NPZ, kind_of_file
 from gcnbench.formats.text import read_text
 
@@ -21,12 +21,14 @@ _CSR_PARTS = ("data", "indices", "indptr", "shape")
 def read_npy(path: Path) -> Array:
     check_file(path)
     try:
-        array = np.array(np.load(path, mmap_mode="r", allow_pickle=False))
-    except (ValueError, EOFError, OSError, SyntaxError) as error:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except DAMAGED_ARRAY as error:
         raise InputError(f"{path}: not a readable .npy file of plain numbers ({one_line(error)})") from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"{path}: it holds {array.dtype} values, not real numbers")
-    return array.astype(float)
+    with located(path):
+        check_array_shape(array.shape)
+    return np.array(array, float)
 
 
 def _csr(arrays: dict[str, Array], prefix: str) -> sp.csr_array:
@@ -71,7 +73,7 @@ def read_bundle(path: Path) -> tuple[sp.csr_array, sp.csr_array, Array | None]:
 def _scipy_matrix(path: Path) -> sp.coo_array:
     arrays = read_npz(path)
     with located(path):
-        layout = arrays.get("format", np.array(b"")).astype("S").tobytes()
+        layout = arrays.get("format", np.array(b"")).tobytes().replace(b"\0", b"")  # as bytes or as text
         if layout == b"csc" and arrays.get("shape", np.empty(0)).ndim == 1:
             return _csr(arrays | {"shape": arrays["shape"][::-1]}, "").T.tocoo()
         if layout != b"csr":
@@ -85,6 +87,7 @@ def matrix_market(text: str, path: Path) -> sp.coo_array:
         rows, columns, entries, layout, field, _ = scipy.io.mminfo(io.BytesIO(content))
         with located(path):
             check_shape(rows, columns, [])
+            check_array_shape((rows, columns))
         if (
             field == "complex"
             or (math.isqrt(entries) if layout == "array" else entries) > len(content)

@@ -13,9 +13,20 @@ from gcnbench.core.arrays import Array, canonical_csr
 from gcnbench.core.graph import Graph
 from gcnbench.core.layers import FEATURES, Block, Term
 from gcnbench.core.model import Model
-from gcnbench.formats.files import MAX_WIDTH, check_shape
+from gcnbench.formats.files import MAX_LAYERS, MAX_WIDTH, check_shape
 from gcnbench.instances.importing.flow import ONES, Flow, Path, Unrepresentable, is_diagonal, same_matrix
-from gcnbench.instances.importing.operations import NORMALISED, Tail, Value, dense, linear, reads_features
+from gcnbench.instances.importing.operations import (
+    NORMALISED,
+    Mask,
+    Tail,
+    Value,
+    at_least,
+    dense,
+    is_constant,
+    linear,
+    reads_features,
+    shape_of,
+)
 
 
 class _Route(NamedTuple):
@@ -67,6 +78,8 @@ class Assembly:
         return _Route(self.ones if path.source == ONES else path.source, tuple(chain), weight)
 
     def _append(self, terms: Sequence[Term], bias: Array | None = None, relu: bool = False) -> int:
+        if len(self.blocks) > 4 * MAX_LAYERS:  # some of them may turn out to be unused
+            raise Unrepresentable(f"has more layers than the limit of {MAX_LAYERS}")
         self.blocks.append(Block(terms, np.zeros(terms[0].weight.shape[1]) if bias is None else bias, relu))
         return len(self.blocks) - 1
 
@@ -116,6 +129,27 @@ class Assembly:
             return flow
         output = replace(Flow.of(self._block(flow, True), self.nodes, flow.channels), shape=flow.shape, axis=flow.axis)
         return output.times(1 - slope).plus(flow.times(slope)) if slope.any() else output
+
+    def maximum(self, first: Value, second: Value) -> Value:
+        """With zeros it is a ReLU, and with another constant the floor of a row-normalisation's divisor."""
+        value, floor = (second, first) if is_constant(first) else (first, second)
+        if not is_constant(floor) or np.ptp(dense(floor)):
+            raise Unrepresentable("takes the larger of two tensors, as max aggregation does")
+        least = float(dense(floor).flat[0])
+        widened = linear(value).expand(np.broadcast_shapes(shape_of(value), shape_of(floor)))
+        return at_least(widened, least) if least else self.relu(widened)
+
+    def compared(self, comparison: str, value: Value, threshold: Value) -> Value:
+        """`comparison` is gt, ge or ne, for >, >= or !=. It may tell bits from zero, or begin a ReLU."""
+        flow = linear(value)
+        if is_constant(threshold) and dense(threshold).size == 1:
+            least = float(dense(threshold).flat[0])
+            keeps_bits = {"gt": 0 <= least < 1, "ge": 0 < least <= 1, "ne": least == 0}[comparison]
+            if keeps_bits and reads_features(flow) and not self.row_normalised:
+                return flow
+            if least == 0 and comparison != "ne":
+                return Mask(flow, self.relu(flow))
+        raise Unrepresentable("compares values that depend on the features, and not as a ReLU does")
 
     def finish(self, value: Value) -> Taken:
         """The model whose scores these are."""

@@ -1,28 +1,24 @@
-"""Holds an imported network against its original, and shows its owner what was taken."""
+"""Holds an imported network against the user's own model, on changed features and on changed edges."""
 
-from collections.abc import Callable, Mapping, Sequence
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy import special
 
 from gcnbench.core.arrays import Array
-from gcnbench.core.description import in_words
-from gcnbench.core.errors import InputError, say
+from gcnbench.core.errors import InputError
+from gcnbench.core.graph import Graph
 from gcnbench.core.model import Model
+from gcnbench.core.threats import Perturb
+from gcnbench.core.topology import Topology
+from gcnbench.instances.importing.agreement import disagreement
 from gcnbench.instances.importing.flow import Unrepresentable
-from gcnbench.instances.labels import accuracy, fitted
 from gcnbench.instances.prepare import is_row_normalised
 
 _PERTURBED_SHARES = (0.001, 0.02, 0.3)
-_TOLERANCE = 1e-4  # of the largest score
-_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
-    "softmax": lambda scores: special.softmax(scores, axis=1),
-    "log_softmax": lambda scores: special.log_softmax(scores, axis=1),
-    "sigmoid": special.expit,
-    "log": np.log,
-    "exp": np.exp,
-}
+_running = threading.Lock()  # a run puts the user's model in evaluation mode, and other edges in their data
 
 
 def cannot_represent(cause: Unrepresentable | str) -> InputError:
@@ -31,36 +27,10 @@ def cannot_represent(cause: Unrepresentable | str) -> InputError:
     )
 
 
-def agrees(scores: Array, functions: Sequence[str], theirs: Array) -> bool:
-    """Whether `theirs` are these scores after some functions, up to float32's rounding."""
-    tolerance = _TOLERANCE * np.abs(scores).max() + 1e-6 * bool(functions)
-    with np.errstate(all="ignore"):
-        for name in functions:
-            scores = _FUNCTIONS[name](scores)
-        # The logarithm of a probability that float32 rounds to 0, or nearly, says nothing.
-        close = np.abs(scores - theirs.reshape(scores.shape)) <= tolerance if scores.size == theirs.size else False
-        return bool(np.all(close | ((scores < -80) & ("log" in functions))))
-
-
 def as_input(bits: Array, row_normalised: bool) -> Array:
-    return (
-        bits / np.maximum(bits.sum(axis=1, keepdims=True, dtype=np.float32), 1)
-        if row_normalised
-        else bits.astype(np.float32)
-    )
-
-
-def compare(model: Model, functions: Sequence[str], row_normalised: bool, original: Callable[[Array], Array]) -> None:
-    """On random flips, one row of which is emptied. `original` takes features that are `row_normalised` or raw."""
-    random, clean = np.random.default_rng(0), model.graph.features.toarray() > 0
-    for share in _PERTURBED_SHARES:
-        flips = random.random(clean.shape, np.float32) < share
-        emptied = random.integers(len(clean))
-        flips[emptied] = clean[emptied]
-        if not agrees(model.scores(np.argwhere(flips)), functions, original(as_input(clean ^ flips, row_normalised))):
-            raise cannot_represent(
-                f"differs from the network that was read off it, with {share:.1%} of the features flipped"
-            )
+    if not row_normalised:
+        return bits.astype(np.float32)
+    return bits / np.maximum(bits.sum(axis=1, keepdims=True, dtype=np.float32), 1)
 
 
 def bits_of(features: sp.csr_array, row_normalised: bool | None) -> tuple[sp.csr_array, bool]:
@@ -73,24 +43,75 @@ def bits_of(features: sp.csr_array, row_normalised: bool | None) -> tuple[sp.csr
     return features > 0, bool(row_normalised) or not binary
 
 
-def present(
-    model: Model, labels: Array | None = None, notes: Sequence[str] = (), masks: Mapping[str, Array] | None = None
-) -> Model:
-    """Print the network, and return it as it is verified."""
-    lines = list(notes)
-    if model.class_count == 1:
-        lines.append("its one logit z is read as two classes, with the scores 0 and z")
-    model = model.with_two_classes()
-    if isinstance(model.on_edges, str):
-        lines.append(f"only for flips of features: {model.on_edges}")
-    if labels is not None and (labels >= 0).any():
-        labels, remark = fitted(labels, model.class_count)
-        parts = {"labelled": labels >= 0} | {name: mask & (labels >= 0) for name, mask in (masks or {}).items()}
-        shares = [
-            f"{accuracy(model, labels, mask):.2%} on the {mask.sum():,} {name} nodes"
-            for name, mask in parts.items()
-            if mask.any()
-        ]
-        lines += [*remark, f"accuracy: {', '.join(shares)}"]
-    say("\n".join(["The network to verify:", in_words(model), *(f"  {line}" for line in lines)]))
-    return model
+@dataclass(frozen=True)
+class FeatureComparison:
+    model: Model
+    functions: Sequence[str]  # those that the user's model applies to its scores, such as softmax
+    run: Callable[[Array], Array]  # the user's model, on a dense array of bits
+
+    def disagreement_after(self, flips: Array) -> str:
+        bits = self.model.graph.features.toarray() > 0
+        bits.flat[flips] ^= True
+        ours = self.model.scores(np.stack(np.divmod(flips, bits.shape[1]), axis=1))
+        return disagreement(ours, self.functions, self.run(bits))
+
+    def check_on_random_flips(self) -> None:
+        """Each trial also empties a row, where a row-normalised model may divide by zero."""
+        random = np.random.default_rng(0)
+        clean = self.model.graph.features.toarray() > 0
+        for share in _PERTURBED_SHARES:
+            flips = random.random(clean.shape, np.float32) < share
+            emptied = random.integers(len(clean))
+            flips[emptied] = clean[emptied]
+            if fault := self.disagreement_after(np.flatnonzero(flips)):
+                raise cannot_represent(
+                    f"differs from the network that was read off it with {share:.1%} of the features flipped: {fault}"
+                )
+
+
+@dataclass(frozen=True)
+class EdgeComparison:
+    model: Model  # on the clean graph; only its blocks and its way of reading the features are used
+    topology: Topology
+    functions: Sequence[str]
+    run: Callable[[Array], Array]  # the user's model, on the graph with these flat edges
+
+    def edges_after(self, flips: Array) -> Array:
+        """Where the user's model needs every node to have an edge, the flips that would isolate one are left out."""
+        topology = self.topology
+        edges = np.setxor1d(topology.edges, flips)
+        if topology.may_isolate:
+            return edges
+        isolated = topology.count_at_ends(edges) == 0
+        source, target = np.divmod(topology.edges, topology.width)
+        return np.union1d(edges, topology.edges[isolated[source] | isolated[target]])
+
+    def disagreement_after(self, flips: Array) -> str:
+        edges = self.edges_after(flips)
+        graph = Graph.of(replace(self.topology, edges=edges), self.model.graph.row_normalised)
+        return disagreement(Model(graph, self.model.blocks).scores(), self.functions, self.run(edges))
+
+
+@dataclass(frozen=True)
+class UsersModel:
+    """What an imported model keeps as its `original`, to check further flips on."""
+
+    features: FeatureComparison
+    edges: EdgeComparison | None
+
+    def _disagreement_after(self, perturb: Perturb, flips: Array) -> str:
+        comparison = self.edges if perturb == "edges" and self.edges else self.features
+        try:
+            with _running:
+                return comparison.disagreement_after(flips)
+        except InputError as error:
+            return str(error)
+
+    def check(self, perturb: Perturb, flips: Array) -> None:
+        fault = self._disagreement_after(perturb, flips) if len(flips) else ""
+        # A model that differs even without flips was trained on, or changed, after its import. It is no guide then.
+        if fault and not self._disagreement_after(perturb, flips[:0]):
+            raise InputError(
+                f"your model differs from the network that was imported from it, after {len(flips):,} flips of "
+                f"{perturb}: {fault}. It has a step, such as a cap or a branch, that the import's trials did not reach"
+            )

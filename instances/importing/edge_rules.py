@@ -1,8 +1,9 @@
 """Establishes how an imported model depends on its edges, by running it on other graphs."""
 
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,8 +14,9 @@ from gcnbench.core.errors import InputError, one_line
 from gcnbench.core.graph import Graph
 from gcnbench.core.model import Model
 from gcnbench.core.topology import Rule, Topology, split_loops
-from gcnbench.instances.importing import checks
+from gcnbench.instances.importing.agreement import disagreement
 from gcnbench.instances.importing.assembly import Taken
+from gcnbench.instances.importing.checks import EdgeComparison, FeatureComparison, UsersModel
 from gcnbench.instances.network import WEIGHTED
 
 # The shares of the edges that a trial deletes, and adds. A small graph shows little, so it gets them several times.
@@ -26,65 +28,110 @@ class NoRule(Exception):
     """Why the model cannot be verified under flips of edges."""
 
 
+@dataclass(frozen=True)
+class GivenGraph:
+    """The graph that the user's model was given, and the means to give it another."""
+
+    edges: sp.csr_array  # [t, s] is an edge from s to t
+    run: Callable[[sp.csr_array], Array]  # the model's output on another such matrix
+    held_fixed: Sequence[str] = ()  # tensors that it reads, and that do not follow the edges
+    has_cache: bool = False
+
+
 def _rules_for(operator: sp.csr_array, arcs: sp.csr_array, own_loops: Array) -> list[Rule]:
     """Those that give the operator. Libraries keep, drop, reset, complete, add to or double the self-loops."""
     ones = np.ones(len(own_loops))
-    loops = (
-        own_loops,
-        0 * ones,
-        ones,
-        np.maximum(own_loops, 1),
-        own_loops + 1,
-        2 * ones,
-        own_loops + 2 * (own_loops == 0),
-    )
+    doubled = own_loops + 2 * (own_loops == 0)
+    treatments = [own_loops, 0 * ones, ones, np.maximum(own_loops, 1), own_loops + 1, 2 * ones, doubled]
+    distinct = {loops.tobytes(): loops for loops in treatments}.values()
     powers = dict.fromkeys(rule[:2] for rule in AGGREGATIONS.values())
-    rules = [Rule(*pair, weights) for pair in powers for weights in {x.tobytes(): x for x in loops}.values()]
+    rules = [Rule(*pair, loops) for pair in powers for loops in distinct]
     return [rule for rule in rules if not (abs(rule.apply(arcs) - operator) > 1e-5 * operator).nnz]
 
 
-def _other_graphs(topology: Topology) -> Iterator[Array]:
+def _fitting_topologies(model: Model, given: GivenGraph) -> list[Topology]:
+    """Every way in which the model's operators could follow from the edges, as far as the clean graph shows."""
+    if (given.edges.data != 1).any():
+        raise NoRule(WEIGHTED)
+    if not model.hops:
+        raise NoRule("no layer of it reads a node's neighbours")
+    edges, loops = split_loops(given.edges)
+    along = [_rules_for(operator, edges, loops) for operator in model.graph.operators]
+    against = [_rules_for(operator, edges.T.tocsr(), loops) for operator in model.graph.operators]
+    if all(along) or all(against):
+        bare = replace(Topology.of(model.graph.features, edges, ()), reversed_flow=not all(along))
+        return [replace(bare, rules=rules) for rules in itertools.product(*(along if all(along) else against))]
+    if all(forward or backward for forward, backward in zip(along, against, strict=True)):
+        raise NoRule("it sends messages both along and against the edges, as Dir-GNN does")
+    cause = "its aggregation is not a sum, a mean or a GCN's normalisation of the plain edges"
+    if given.held_fixed:
+        cause += f"; it reads {', '.join(given.held_fixed)}, such as edge weights or a diffused adjacency"
+    raise NoRule(cause)
+
+
+def _trial_flips(topology: Topology) -> Iterator[Array]:
     random, nodes, edges = np.random.default_rng(0), topology.width, topology.edges
     for deleted, added in _TRIALS * (4 if nodes < _SMALL else 1):
         pairs = random.integers(nodes, size=(int(np.ceil(added * (len(edges) + 4))), 2))
-        pairs = (pairs if topology.directed else np.sort(pairs))[pairs[:, 0] != pairs[:, 1]]
-        yield np.union1d(edges[random.random(len(edges)) >= deleted], pairs @ [nodes, 1])
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+        if not topology.directed:
+            pairs = np.sort(pairs)
+        yield np.union1d(edges[random.random(len(edges)) < deleted], pairs @ [nodes, 1])
 
 
-def _establish(taken: Taken, given: sp.csr_array, run: Callable[[sp.csr_array], Array]) -> Model:
-    _, model, functions = taken
-    arcs, loops = split_loops(given)
-    if (given.data != 1).any():
-        raise NoRule(WEIGHTED)
-    used = {term.operator for block in model.blocks for term in block.terms} - {None}
-    choices = [_rules_for(operator, arcs, loops) for operator in model.graph.operators]
-    if not used or not all(choices):
-        raise NoRule(
-            "its aggregation is not a sum, a mean or a GCN's normalisation of the plain edges, "
-            "as with edge weights or a diffused adjacency"
-        )
-    topologies = [Topology.of(model.graph.features, arcs, rules) for rules in itertools.product(*choices)]
-    for edges in _other_graphs(topologies[0]):
-        try:
-            theirs = run(sp.csr_array(topologies[0].matrix(edges) + sp.diags_array(loops)))
-        except InputError as error:
-            raise NoRule(f"it does not run on another graph: {one_line(error, 200)}") from None
-        graphs = (Graph.of(replace(topology, edges=edges), model.graph.row_normalised) for topology in topologies)
-        fitting = [checks.agrees(Model(graph, model.blocks).scores(), functions, theirs) for graph in graphs]
-        topologies = list(itertools.compress(topologies, fitting))
-        if not topologies and checks.agrees(model.scores(), functions, theirs):
-            raise NoRule("its scores stay the same when its edges change, as with a cached adjacency (cached=True)")
-        if not topologies:
-            raise NoRule("on other graphs it does not follow its aggregation's rule, as when a part of it is cached")
-    return Model(Graph.of(topologies[0], model.graph.row_normalised), model.blocks)
+def _why_it_differs(given: GivenGraph, scores_stay: bool) -> str:
+    if given.has_cache:
+        return "a layer of it keeps the graph cached; build the model with cached=False, and load the same weights"
+    if given.held_fixed:
+        return f"it reads {', '.join(given.held_fixed)} as computed beforehand; compute that inside the model"
+    if scores_stay:
+        return "its scores stay the same when its edges change, so it reads a copy of them that it keeps"
+    return "on other graphs its aggregation follows another rule than on this one"
 
 
-def with_edge_rules(taken: Taken, given: sp.csr_array, run: Callable[[sp.csr_array], Array]) -> Model:
-    """The model, which knows itself as a function of its edges, or the reason why it does not.
+def _establish(taken: Taken, given: GivenGraph) -> EdgeComparison:
+    model = taken.unfolded
+    topologies = _fitting_topologies(model, given)
+    as_given, loops = replace(topologies[0], reversed_flow=False), given.edges.diagonal()
 
-    `given[u, k]` is an edge from k to u, and `run` gives the original's output on another such matrix.
+    @lru_cache(maxsize=1)  # all the candidates ask for the same graph in turn
+    def run_once(edges: bytes) -> Array:
+        return run(np.frombuffer(edges, np.int64))
+
+    def run(edges: Array) -> Array:
+        return given.run(sp.csr_array(as_given.matrix(edges) + sp.diags_array(loops)))
+
+    candidates = [EdgeComparison(model, x, taken.functions, lambda e: run_once(e.tobytes())) for x in topologies]
+    for flips in _trial_flips(as_given):
+        theirs = candidates[0].run(candidates[0].edges_after(flips))
+        # On a directed graph, a node that keeps an edge may still have none to read.
+        if np.isnan(theirs).any() and not as_given.directed:
+            candidates = [replace(x, topology=replace(x.topology, may_isolate=False)) for x in candidates]
+            theirs = candidates[0].run(candidates[0].edges_after(flips))
+        if np.isnan(theirs).any():
+            raise NoRule("it gives NaN on other graphs, as when it divides by a degree of 0; clamp that at 1")
+        candidates = [candidate for candidate in candidates if not candidate.disagreement_after(flips)]
+        if not candidates:
+            raise NoRule(_why_it_differs(given, not disagreement(model.scores(), taken.functions, theirs)))
+    return replace(candidates[0], run=run)
+
+
+def with_edge_rules(taken: Taken, given: GivenGraph | str, features: FeatureComparison | None = None) -> Model:
+    """The model, with its `on_edges` set. `given` is a reason if the user's model cannot be run on other graphs.
+
+    With `features`, it keeps the user's model as its `original`.
     """
+    edges = None
     try:
-        return taken.model.knowing(_establish(taken, given, run))
+        if isinstance(given, str):
+            raise NoRule(given)
+        edges = _establish(taken, given)
     except NoRule as cause:
-        return taken.model.knowing(str(cause))
+        reason = str(cause)
+    except InputError as error:
+        reason = f"it does not run on another graph: {one_line(error, 200)}"
+    original = UsersModel(features, edges) if features else None
+    if edges is None:
+        return taken.model.knowing(reason, original)
+    on_edges = Model(Graph.of(edges.topology, taken.model.graph.row_normalised), taken.unfolded.blocks)
+    return taken.model.knowing(on_edges.knowing(on_edges.on_edges, original), original)

@@ -10,13 +10,17 @@ from gcnbench.core.aggregation import AGGREGATIONS
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.layers import as_blocks, as_layers
 from gcnbench.core.model import Model
+from gcnbench.core.rounding import check_range
 from gcnbench.formats.files import check_file, check_shape
+from gcnbench.formats.foreign_onnx import load_foreign
 from gcnbench.formats.kinds import ONNX, kind_of_file
 from gcnbench.formats.onnx_read import load_model
+from gcnbench.formats.packed import stored_path, unpacked_name
 from gcnbench.formats.text import parse_number
-from gcnbench.instances.importing import checks, onnx_models
+from gcnbench.instances.importing import summary
 from gcnbench.instances.importing.assembly import reassembled
-from gcnbench.instances.importing.edge_rules import with_edge_rules
+from gcnbench.instances.importing.edge_rules import GivenGraph, with_edge_rules
+from gcnbench.instances.importing.onnx_models import Imported, import_onnx
 from gcnbench.instances.importing.outputs import Outputs
 from gcnbench.instances.importing.state_dicts import read_state_dict
 from gcnbench.instances.network import Network
@@ -34,6 +38,7 @@ class Statement:
     activation: str | None = None
     aggregation: str | None = None
     row_normalise: bool = False
+    output: str | None = None  # of an ONNX file
 
     def __post_init__(self) -> None:
         if self.aggregation not in (None, *AGGREGATIONS):
@@ -65,7 +70,8 @@ def _stated(network: Network, dataset: Dataset, stated: Statement, with_edges: b
     taken = reassembled(model, stated.leak())
     if not with_edges:
         return taken.model
-    return with_edge_rules(taken, dataset.edges, lambda x: _stated(network, dataset.with_edges(x), stated).scores())
+    given = GivenGraph(dataset.edges, lambda edges: _stated(network, dataset.with_edges(edges), stated).scores())
+    return with_edge_rules(taken, given)
 
 
 def _assumptions(network: Network, stated: Statement) -> list[str]:
@@ -87,7 +93,8 @@ def _remedy(network: Network, dataset: Dataset, stated: Statement, outputs: Outp
     )
     raw = "--binarise-above 0" if dataset.came_normalised else ""
     for activation, aggregation, normalise in choices:
-        if not outputs.disagreement(_stated(network, dataset, Statement(None, activation, aggregation, normalise))):
+        fault, _ = outputs.compare(_stated(network, dataset, Statement(None, activation, aggregation, normalise)))
+        if not fault:
             words = [f"--activation {activation}"] * bool(activation) + [f"--aggregation {aggregation}"] * bool(
                 aggregation
             )
@@ -110,13 +117,13 @@ def _read_network(path: Path, dataset: Dataset, layers: list[bool] | None) -> tu
     return network, complete
 
 
-def _from_onnx(path: Path, dataset: Dataset, stated: Statement) -> tuple[Model, list[str]]:
+def _from_onnx(path: Path, dataset: Dataset, stated: Statement) -> Imported:
+    proto = load_foreign(path)
     with located(path):
         if stated.layers or stated.activation:
             raise InputError("an ONNX file shows its layers and activations, so --layers and --activation do not apply")
-        proto = onnx_models.load(path)
         if proto.producer_name != "gcnbench":
-            return onnx_models.import_onnx(proto, dataset, stated.row_normalise, stated.aggregation)
+            return import_onnx(proto, dataset, stated.row_normalise, stated.aggregation, stated.output)
     model = load_model(path)
     if model.graph.features.shape != dataset.graph.features.shape or not np.array_equal(
         model.graph.ones, dataset.graph.ones
@@ -124,35 +131,41 @@ def _from_onnx(path: Path, dataset: Dataset, stated: Statement) -> tuple[Model, 
         raise InputError(f"{path}: this is a gcnbench network, which holds its own graph, and that has other features")
     if stated.aggregation or stated.row_normalise > model.graph.row_normalised:
         raise InputError(f"{path}: this is a gcnbench network, which holds its own aggregation and normalisation")
-    return model.under("features"), ["its edges are those in the file"]
+    return Imported(model.under("features"), ["its edges are those in the file"], [])
 
 
 def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statement, outputs: Outputs | None) -> Model:
     """`path` is our .npz, a torch state dict or an ONNX file. `outputs` are what the user's own model gives."""
+    path = stored_path(path)
     check_file(path)
-    network, complete = (None, False) if kind_of_file(path) == ONNX else _read_network(path, dataset, stated.layers)
+    network, complete, warnings = None, False, list[str]()
+    if kind_of_file(path) != ONNX and unpacked_name(path).suffix.lower() != ".onnx":
+        network, complete = _read_network(path, dataset, stated.layers)
     stated = replace(stated, row_normalise=stated.row_normalise or (dataset.came_normalised and not complete))
     if network is None:
-        model, assumed = _from_onnx(path, dataset, stated)
+        model, assumed, warnings = _from_onnx(path, dataset, stated)
+    elif stated.output:
+        raise InputError(f"{path}: --output chooses among the outputs of an ONNX file, which this is not")
     else:
-        dataset = dataset.widened(len(network.blocks[0].terms[0].weight))
         with located(f"{path} does not fit {graph_name}"):
+            dataset = dataset.widened(len(network.blocks[0].terms[0].weight))
             check_shape(0, 0, [block.width for block in network.blocks])
             model, assumed = _stated(network, dataset, stated, with_edges=True), _assumptions(network, stated)
-    assumed += ["it reads the features raw (--row-normalise)"] * (not model.graph.row_normalised)
+    with located(path):
+        check_range(model)
+    if not model.graph.row_normalised:
+        assumed.append("it reads the features raw (--row-normalise)")
     notes = [] if complete else [f"assumed: {line}" for line in assumed]
     if outputs is None:
-        notes += ["nothing has checked that; --scores or --predictions would"] * bool(notes)
-    elif fault := outputs.disagreement(model):
+        if notes:
+            notes.append("nothing has checked that; --scores or --predictions would")
+        return summary.present(model, dataset.labels, notes + warnings)
+    fault, functions = outputs.compare(model)
+    if fault:
+        summary.present(model, dataset.labels, notes + warnings)
         remedy = (
-            "; see --row-normalise and the graph's options"
-            if network is None
-            else _remedy(network, dataset, stated, outputs)
+            _remedy(network, dataset, stated, outputs) if network else "; see --row-normalise and the graph's options"
         )
-        checks.present(model, dataset.labels, notes)
         raise InputError(f"{outputs.path}: {fault}, so {path} was read as another network than yours{remedy}")
-    else:
-        notes.append(
-            f"its {'predictions' if outputs.are_classes else 'scores'} agree with {outputs.path} at every node"
-        )
-    return checks.present(model, dataset.labels, notes)
+    notes.append(f"its {'predictions' if outputs.are_classes else 'scores'} agree with {outputs.path} at every node")
+    return summary.present(model, dataset.labels, notes + (warnings or summary.sigmoid_notes(model, functions)))

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from gcnbench.core.arrays import Array
 
 ONES = -3  # the source of a bias that has been aggregated: one channel, which is 1 in every row
+_MOST_PATHS = 512  # each sum can double them
 
 
 class Unrepresentable(Exception):
@@ -86,11 +87,18 @@ class Flow:
             bias = self.bias[:1]
         elif len(self.bias) == self.rows:
             bias = matrix @ self.bias
-        elif any(path.chain[0].shape[1] != self.rows for path in self.paths if path.chain):  # it was added on each edge
+        elif (to_rows := self._from_nodes()) is not None:  # it stays a path, since it depends on the edges
+            paths, bias = _merged([*paths, Path(ONES, (sp.csr_array(matrix @ to_rows),), self.bias)]), 0 * self.bias
+        else:
             bias = matrix.sum(axis=1)[:, None] * self.bias
-        else:  # it stays a path, since it depends on the edges
-            paths, bias = _merged([*paths, Path(ONES, (matrix,), self.bias)]), 0 * self.bias
         return Flow(paths, bias, self._with_rows(self.shape, self.axis, matrix.shape[0]), self.axis)
+
+    def _from_nodes(self) -> sp.csr_array | None:
+        """A matrix that takes a one at each node to a one in each row, if there is one. A row may be an edge."""
+        if all(path.chain[0].shape[1] == self.rows for path in self.paths if path.chain):
+            return sp.eye_array(self.rows, format="csr")
+        hops = (path.chain[-1] for path in self.paths if path.chain)
+        return next((hop for hop in hops if (hop.sum(axis=1) == 1).all()), None)
 
     def rearranged(self, numbers: Array, axis: int | None = None) -> "Flow":
         """With the channels that `numbers` names, which is `channel_numbers()` after some moving and copying."""
@@ -179,4 +187,6 @@ def _merged(paths: Sequence[Path]) -> tuple[Path, ...]:
                 break
         else:
             kept.append(path)
+    if len(kept) > _MOST_PATHS:
+        raise Unrepresentable(f"sums more than {_MOST_PATHS} different chains of aggregations")
     return tuple(kept)

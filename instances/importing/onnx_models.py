@@ -1,179 +1,198 @@
 """Imports an ONNX file that another program wrote. onnxruntime works out all that does not depend on the features."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Sequence
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import onnx
-import onnx.inliner
 import scipy.sparse as sp
-from onnx import GraphProto, ModelProto, NodeProto, helper
+from onnx import GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto, helper
 
 from gcnbench.core.arrays import Array
-from gcnbench.core.errors import InputError, describe, one_line
+from gcnbench.core.errors import InputError, one_line
 from gcnbench.core.model import Model
 from gcnbench.formats.files import MAX_FEATURES
-from gcnbench.instances.importing import checks
-from gcnbench.instances.importing.assembly import Assembly
-from gcnbench.instances.importing.edge_rules import with_edge_rules
+from gcnbench.formats.foreign_onnx import nested_nodes, subgraphs
+from gcnbench.formats.onnx_process import OnnxProcess, RunFailed
+from gcnbench.instances.importing import checks, summary
+from gcnbench.instances.importing.agreement import disagreement
+from gcnbench.instances.importing.assembly import Assembly, Taken
+from gcnbench.instances.importing.edge_rules import GivenGraph, with_edge_rules
 from gcnbench.instances.importing.flow import Unrepresentable
+from gcnbench.instances.importing.heads import Head, choose_scores
+from gcnbench.instances.importing.onnx_inputs import Feed, feed_for, inputs_of
 from gcnbench.instances.importing.onnx_rules import apply_node
-from gcnbench.instances.importing.operations import Value, follow
+from gcnbench.instances.importing.operations import follow
 from gcnbench.instances.prepare import Dataset
 
 _BY_SHAPE = ("Shape", "Size")
 _RANDOM = ("Random", "Bernoulli", "Multinomial")
 
 
-def load(path: Path) -> ModelProto:
-    try:
-        proto = onnx.load(path, format="protobuf")  # external data is read only from the file's own folder
-        return onnx.inliner.inline_local_functions(proto) if proto.functions else proto
-    except Exception as error:
-        raise InputError(f"not a whole ONNX file ({describe(error)})") from None
+class Imported(NamedTuple):
+    model: Model
+    assumed: list[str]
+    warnings: list[str]
 
 
-def _runner(proto: ModelProto, wanted: list[str]) -> Callable[[dict[str, Array]], list[Array]]:
-    import onnxruntime
-
-    copy, options = ModelProto(), onnxruntime.SessionOptions()
+def _run(process: OnnxProcess, proto: ModelProto, wanted: Sequence[str], inputs: dict[str, Array]) -> list[Any]:
+    """The values of any tensors of the graph."""
+    copy = ModelProto()
     copy.CopyFrom(proto)
     del copy.graph.output[:]
-    copy.graph.output.extend(onnx.ValueInfoProto(name=name) for name in wanted)
-    options.log_severity_level, options.graph_optimization_level = 4, onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    sessions: list[Any] = []
-
-    def run(feed: dict[str, Array]) -> list[Array]:
-        try:
-            if not sessions:
-                sessions.append(
-                    onnxruntime.InferenceSession(copy.SerializeToString(), options, ["CPUExecutionProvider"])
-                )
-            return sessions[0].run(wanted, feed)
-        except Exception as error:
-            raise InputError(f"onnxruntime cannot run it on this graph: {one_line(error, 300)}") from None
-
-    return run
+    copy.graph.output.extend(ValueInfoProto(name=name) for name in dict.fromkeys(wanted))
+    try:
+        return process.run(copy.SerializeToString(), wanted, inputs)
+    except RunFailed as cause:
+        raise InputError(f"onnxruntime cannot run it on this graph: {one_line(cause, 300)}") from None
 
 
-def _read_by(node: NodeProto) -> Iterator[str]:
+def _read_by(node: NodeProto) -> set[str]:
     """Its inputs, and what its branches and loops read."""
-    yield from node.input
-    for graph in (graph for item in node.attribute for graph in [item.g, *item.graphs]):
-        yield from (name for inner in graph.node for name in _read_by(inner))
-        yield from (output.name for output in graph.output)
+    names = set()
+    for inner in nested_nodes([node]):
+        names.update(inner.input)
+        names.update(output.name for graph in subgraphs(inner) for output in graph.output)
+    return names - {""}
 
 
-def _following(graph: GraphProto, features: str) -> tuple[set[str], list[NodeProto]]:
-    """The tensors that depend on the features' values or on chance, and the nodes that give them."""
-    followed, nodes = {features}, []
-    for node in graph.node:
-        reads = node.op_type not in _BY_SHAPE and followed.intersection(_read_by(node))
-        if reads or node.op_type.startswith(_RANDOM):
-            followed.update(node.output)
-            nodes.append(node)
-    return followed, nodes
+def _needed_for(graph: GraphProto, name: str) -> set[str]:
+    """The tensors that this one depends on, and itself."""
+    needed = {name}
+    for node in reversed(graph.node):
+        if needed.intersection(node.output):
+            needed |= _read_by(node)
+    return needed
 
 
-def _without_fixed_branches(proto: ModelProto, features: str, inputs: dict[str, Array]) -> ModelProto:
-    """Exporters branch on shapes. Such a branch is replaced by the side that it takes."""
-    followed, nodes = _following(proto.graph, features)
-    fixed = [node for node in nodes if node.op_type == "If" and node.input and node.input[0] not in followed]
-    if not fixed:
+def _followed(nodes: Iterable[NodeProto], features: str) -> set[str]:
+    """The tensors that depend on the features' values, or on chance."""
+    followed = {features}
+    for node in nodes:
+        reads_values = node.op_type not in _BY_SHAPE and followed & _read_by(node)
+        if reads_values or any(inner.op_type.startswith(_RANDOM) for inner in nested_nodes([node])):
+            followed.update(filter(None, node.output))
+    return followed
+
+
+def _without_fixed_branches(
+    process: OnnxProcess, proto: ModelProto, feed: Feed, inputs: dict[str, Array]
+) -> ModelProto:
+    """Exporters branch on shapes. Each such branch is replaced by the side that it takes."""
+    followed = _followed(proto.graph.node, feed.features.name)
+    branches = [node for node in proto.graph.node if node.op_type == "If" and followed.intersection(node.output)]
+    conditions = list({node.input[0] for node in branches} - followed)
+    if not conditions:
         return proto
-    side = "then_branch" if _runner(proto, [fixed[0].input[0]])(inputs)[0].all() else "else_branch"
-    branch, at = (
-        next(item.g for item in fixed[0].attribute if item.name == side),
-        list(proto.graph.node).index(fixed[0]),
-    )
-    ends = [helper.make_node("Identity", [a.name], [b]) for a, b in zip(branch.output, fixed[0].output, strict=True)]
+    holds = dict(zip(conditions, _run(process, proto, conditions, inputs), strict=True))
     result = ModelProto()
     result.CopyFrom(proto)
-    del result.graph.node[at:]
-    result.graph.node.extend([*branch.node, *ends, *proto.graph.node[at + 1 :]])
-    result.graph.initializer.extend(branch.initializer)
-    return _without_fixed_branches(result, features, inputs)
+    del result.graph.node[:]
+    for node in proto.graph.node:
+        if node.op_type != "If" or node.input[0] not in holds:
+            result.graph.node.append(node)
+            continue
+        side = helper.get_node_attr_value(node, "then_branch" if holds[node.input[0]].all() else "else_branch")
+        result.graph.initializer.extend(side.initializer)
+        result.graph.node.extend(side.node)
+        for inner, outer in zip(side.output, node.output, strict=True):
+            result.graph.node.append(helper.make_node("Identity", [inner.name], [outer]))
+    return _without_fixed_branches(process, result, feed, inputs)
 
 
-def _feed(graph: GraphProto, dataset: Dataset, aggregation: str | None) -> tuple[str, Any, dict[str, Array], list[str]]:
-    """The name and type of the features' input, the values of the other inputs, and what was assumed of them."""
-    (nodes, width), constants = dataset.graph.features.shape, {tensor.name for tensor in graph.initializer}
-    edges = sp.coo_array((dataset.edges if aggregation is None else dataset.operator(aggregation)).T.tocsr())
-    made = "the graph's own edges" if aggregation is None else f"the {aggregation} adjacency"
-    features, feed, assumed = list[Any](), {}, []
-    for value in (value for value in graph.input if value.name not in constants):
-        name, kind = one_line(value.name), value.type.tensor_type
-        shape = [size.dim_value or None for size in kind.shape.dim]
-        dtype = helper.tensor_dtype_to_np_dtype(kind.elem_type) if kind.elem_type else np.dtype(object)
-        matrix = dtype.kind == "f" and len(shape) == 2 and shape[0] in (None, nodes)
-        if matrix and not features and shape[1] in (None, width) and not name.lower().startswith("adj"):
-            features = [value.name, dtype]
-        elif matrix and shape[1] in (None, nodes):
-            if aggregation is None:
-                raise InputError(f"its input {name!r} is an adjacency matrix; say how it is made, with --aggregation")
-            feed[value.name] = edges.T.toarray().astype(dtype)
-        elif (dtype.kind, shape[:-1]) in (("i", [2]), ("i", [None]), ("f", [])) and shape:
-            if shape[-1] not in (None, edges.nnz):
-                raise InputError(
-                    f"its input {name!r} is for {shape[-1]:,} edges, but the graph has {edges.nnz:,}; see --direction, "
-                    "--self-loops and --aggregation, or export it with a dynamic number of edges"
-                )
-            feed[value.name] = (np.stack(edges.coords) if dtype.kind == "i" else edges.data).astype(dtype)
-            assumed.append(f"its input {name!r} is given {made} (--aggregation)")
-        else:
-            raise InputError(f"its input {name!r} of shape {shape} is neither features [{nodes}, {width}] nor edges")
-    if not features:
-        raise InputError(f"it has no input for features of shape [{nodes}, {width}]")
-    return (
-        features[0],
-        features[1],
-        feed,
-        assumed if feed else ["its edges are those in the file, with the nodes in the table's order"],
-    )
+def _scores_among(graph: GraphProto, outputs: dict[str, Any], dataset: Dataset, stated: str | None) -> str:
+    """The name of the output that holds the scores."""
+    names, nodes = list(outputs), dataset.graph.node_count
+    weights = {tensor.name for tensor in graph.initializer if tensor.data_type != TensorProto.INT64 and tensor.dims}
+    heads = {
+        number: Head(values.size // nodes, weights & _needed_for(graph, name))
+        for number, (name, values) in enumerate(outputs.items())
+        if isinstance(values, np.ndarray) and values.dtype.kind == "f" and nodes in values.shape
+    }
+    chosen = 0 if len(names) == 1 else choose_scores(heads, dataset.labels)
+    name = stated or (None if chosen is None else names[chosen])
+    if name not in names:
+        raise InputError(f"say which output holds the scores, with --output and one of: {one_line(', '.join(names))}")
+    return name
+
+
+def _follow_features(nodes: Sequence[NodeProto], values: dict[str, Any], assembly: Assembly, scores: str) -> Taken:
+    """`values` has the features and the constants. Every node is needed for the scores, if only for its shape."""
+    try:
+        for node in nodes:
+            given = [values.get(name) for name in node.input]
+            operator = one_line(node.op_type)
+            results = follow(operator, partial(apply_node, assembly, node, given))
+            if isinstance(results, Unrepresentable):
+                raise Unrepresentable(f"{results} (at {one_line(node.name or node.output[0], 80)!r})")
+            values |= {name: result for name, result in zip(node.output, results, strict=False) if name}
+        return assembly.finish(values[scores])
+    except Unrepresentable as cause:
+        raise checks.cannot_represent(cause) from None
+
+
+def _held_fixed(
+    graph: GraphProto, nodes: Sequence[NodeProto], constants: dict[str, Any], feed: Feed, count: int
+) -> list[str]:
+    """The constants that have a row for each of `count` nodes, apart from weights and what follows from the inputs."""
+    factors = {name for node in nodes if node.op_type in ("MatMul", "Gemm") for name in node.input[:2]}
+    held = []
+    for name, values in constants.items():
+        varies = isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.size and np.ptp(values)
+        if varies and count in values.shape[:-1] and name not in factors:
+            needed = _needed_for(graph, name)
+            stored = [x.name for x in graph.initializer if x.name in needed and count in x.dims[:-1]]
+            if stored or not needed.intersection(feed.graph):
+                held += [f"its constant {one_line(x, 60)!r}" for x in stored or [name]]
+    return list(dict.fromkeys(held))
 
 
 def import_onnx(
-    proto: ModelProto, dataset: Dataset, row_normalised: bool, aggregation: str | None
-) -> tuple[Model, list[str]]:
-    """The network behind its first output, and what was assumed."""
+    proto: ModelProto, dataset: Dataset, row_normalised: bool, aggregation: str | None, output: str | None
+) -> Imported:
+    """`output` names the one that holds the scores, if the user has said."""
     if not proto.graph.output:
         raise InputError("not an ONNX file, or a truncated one: it has no output")
-    sizes = [size.dim_value for value in proto.graph.input[:1] for size in value.type.tensor_type.shape.dim]
-    dataset = dataset.widened(min(sizes[1], MAX_FEATURES) if len(sizes) == 2 else 0)
-    features, dtype, feed, assumed = _feed(proto.graph, dataset, aggregation)
-    clean, scores = checks.as_input(dataset.graph.features.toarray() > 0, row_normalised), proto.graph.output[0].name
-    original, inputs = _runner(proto, [scores]), feed | {features: clean.astype(dtype)}
-    proto = _without_fixed_branches(proto, features, inputs)
-    followed, nodes = _following(proto.graph, features)
+    for first in inputs_of(proto.graph)[:1]:
+        if len(first.shape) == 2:
+            dataset = dataset.widened(min(first.shape[1] or 0, MAX_FEATURES))
+    feed, process = feed_for(proto.graph, dataset, aggregation), OnnxProcess()
+
+    def inputs_with(bits: Array) -> dict[str, Array]:
+        return feed.graph | feed.features.given(checks.as_input(bits, row_normalised))
+
+    clean = inputs_with(dataset.graph.features.toarray() > 0)
+    names = [value.name for value in proto.graph.output]
+    outputs = dict(zip(names, _run(process, proto, names, clean), strict=True))
+    scores = _scores_among(proto.graph, outputs, dataset, output)
+
+    straight = _without_fixed_branches(process, proto, feed, clean)
+    followed, needed = _followed(straight.graph.node, feed.features.name), _needed_for(straight.graph, scores)
     if scores not in followed:
         raise checks.cannot_represent("gives scores that do not depend on the features, as when a cache was exported")
-    assumed += [f"the scores are its first output, {one_line(scores)!r}"] * (len(proto.graph.output) > 1)
-    constants = list(dict.fromkeys(name for node in nodes for name in node.input if name and name not in followed))
-    theirs, *found = _runner(proto, [scores, *constants])(inputs)
+    steps = followed & needed
+    nodes = [node for node in straight.graph.node if steps.intersection(node.output)]
+    names = list(dict.fromkeys(name for node in nodes for name in node.input if name and name not in followed))
+    constants = dict(zip(names, _run(process, straight, [*names, scores], clean), strict=False))
     assembly = Assembly(dataset.graph.features, row_normalised)
-    values: dict[str, Value | Unrepresentable | None] = {"": None, features: assembly.features}
-    values |= dict(zip(constants, found, strict=True))
-    for node in nodes:
-        given = [values.get(name) for name in node.input]
-        causes = [value for value in given if isinstance(value, Unrepresentable)]
-        made = causes[0] if causes else follow(one_line(node.op_type), partial(apply_node, assembly, node, given))
-        results: list[Any] = [made] * len(node.output) if isinstance(made, Unrepresentable) else made
-        values |= {name: result for name, result in zip(node.output, results, strict=False) if name}
-    try:
-        if isinstance(result := values[scores], Unrepresentable):
-            raise result
-        model, _, functions = taken = assembly.finish(result)
-    except Unrepresentable as cause:
-        raise checks.cannot_represent(cause) from None
-    if not checks.agrees(model.scores(), functions, theirs):
-        raise checks.cannot_represent("differs from the network that was read off it, on the clean features")
-    checks.compare(model, functions, row_normalised, lambda x: original(feed | {features: x.astype(dtype)})[0])
-    if not feed:
-        return model.knowing("its ONNX file holds its edges as constants"), assumed
+    start = assembly.features.reshape(clean[feed.features.name].shape)
+    taken = _follow_features(nodes, constants | {feed.features.name: start}, assembly, scores)
+    if fault := disagreement(taken.model.scores(), taken.functions, outputs[scores]):
+        raise checks.cannot_represent(f"differs from the network that was read off it on the clean features: {fault}")
 
-    def on_graph(edges: sp.csr_array) -> Array:
-        return original(inputs | _feed(proto.graph, dataset.with_edges(edges), aggregation)[2])[0]
+    def on_bits(bits: Array) -> Array:
+        return _run(process, proto, [scores], inputs_with(bits))[0]
 
-    return with_edge_rules(taken, dataset.edges, on_graph), assumed
+    def on_edges(edges: sp.csr_array) -> Array:
+        other = feed_for(proto.graph, dataset.with_edges(edges), aggregation)
+        return _run(process, proto, [scores], clean | other.graph)[0]
+
+    comparison = checks.FeatureComparison(taken.model, taken.functions, on_bits)
+    comparison.check_on_random_flips()
+    held = _held_fixed(straight.graph, nodes, constants, feed, dataset.graph.node_count)
+    given = GivenGraph(dataset.edges, on_edges, held) if feed.graph else "its ONNX file holds its edges as constants"
+    assumed = list(feed.assumed)
+    if len(outputs) > 1 and not output:
+        assumed.append(f"the scores are its output {one_line(scores)!r} (--output)")
+    warnings = [*summary.held_fixed_notes(held), *summary.sigmoid_notes(taken.model, taken.functions)]
+    return Imported(with_edge_rules(taken, given, comparison), assumed, warnings)

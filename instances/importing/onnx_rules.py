@@ -1,5 +1,6 @@
 """What each ONNX operator does to a flow."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,24 @@ from gcnbench.core.errors import one_line
 from gcnbench.instances.importing import operations as op
 from gcnbench.instances.importing.assembly import Assembly
 from gcnbench.instances.importing.flow import Flow, Unrepresentable
-from gcnbench.instances.importing.operations import Divisor, Tail, Value, linear
+from gcnbench.instances.importing.operations import Value, linear
 
 _TAILS = {"Softmax": "softmax", "LogSoftmax": "log_softmax", "Sigmoid": "sigmoid", "Log": "log", "Exp": "exp"}
-_ANY_INPUT = {"Add", "Sum", "Sub", "Mul", "Div", "MatMul", "Gemm", "Concat", "Max", "ScatterElements", "ScatterND"}
-
-
-def _flow_in(value: Value) -> Flow:
-    return value.count if isinstance(value, Divisor) else value.scores if isinstance(value, Tail) else linear(value)
+_ANY_INPUT = {
+    "Add",
+    "Sum",
+    "Sub",
+    "Mul",
+    "Div",
+    "MatMul",
+    "Gemm",
+    "Concat",
+    "Max",
+    "ScatterElements",
+    "ScatterND",
+    "Where",
+}
+_COMPARISONS = {"Greater": "gt", "GreaterOrEqual": "ge"}
 
 
 def _new_shape(name: str, shape: tuple[int, ...], given: Any, named: dict[str, Any]) -> tuple[int, ...]:
@@ -37,8 +48,9 @@ def _scatter(name: str, inputs: list[Any], named: dict[str, Any]) -> Value:
         raise op.refusal(reduction)
     if not op.is_constant(index) or (name == "ScatterND" and index.shape[1:] != (1,)):
         raise op.refusal(name)
-    axis = named.get("axis", 0)
-    return op.scatter_add(base, axis, op.index_list(index, axis), messages)
+    if name == "ScatterND":
+        return op.scatter_add(base, 0, index.ravel(), messages)
+    return op.scatter_elements(base, named.get("axis", 0), index, messages)
 
 
 def _gemm(first: Any, second: Any, bias: Any, named: dict[str, Any]) -> Value:
@@ -60,6 +72,11 @@ def _slice(flow: Flow, starts: Any, ends: Any, axes: Any, steps: Any) -> Flow:
 def apply_node(assembly: Assembly, node: NodeProto, inputs: list[Any]) -> list[Value | Unrepresentable]:
     """Its outputs. `inputs` has None for one that is left out."""
     name, named = node.op_type, {item.name: helper.get_attribute_value(item) for item in node.attribute}
+    for value in inputs:
+        if isinstance(value, Unrepresentable):
+            raise value
+    if name in ("NonZero", "Unique", "Compress"):
+        raise Unrepresentable(f"applies {name}, whose result has a shape that depends on the features")
     if node.domain not in ("", "ai.onnx") or not inputs:
         raise op.refusal(one_line(name))
     if name not in _ANY_INPUT and not all(map(op.is_constant, inputs[1:])):
@@ -83,8 +100,8 @@ def _result(assembly: Assembly, name: str, inputs: list[Any], named: dict[str, A
             return first
         case "Dropout" if third is None or not third:
             return first
-        case "Add" | "Sum" if len(inputs) == 2:
-            return op.add(first, second)
+        case "Add" | "Sum":
+            return reduce(op.add, inputs)
         case "Sub":
             return op.add(first, op.multiply(second, -1.0))
         case "Neg" | "Mul":
@@ -97,16 +114,22 @@ def _result(assembly: Assembly, name: str, inputs: list[Any], named: dict[str, A
             return _gemm(first, second, third, named)
         case "Relu" | "LeakyRelu" | "PRelu":
             return assembly.relu(first, {"Relu": 0.0, "LeakyRelu": named.get("alpha", 0.01), "PRelu": second}[name])
-        case "Clip" | "Max" if third is None and op.is_constant(second) and np.size(second) == 1 and second is not None:
-            return op.at_least(first, second.item()) if second.item() else assembly.relu(first)
+        case "Clip" | "Max" if second is not None and third is None:
+            return assembly.maximum(first, second)
+        case "Greater" | "GreaterOrEqual":
+            return assembly.compared(_COMPARISONS[name], first, second)
+        case "Where":
+            return op.where(first, second, third)
         case "Reshape" | "Flatten" | "Squeeze" | "Unsqueeze":
-            return op.moved(first, "reshape", _new_shape(name, _flow_in(first).shape, second, named))
+            return op.moved(first, "reshape", _new_shape(name, op.shape_of(first), second, named))
         case "Expand":
-            return op.moved(first, "expand", np.broadcast_shapes(_flow_in(first).shape, tuple(second)))
+            return op.moved(first, "expand", np.broadcast_shapes(op.shape_of(first), tuple(second)))
         case "Transpose":
             return linear(first).permute(named.get("perm", range(len(linear(first).shape))[::-1]))
         case "Gather":
-            return linear(first).take(named.get("axis", 0), second)
+            return op.pick(first, named.get("axis", 0), second)
+        case "GatherElements":
+            return op.gather_elements(first, named.get("axis", 0), second)
         case "GatherND" if second.shape[1:] == (1,) and not named.get("batch_dims"):
             return linear(first).take(0, second.ravel())
         case "Slice" if second is not None:
@@ -115,8 +138,8 @@ def _result(assembly: Assembly, name: str, inputs: list[Any], named: dict[str, A
             return _scatter(name, inputs, named)
         case "Concat":
             return op.concatenate(inputs, named["axis"])
-        case "Abs" if op.reads_features(linear(first)):
-            return first
+        case "Abs":
+            return assembly.relu(first, -1.0)
         case "ReduceSum" | "ReduceMean" | "ReduceL1" if name != "ReduceL1" or op.reads_features(linear(first)):
             axes = named.get("axes") if second is None else np.ravel(second).tolist()
             return op.total(first, axes, named.get("keepdims", 1), name == "ReduceMean")

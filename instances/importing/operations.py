@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from gcnbench.core.arrays import Array
@@ -20,6 +21,7 @@ _KINDS = {
     "arg(max|min)": "a class, where the scores are needed",
     "max|min": "max aggregation",
     "^(tanh|[cgs]?elu|erf|silu|softplus|mish|(hard)?swish)$": "a smooth activation",
+    "sort|median|topk|kthvalue": "an order by the features' values",
     "norm|var|std": "a normalisation by the features' own statistics",
 }
 Result = TypeVar("Result")
@@ -40,19 +42,53 @@ class Tail:
     functions: tuple[str, ...]
 
 
-Value: TypeAlias = Flow | Divisor | Tail | Array | sp.sparray
+@dataclass(frozen=True)
+class Mask:
+    """Where `flow` is positive. Times that same flow, it gives `rectified`, which is the flow's ReLU."""
+
+    flow: Flow
+    rectified: Flow
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The rows of `flow` that a table [nodes, neighbours] names. Only a sum or a mean over each line may follow."""
+
+    flow: Flow
+    table: Array
+
+
+Followed: TypeAlias = Flow | Divisor | Tail | Mask | Neighbours
+Value: TypeAlias = Followed | Array | sp.sparray
 
 
 def linear(value: Value) -> Flow:
-    if isinstance(value, Tail):
-        raise Unrepresentable(f"applies {value.functions[0]} before its last step")
-    if not isinstance(value, Flow):
-        raise Unrepresentable("clamps the number of features, but does not divide the features by it")
-    return value
+    match value:
+        case Flow():
+            return value
+        case Tail():
+            raise Unrepresentable(f"applies {value.functions[0]} before its last step")
+        case Divisor():
+            raise Unrepresentable("clamps the number of features, but does not divide the features by it")
+        case Mask():
+            raise Unrepresentable("compares hidden values, and not as in h * (h > 0); write a ReLU as torch.relu")
+        case Neighbours():
+            raise Unrepresentable("picks nodes by a table, and does not sum over its lines next")
+        case Unrepresentable():
+            raise value
+    raise Unrepresentable("has a constant in a place where the import follows only values from the features")
 
 
 def is_constant(value: Any) -> bool:
-    return not isinstance(value, Flow | Divisor | Tail)
+    return not isinstance(value, Followed)
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
+    if isinstance(value, Divisor):
+        return value.count.shape
+    if isinstance(value, Tail):
+        return value.scores.shape
+    return np.shape(value) if is_constant(value) else linear(value).shape
 
 
 def _ordered(first: Value, second: Value) -> tuple[Flow, Any]:
@@ -75,10 +111,21 @@ def add(first: Value, second: Value) -> Any:
 def multiply(first: Value, second: Value | float) -> Any:
     if is_constant(first) and is_constant(second):
         return dense(first) * dense(second)
+    for mask, masked in ((first, second), (second, first)):
+        if isinstance(mask, Mask) and mask.flow is masked:
+            return mask.rectified
     flow, other = _ordered(first, second)
     if isinstance(other, Flow):
         raise Unrepresentable(ATTENTION)
     return flow.times(other)
+
+
+def where(mask: Value, chosen: Value, other: Value) -> Flow:
+    if is_constant(mask):
+        return add(multiply(chosen, dense(mask) * 1.0), multiply(other, 1.0 - dense(mask)))
+    if not (isinstance(mask, Mask) and mask.flow is chosen and is_constant(other) and not dense(other).any()):
+        raise Unrepresentable("chooses by the features, and not as in where(h > 0, h, 0); use relu or leaky_relu")
+    return mask.rectified.plus(dense(other))
 
 
 def _counts_features(flow: Flow) -> bool:
@@ -121,6 +168,16 @@ def divide(first: Value, second: Value) -> Flow:
     return replace(flow, paths=tuple(replace(path, source=NORMALISED) for path in flow.paths))
 
 
+def _times_stacks(flow: Flow, weights: Array) -> Flow:
+    """[stacks, rows, in] times [stacks, in, out], as in ARMAConv. The stacks are further channels."""
+    stacks = np.broadcast_shapes(flow.shape[:-2], weights.shape[:-2])
+    flow = flow.expand((*stacks, *flow.shape[-2:]))
+    if flow.axis != len(stacks):
+        raise Unrepresentable("multiplies each node by a matrix of its own")
+    matrices = np.broadcast_to(weights, (*stacks, *weights.shape[-2:])).reshape(-1, *weights.shape[-2:])
+    return flow.mix_channels(scipy.linalg.block_diag(*matrices), (*stacks, flow.rows, weights.shape[-1]))
+
+
 def matmul(first: Any, second: Any) -> Any:
     if is_constant(first) and is_constant(second):
         return dense(first @ second)
@@ -132,7 +189,9 @@ def matmul(first: Any, second: Any) -> Any:
         axis = max(0, len(flow.shape) - 1 - is_constant(first))
         return squeeze(flow.along(axis, matrix[None]), [axis])
     if np.prod(matrix.shape[:-2]) != 1:
-        raise Unrepresentable("multiplies by a batch of matrices")
+        if is_constant(first):
+            raise Unrepresentable("aggregates with a batch of matrices; use one matrix at a time")
+        return _times_stacks(flow, matrix)
     batch, matrix = matrix.shape[:-2], matrix.reshape(matrix.shape[-2:])
     axis, matrix = (max(-2, -len(flow.shape)), matrix) if is_constant(first) else (-1, matrix.T)
     result = flow.along(axis, matrix, new_hop=True)
@@ -145,7 +204,24 @@ def moved(value: Value, method: str, *arguments: Any) -> Value:
         return Divisor(getattr(value.count, method)(*arguments))
     if isinstance(value, Tail):
         return replace(value, scores=getattr(value.scores, method)(*arguments))
-    return getattr(value, method)(*arguments)
+    return getattr(linear(value), method)(*arguments)
+
+
+def pick(value: Value, axis: int, index: Array) -> Value:
+    """As `numpy.take`."""
+    if isinstance(value, Tail) and not any("softmax" in name for name in value.functions):  # one label of several
+        return replace(value, scores=value.scores.take(axis, index))
+    flow = linear(value)
+    if index.ndim == 2 and axis % len(flow.shape) == flow.axis:
+        return Neighbours(flow, index)
+    return flow.take(axis, index)
+
+
+def _total_of_neighbours(value: Neighbours, keep: bool, mean: bool) -> Flow:
+    flow, (lines, count) = value.flow, value.table.shape
+    summing = selection(np.repeat(np.arange(lines), count), lines).T / (count if mean else 1)
+    summed = flow.take(flow.axis, value.table.ravel()).mix_rows(summing.tocsr())
+    return summed.reshape((*summed.shape[: flow.axis + 1], 1, *summed.shape[flow.axis + 1 :])) if keep else summed
 
 
 def squeeze(flow: Flow, axes: Sequence[int]) -> Flow:
@@ -156,6 +232,10 @@ def squeeze(flow: Flow, axes: Sequence[int]) -> Flow:
 
 
 def total(value: Value, axes: Sequence[int] | None, keep: bool, mean: bool = False) -> Flow:
+    if isinstance(value, Neighbours):
+        dimensions = len(value.flow.shape) + 1
+        if [axis % dimensions for axis in axes or ()] == [value.flow.axis + 1]:
+            return _total_of_neighbours(value, keep, mean)
     flow = linear(value)
     axes = list(axes or range(len(flow.shape)))
     for axis in axes:
@@ -166,7 +246,7 @@ def total(value: Value, axes: Sequence[int] | None, keep: bool, mean: bool = Fal
 
 
 def concatenate(values: Sequence[Value], axis: int) -> Flow:
-    sizes = [(dense(value) if is_constant(value) else linear(value)).shape[axis] for value in values]
+    sizes = [shape_of(value)[axis] for value in values]
     ends, result = np.cumsum(sizes), None
     for value, size, end in zip(values, sizes, ends, strict=True):
         if is_constant(value):
@@ -188,11 +268,35 @@ def index_list(index: Array, axis: int) -> Array:
 
 
 def scatter_add(base: Value, axis: int, index: Array, messages: Value) -> Flow:
-    """`index` is a list."""
-    size = (dense(base) if is_constant(base) else linear(base)).shape[axis]
+    """Add each slice of `messages` along `axis` to the slice of `base` that the list `index` names."""
     if is_constant(messages):
         raise Unrepresentable("scatters constants into its values")
-    return add(linear(messages).along(axis, selection(index, size).T.tocsr()), base)
+    summed = linear(messages).along(axis, selection(index, shape_of(base)[axis]).T.tocsr())
+    if summed.shape != shape_of(base):
+        raise Unrepresentable("scatters values of another shape than their destination")
+    return add(summed, base)
+
+
+def _resized(value: Value, shape: Sequence[int], kept_axis: int | None = None) -> Flow:
+    """Cut to `shape`, or padded with zeros, at the end of every axis but `kept_axis`."""
+    flow = linear(value)
+    kept_axis = None if kept_axis is None else kept_axis % len(shape)
+    for axis, (size, wanted) in enumerate(zip(flow.shape, shape, strict=True)):
+        if size != wanted and axis != kept_axis:
+            flow = flow.along(axis, sp.eye_array(wanted, size, format="csr"))
+    return flow
+
+
+def scatter_elements(base: Value, axis: int, index: Array, messages: Value) -> Flow:
+    """As torch's `scatter_add` and ONNX's ScatterElements: the index may be smaller than both other tensors."""
+    if not is_constant(messages):
+        messages = _resized(_resized(messages, index.shape), shape_of(base), axis)
+    return scatter_add(base, axis, index_list(index, axis), messages)
+
+
+def gather_elements(value: Value, axis: int, index: Array) -> Flow:
+    """As torch's `gather` and ONNX's GatherElements."""
+    return _resized(value, index.shape, axis).take(axis, index_list(index, axis))
 
 
 def batch_norm(value: Value, scale: Any, shift: Any, mean: Array, variance: Array, epsilon: float) -> Flow:
@@ -215,7 +319,12 @@ def tail(value: Value, function: str, axis: int | None = None) -> Tail:
 def refusal(operation: str) -> Unrepresentable:
     """For an operation that the algebra does not have."""
     kinds = [kind for pattern, kind in _KINDS.items() if re.search(pattern, operation.lower())]
-    return Unrepresentable(f"applies {operation}" + (f", which is {kinds[0]}" if kinds else ""))
+    if kinds:
+        return Unrepresentable(f"applies {operation}, which is {kinds[0]}")
+    return Unrepresentable(
+        f"applies {operation}, which the import does not follow; if that step is linear or a ReLU, write it with "
+        "matrix products, sums, indexing, index_add and relu"
+    )
 
 
 def follow(operation: str, rule: Callable[[], Result]) -> Result | Unrepresentable:

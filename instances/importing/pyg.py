@@ -1,7 +1,6 @@
 """Imports a PyTorch Geometric model: works out how it is called on its `Data`, and asks where that is not clear."""
 
 import copy
-import inspect
 from functools import partial
 from typing import Any
 
@@ -13,18 +12,16 @@ from gcnbench.core.arrays import plain_array
 from gcnbench.core.errors import InputError
 from gcnbench.core.model import Model
 from gcnbench.instances.importing.torch_edges import in_data
-from gcnbench.instances.importing.torch_models import Call, as_features, as_labels, import_call, run
+from gcnbench.instances.importing.torch_models import (
+    Call,
+    CalledModel,
+    as_features,
+    import_called,
+    parameter_names,
+    run,
+)
 
 _NOT_WEIGHTS = ("batch", "size", "training", "mask")
-
-
-def _parameters(model: Any) -> list[str]:
-    """Of its forward; empty if that takes anything."""
-    forward = getattr(model, "_orig_mod", model).forward
-    if hasattr(forward, "schema"):
-        return [argument.name for argument in forward.schema.arguments[1:]]
-    parameters = inspect.signature(forward).parameters.values()
-    return [item.name for item in parameters if item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD)]
 
 
 def _edge_weights(data: Any) -> dict[str, Tensor]:
@@ -43,7 +40,7 @@ def _on_shared_data(model: Any, data: Any, features: Tensor) -> Any:
 
 def _candidates(model: Any, data: Any) -> dict[str, Call]:
     """The calls that its owner may have in mind, by how they are written."""
-    names, weights = _parameters(model), _edge_weights(data)
+    names, weights = parameter_names(model), _edge_weights(data)
     if len(names) == 1:
         return {"model(data)": lambda x: model(copy.copy(data).update({"x": x})), "model(x)": model}
 
@@ -72,7 +69,7 @@ def _candidates(model: Any, data: Any) -> dict[str, Call]:
 def _same(first: list[Tensor], second: list[Tensor]) -> bool:
     pairs = zip(map(plain_array, first), map(plain_array, second), strict=True)
     return len(first) == len(second) and all(
-        a.shape == b.shape and np.allclose(a, b, 1e-5, 1e-6, True) for a, b in pairs
+        a.shape == b.shape and np.allclose(a, b, 1e-5, 1e-6 * min(1, np.abs(a).mean()), True) for a, b in pairs
     )
 
 
@@ -115,14 +112,7 @@ def from_pyg(model: Any, data: Any, *, call: Call | None = None, row_normalised:
         notes = [f"called as {written}" + f", without {' or '.join(unused)}" * bool(unused)]
     test = getattr(data, "test_mask", None)
     usable = isinstance(test, Tensor) and test.dtype == torch.bool and test.shape == features.shape[:1]
-    labels = as_labels(getattr(data, "y", None), len(features))
-    return import_call(
-        model,
-        call,
-        features,
-        in_data(data, call),
-        row_normalised,
-        labels,
-        notes,
-        {"test": plain_array(test)} if usable else {},
-    )
+    entries = data.to_dict() if hasattr(data, "to_dict") else getattr(data, "__dict__", {})
+    inputs = {f"data.{name}": value for name, value in entries.items()}
+    called = CalledModel(model, call, features, in_data(data, call), inputs, getattr(data, "y", None))
+    return import_called(called, row_normalised, notes, {"test": plain_array(test)} if usable else {})

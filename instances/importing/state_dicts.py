@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,31 @@ import numpy as np
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.layers import Block, Term
+from gcnbench.formats.files import MAX_LAYERS, MAX_UNPACKED_BYTES, check_shape
 from gcnbench.formats.pickles import Call
 from gcnbench.formats.torch_files import TorchFile, kind_of, read_torch_file
 from gcnbench.instances.network import Network
 
 _ADVICE = "save it with torch.save(model.state_dict(), path)"
 _WRAPPERS = ("state_dict", "model_state_dict")
-# PyG's layers with a term on the neighbours and one on the node itself, and the aggregation that each has by default.
-_PAIRS = {("lin_l", "lin_r"): "mean", ("lin_rel", "lin_root"): "sum"}
-_KEY = re.compile(r"(?:(.*?)\.)??(?:(lin|lin_l|lin_r|lin_rel|lin_root)\.)?(weights|weight|bias)")
-Module = dict[str, Array]  # by the end of the key, such as lin.weight
+_MOST_ENTRIES = 4 * MAX_LAYERS  # two weights and two biases in each layer
+# The layers that the names of their weights give away, with their default aggregations. The first weight is on the
+# neighbours, and any second is on the node itself.
+_KNOWN_LAYERS = {
+    ("lin",): "symmetric",  # PyG's GCNConv
+    ("lin_l", "lin_r"): "mean",  # PyG's SAGEConv
+    ("lin_rel", "lin_root"): "sum",  # PyG's GraphConv
+    ("fc_neigh", "fc_self"): "mean",  # DGL's SAGEConv
+    ("fc_neigh",): "mean-with-loops",  # the same with the aggregator "gcn"
+}
+_PARTS = "|".join({part for parts in _KNOWN_LAYERS for part in parts})
+_KEY = re.compile(rf"(?:(?P<layer>.*?)\.)??(?:(?P<part>{_PARTS})\.)?(?P<role>weights|weight|bias)")
+
+
+@dataclass
+class _StoredLayer:
+    weights: dict[str, Array] = field(default_factory=dict)  # by their part, or else as "weight" or "weights"
+    biases: list[Array] = field(default_factory=list)  # DGL's SAGEConv has had one in each part
 
 
 def _nested(saved: TorchFile) -> dict[str, dict[Any, Any]]:
@@ -27,103 +43,127 @@ def _nested(saved: TorchFile) -> dict[str, dict[Any, Any]]:
     found, waiting, seen = dict[str, Any](), [("", saved.content)], set()
     while waiting:
         name, value = waiting.pop()
-        if not isinstance(value, dict | list | tuple) or id(value) in seen or name == "state":  # an optimiser's
+        if not isinstance(value, dict | list) or id(value) in seen:
             continue
         seen.add(id(value))
-        arrays = list(map(saved.array, value.values())) if isinstance(value, dict) and name else []
+        entries = value if isinstance(value, dict) else dict(enumerate(value))
+        arrays = list(map(saved.array, entries.values())) if isinstance(value, dict) and name else []
         if all(array is not None for array in arrays) and any(getattr(array, "ndim", 0) == 2 for array in arrays):
-            found[name + "'" * (name in found)] = dict(value)
+            found[f"{name} ({len(found)})" if name in found else name] = entries
         else:
-            waiting += [
-                (str(key), item) for key, item in (value.items() if isinstance(value, dict) else enumerate(value))
-            ]
+            is_optimiser = "param_groups" in entries
+            waiting += [(str(key), item) for key, item in entries.items() if not (is_optimiser and key == "state")]
     return found
 
 
-def _read_arrays(path: Path) -> dict[str, Array]:
-    saved = read_torch_file(path)
+def _read_arrays(saved: TorchFile) -> dict[str, Array]:
+    """Views into the file, whose sizes are within the limits."""
     state, nested = saved.content, _nested(saved)
     named = [state[key] for key in _WRAPPERS if isinstance(state, dict) and key in state]
     if not named and len(nested) > 1:
-        raise InputError(f"{path}: it holds several state dicts ({one_line(', '.join(nested))}); {_ADVICE}")
+        raise InputError(f"it holds several state dicts ({one_line(', '.join(nested))}); {_ADVICE}")
     state = next(iter([*named, *nested.values()]), state)
     if not isinstance(state, dict) or not state:
-        raise InputError(
-            f"{path}: it is {kind_of(state) if isinstance(state, Call) else 'not a state dict'}; {_ADVICE}"
-        )
+        raise InputError(f"it is {kind_of(state) if isinstance(state, Call) else 'not a state dict'}; {_ADVICE}")
+    if len(state) > _MOST_ENTRIES:
+        raise InputError(f"its {len(state):,} entries are too many for the limit of {MAX_LAYERS} layers")
     arrays = {}
     for key, value in state.items():
-        if (array := saved.array(value)) is None:
-            raise InputError(f"{path}: the entry {one_line(key)!r} is {kind_of(value)}; {_ADVICE}")
+        array = saved.array(value)
+        if array is None:
+            raise InputError(f"the entry {one_line(key)!r} is {kind_of(value)}; {_ADVICE}")
+        if array.ndim == 2:  # the longer side may be for the features
+            check_shape(0, max(array.shape), [min(array.shape)])
         arrays[str(key)] = array
+    if 8 * sum(array.size for array in arrays.values()) > MAX_UNPACKED_BYTES:
+        raise InputError(f"its weights would take more than the limit of {MAX_UNPACKED_BYTES:,} bytes")
     return arrays
 
 
-def _modules(arrays: dict[str, Array]) -> dict[str, Module]:
-    modules: dict[str, Module] = {}
-    for key, value in arrays.items():
+def _is_gcn_conv(name: str, arrays: dict[str, Array]) -> bool:
+    """A GCNConv's `lin` has no bias, and is its only child. Any other `lin` is a layer of its own."""
+    prefix = f"{name}." if name else ""
+    return {key for key in arrays if key.startswith(prefix)} <= {f"{prefix}lin.weight", f"{prefix}bias"}
+
+
+def _layers(arrays: dict[str, Array]) -> dict[str, _StoredLayer]:
+    layers: dict[str, _StoredLayer] = {}
+    for key, array in arrays.items():
+        if "fc_pool." in key:
+            raise InputError(f"the entry {one_line(key)!r} is part of DGL's aggregator pool, which takes a maximum")
         match = _KEY.fullmatch(key)
-        if not match or value.ndim != (1 if match[3] == "bias" else 2):
+        if not match or array.ndim != (1 if match["role"] == "bias" else 2):
             raise InputError(
                 f"the entry {one_line(key)!r} is not part of a layer that can be told from its name; "
                 "import the model itself, with gcnbench.from_pyg or as an ONNX file"
             )
-        name, part = match[1] or "", match[2]
-        own = f"{name}.lin".lstrip(".")
-        # A GCNConv's `lin` has no bias, and is its only child. Any other `lin` is a layer of its own.
-        siblings = (other for other in arrays if other.startswith(f"{name}.".lstrip(".")) and other != f"{own}.weight")
-        if part == "lin" and set(siblings) - {f"{name}.bias".lstrip(".")}:
-            name, part = own, None
-        modules.setdefault(name, {})[f"{part}.{match[3]}" if part else match[3]] = value
-    return modules
+        name, part = match["layer"] or "", match["part"]
+        if part == "lin" and not _is_gcn_conv(name, arrays):
+            name, part = key.rpartition(".")[0], None
+        layer = layers.setdefault(name, _StoredLayer())
+        if match["role"] == "bias":
+            layer.biases.append(array)
+        else:
+            layer.weights[part or match["role"]] = array
+    return layers
 
 
-def _upright(weight: Array, inputs: int | None, bias: Array | None) -> Array:
-    """A convolution's bare weight as [in, out]. One that is built on nn.Linear stores the transpose."""
+def _is_transposed(weight: Array, inputs: int | None, bias: Array | None) -> bool:
+    """A convolution's bare weight is [in, out], unless only its transpose fits: one built on nn.Linear stores that."""
 
     def fits(shape: tuple[int, ...]) -> bool:
         return inputs in (None, shape[0]) and (bias is None or len(bias) == shape[1])
 
-    return weight.T if fits(weight.shape[::-1]) and not fits(weight.shape) else weight
+    return fits(weight.shape[::-1]) and not fits(weight.shape)
+
+
+def _network(layers: dict[str, _StoredLayer], convolve: Sequence[bool] | None, features: int | None) -> Network:
+    if convolve is not None and len(convolve) != len(layers):
+        raise InputError(f"it has {len(layers)} layers, but --layers names {len(convolve)}")
+    has_known_layer = any(layer.weights.keys() - {"weight", "weights"} for layer in layers.values())
+    aggregations: list[str] = []
+    blocks: list[Block] = []
+    assumed = [f"the layers run in the file's order: {one_line(', '.join(layers), 150)}"]
+    any_transposed = False
+    for index, (name, layer) in enumerate(layers.items()):
+        shown = repr(one_line(name))
+        parts = next((parts for parts in _KNOWN_LAYERS if set(parts) == layer.weights.keys()), None)
+        is_bare = list(layer.weights) == ["weight"]
+        if not (parts or is_bare or list(layer.weights) == ["weights"]) or len({*map(len, layer.biases)}) > 1:
+            raise InputError(f"the module {shown} must have exactly one weight matrix, and biases of one size")
+        if is_bare and convolve is None and not has_known_layer:
+            raise InputError(
+                f"{shown} could be a convolution, such as DGL's GraphConv, or a linear layer; give --layers"
+            )
+        convolves = not is_bare if convolve is None else convolve[index]
+        bias = np.sum(layer.biases, axis=0, dtype=float) if layer.biases else None
+        if parts:
+            weights = [layer.weights[part].T for part in parts]
+        elif is_bare and not convolves:
+            weights = [layer.weights["weight"].T]
+        else:
+            (stored,) = layer.weights.values()
+            transposed = _is_transposed(stored, blocks[-1].width if blocks else features, bias)
+            any_transposed |= transposed
+            if is_bare and stored.shape[0] == stored.shape[1]:  # its shape cannot tell, so it goes with those before
+                transposed = any_transposed
+                assumed.append(f"{shown} is stored as {'[out, in]' if transposed else '[in, out]'}")
+            if is_bare and bias is not None:
+                assumed.append(f"{shown} adds its bias after it aggregates")
+            weights = [stored.T if transposed else stored]
+        aggregation = _KNOWN_LAYERS[parts] if parts else "symmetric"
+        if convolves and aggregation not in aggregations:
+            aggregations.append(aggregation)
+        with located(f"layer {index}"):
+            terms = [Term(index - 1, weights[0], aggregations.index(aggregation) if convolves else None)]
+            terms += [Term(index - 1, weight) for weight in weights[1:]]
+            is_hidden = index < len(layers) - 1
+            blocks.append(Block(terms, np.zeros(weights[0].shape[1]) if bias is None else bias, relu=is_hidden))
+    return Network(blocks, aggregations or ["symmetric"], assumed=assumed)
 
 
 def read_state_dict(path: Path, convolve: Sequence[bool] | None = None, features: int | None = None) -> Network:
     """`convolve` says which layers are graph convolutions. `features` tells a weight from its transpose."""
-    arrays = _read_arrays(path)
+    saved = read_torch_file(path)
     with located(path):
-        modules, aggregations, blocks, assumed = _modules(arrays), list[str](), list[Block](), list[str]()
-        if convolve is not None and len(convolve) != len(modules):
-            raise InputError(f"it has {len(modules)} layers, but --layers names {len(convolve)}")
-        from_pyg, turned = any("." in key for module in modules.values() for key in module), list[bool]()
-        for index, (name, module) in enumerate(modules.items()):
-            biases = [module.pop(key) for key in list(module) if key.endswith("bias")]
-            pair = next((pair for pair in _PAIRS if {f"{part}.weight" for part in pair} == module.keys()), None)
-            if len(biases) > 1 or (not pair and list(module) not in (["weight"], ["weights"], ["lin.weight"])):
-                raise InputError(f"the module {one_line(name)!r} must have exactly one weight matrix")
-            spelling, bias = next(iter(module)), next(iter(biases), None)
-            if spelling == "weight" and convolve is None and not from_pyg:
-                raise InputError(f"{one_line(name)!r} could be a convolution or a linear layer; give --layers")
-            kind = spelling != "weight" if convolve is None else convolve[index]
-            weights = [module[f"{part}.weight"].T for part in pair] if pair else [module[spelling].T]
-            if spelling == "weights" or (spelling == "weight" and kind):
-                stored = module[spelling]
-                weights = [_upright(stored, blocks[-1].width if blocks else features, bias)]
-                if stored.shape[0] != stored.shape[1]:
-                    turned.append(weights[0] is not stored)
-                elif spelling == "weight":  # its shape cannot tell, so it goes with the layers before it
-                    weights = [stored.T if any(turned) else stored]
-                    assumed.append(f"{one_line(name)!r} is stored as {'[out, in]' if any(turned) else '[in, out]'}")
-                if spelling == "weight" and bias is not None:
-                    assumed.append(f"{one_line(name)!r} adds its bias after it aggregates")
-            rule = _PAIRS[pair] if pair else "symmetric"
-            aggregations += [rule] * (kind and rule not in aggregations)
-            operators = [aggregations.index(rule) if kind else None, None]
-            with located(f"layer {index}"):
-                terms = [
-                    Term(index - 1, weight, operator) for weight, operator in zip(weights, operators, strict=False)
-                ]
-                blocks.append(
-                    Block(terms, np.zeros(weights[0].shape[1]) if bias is None else bias, index < len(modules) - 1)
-                )
-    order = f"the layers run in the file's order: {one_line(', '.join(modules), 150)}"
-    return Network(blocks, aggregations or ["symmetric"], assumed=[order, *assumed])
+        return _network(_layers(_read_arrays(saved)), convolve, features)

@@ -1,8 +1,10 @@
 """Imports a torch module of any library. It is run as it is, in evaluation mode, and left as it was."""
 
+import inspect
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,15 +15,22 @@ from torch import Tensor
 from gcnbench.core.arrays import Array, canonical_csr, plain_array
 from gcnbench.core.errors import InputError, describe
 from gcnbench.core.model import Model
-from gcnbench.instances.importing import checks
+from gcnbench.instances.importing import checks, summary
+from gcnbench.instances.importing.agreement import disagreement
 from gcnbench.instances.importing.assembly import Assembly
-from gcnbench.instances.importing.edge_rules import with_edge_rules
+from gcnbench.instances.importing.edge_rules import GivenGraph, with_edge_rules
 from gcnbench.instances.importing.flow import Unrepresentable
+from gcnbench.instances.importing.heads import Head, choose_scores
 from gcnbench.instances.importing.operations import dense
-from gcnbench.instances.importing.torch_edges import GivenEdges, in_arguments
-from gcnbench.instances.importing.torch_trace import Escapes, Trace, scores_value, tensors_in
+from gcnbench.instances.importing.torch_edges import TorchGraph, in_arguments
+from gcnbench.instances.importing.torch_origins import held_fixed, memory_of, tensors_in
+from gcnbench.instances.importing.torch_trace import Escapes, Trace
 
 Call = Callable[[Tensor], Any]
+_DGL_ADVICE = (
+    "DGL aggregates outside torch, where the import cannot follow. For its GraphConv and SAGEConv, save "
+    "model.state_dict() and give that to gcnbench generate --weights"
+)
 _FEATURE_CACHES = ("_cached_x", "_cached_h")  # SGConv and its kin keep their propagated features
 
 
@@ -67,78 +76,155 @@ def as_features(model: Any, features: Any) -> Tensor:
     return torch.as_tensor(dense(canonical_csr(features, "the feature matrix"))).to(like)
 
 
+def _is_label_matrix(values: Array, nodes: int) -> bool:
+    """Whether it has a column of 0 and 1 for each label."""
+    return values.ndim == 2 and len(values) == nodes and values.shape[1] > 1 and bool(np.isin(values, (0, 1)).all())
+
+
 def as_labels(labels: Any, nodes: int) -> Array | None:
-    """None for anything but one class a node."""
+    """None for anything but one class a node, as a number or as a one-hot row."""
     values = np.asarray(plain_array(labels))
+    if _is_label_matrix(values, nodes) and (values.sum(axis=1) <= 1).all():
+        return np.where(values.any(axis=1), values.argmax(axis=1), -1)
     if values.dtype.kind not in "biuf" or values.shape not in ((nodes,), (nodes, 1)):
         return None
     values = np.nan_to_num(values.ravel().astype(float), nan=-1, posinf=0.5, neginf=0.5)
     return values.astype(np.int64) if (values == np.floor(values)).all() else None
 
 
-def _scores_among(outputs: Sequence[Tensor], nodes: int, labels: Array | None) -> int:
+def parameter_names(model: Any) -> list[str]:
+    """Of its forward; empty if that takes anything."""
+    forward = getattr(model, "_orig_mod", model).forward
+    if hasattr(forward, "schema"):
+        return [argument.name for argument in forward.schema.arguments[1:]]
+    parameters = inspect.signature(forward).parameters.values()
+    return [item.name for item in parameters if item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD)]
+
+
+@dataclass(frozen=True)
+class CalledModel:
+    """A module, and all that the user gave with it."""
+
+    module: torch.nn.Module
+    call: Call
+    features: Tensor
+    graph: TorchGraph | str  # or why the module cannot be run on other graphs
+    inputs: Mapping[str, Any]  # what else the call can read, by name
+    labels: Any = None
+
+
+def _trace(called: CalledModel, assembly: Assembly, features: Tensor) -> tuple[Trace, list[Tensor]]:
+    traces = []
+
+    def traced(given: Tensor) -> Any:
+        traces.append(Trace(assembly, given, called.module))
+        with traces[0], Escapes(traces[0]):
+            return called.call(given)
+
+    outputs = run(called.module, traced, features, keep_caches=False)
+    return traces[0], outputs
+
+
+def _scores_among(outputs: Sequence[Tensor], trace: Trace, called: CalledModel) -> int:
     """Which output holds the scores."""
-    fitting = [at for at, output in enumerate(outputs) if output.is_floating_point() and nodes in output.shape]
-    widths = [outputs[at].numel() // nodes for at in fitting]
-    if len(fitting) > 1:  # an embedding is taken to be wider than the scores, unless the labels say otherwise
-        wanted = min(widths) if labels is None else 1 if 1 in widths and labels.max() == 1 else labels.max() + 1
-        narrowest = [at for at, width in zip(fitting, widths, strict=True) if width == wanted]
-        fitting = narrowest if labels is not None or narrowest == fitting[:1] else fitting
-    if len(fitting) != 1 and len(outputs) != 1:
+    nodes, parameters = len(called.features), set(map(memory_of, called.module.parameters()))
+    heads = {
+        number: Head(output.numel() // nodes, trace.origins.of(output).keys() & parameters)
+        for number, output in enumerate(outputs)
+        if output.is_floating_point() and nodes in output.shape
+    }
+    chosen = 0 if len(outputs) == 1 else choose_scores(heads, as_labels(called.labels, nodes))
+    if chosen is None:
         raise InputError(
-            f"the model gives {len(outputs)} tensors, and it is not clear which holds the scores; "
-            "say so with call=, as in call=lambda x: model(x, edge_index)[0]"
+            f"the model gives tensors of shapes {[list(output.shape) for output in outputs]}, and it is not clear "
+            "which holds the scores; say so with call=, as in call=lambda x: model(x, edge_index)[0]"
         )
-    return fitting[0] if fitting else 0
+    return chosen
 
 
-def import_call(
-    model: torch.nn.Module,
-    call: Call,
-    features: Tensor,
-    edges: GivenEdges | str,
+def _refuse_multi_label(model: Model, labels: Any) -> None:
+    values = np.asarray(plain_array(labels))
+    is_matrix = _is_label_matrix(values, model.graph.node_count)
+    if is_matrix and values.shape[1] == model.class_count and (values.sum(axis=1) > 1).any():
+        raise InputError(
+            "some nodes have several labels, and gcnbench verifies one class a node. To verify whether label k stays "
+            "on its side of 0.5, give call=lambda x: model(x, edge_index)[:, k]. To verify which label has the "
+            "highest score, leave the labels out"
+        )
+
+
+def _held_fixed(called: CalledModel, trace: Trace, scores: Tensor, model: Model) -> list[str]:
+    graph = {} if isinstance(called.graph, str) else called.graph.tensors
+    origins = dict(trace.origins.of(scores))
+    for tensor in graph.values():
+        origins.pop(memory_of(tensor), None)
+    bias_by_node = any(block.bias.ndim > 1 for block in model.blocks)
+    return held_fixed(origins, called.module, called.inputs, model.graph.node_count, bias_by_node)
+
+
+def _import_called(called: CalledModel, row_normalised: bool | None) -> tuple[Model, list[str]]:
+    module, call, features, graph = called.module, called.call, called.features, called.graph
+    bits, normalised = checks.bits_of(canonical_csr(features, "the feature matrix"), row_normalised)
+
+    def as_tensor(other_bits: Array) -> Tensor:
+        return torch.as_tensor(checks.as_input(other_bits, normalised)).to(called.features)
+
+    if normalised and bool(((features == 0) | (features == 1)).all()):
+        features = as_tensor(bits.toarray())
+    clean_outputs = run(module, call, features)
+    assembly = Assembly(bits, normalised)
+    trace, outputs = _trace(called, assembly, features)
+    chosen = _scores_among(outputs, trace, called)
+    try:
+        taken = assembly.finish(trace.scores_value(outputs[chosen]))
+    except Unrepresentable as cause:
+        raise checks.cannot_represent(cause) from None
+    _refuse_multi_label(taken.model, called.labels)
+    if fault := disagreement(taken.model.scores(), taken.functions, plain_array(clean_outputs[chosen])):
+        raise checks.cannot_represent(
+            f"differs from the network that was read off it on the clean features ({fault}), as when it keeps a "
+            "cache of other data or computes in less than float32"
+        )
+
+    def on_bits(other_bits: Array) -> Array:
+        return plain_array(run(module, call, as_tensor(other_bits), keep_caches=False)[chosen])
+
+    def on_edges(edges: sp.csr_array) -> Array:
+        def after_clean_graph(given: Tensor) -> Any:
+            assert isinstance(graph, TorchGraph)
+            call(given.clone())  # fills any cache that is still empty
+            return graph.call(edges, given)
+
+        return plain_array(run(module, after_clean_graph, features)[chosen])
+
+    comparison = checks.FeatureComparison(taken.model, taken.functions, on_bits)
+    comparison.check_on_random_flips()
+    held = _held_fixed(called, trace, outputs[chosen], taken.unfolded)
+    notes = [*summary.held_fixed_notes(held), *summary.sigmoid_notes(taken.model, taken.functions)]
+    if len(outputs) > 1:
+        notes.append(f"the scores are output {chosen} of its {len(outputs)}; call= can choose another")
+    if isinstance(graph, str):
+        return with_edge_rules(taken, graph, comparison), notes
+    has_cache = any(getattr(layer, "cached", False) is True for layer in module.modules())
+    model = with_edge_rules(taken, GivenGraph(graph.edges, on_edges, held, has_cache), comparison)
+    return model, notes + graph.orientation_notes()
+
+
+def import_called(
+    called: CalledModel,
     row_normalised: bool | None,
-    labels: Array | None,
     notes: Sequence[str] = (),
     masks: Mapping[str, Array] | None = None,
 ) -> Model:
-    bits, normalised = checks.bits_of(canonical_csr(features, "the feature matrix"), row_normalised)
-
-    def tensor(values: Array) -> Tensor:
-        return torch.as_tensor(values).to(features)
-
-    if normalised and bool(((features == 0) | (features == 1)).all()):
-        features = tensor(checks.as_input(bits.toarray(), True))
-    outputs, assembly, traces = run(model, call, features), Assembly(bits, normalised), []
-    at = _scores_among(outputs, len(features), labels)
-
-    def traced(given: Tensor) -> Any:
-        traces.append(Trace(assembly, given))
-        with traces[0], Escapes(traces[0]):
-            return call(given)
-
     try:
-        scores = run(model, traced, features, keep_caches=False)[at]
-        imported, _, functions = taken = assembly.finish(scores_value(traces.pop(), scores))
-    except Unrepresentable as cause:
-        raise checks.cannot_represent(cause) from None
-    if not checks.agrees(imported.scores(), functions, plain_array(outputs[at])):
-        raise checks.cannot_represent(
-            "differs from the network that was read off it, on the clean features, as when it keeps a cache of other "
-            "data or computes in less than float32"
-        )
-    checks.compare(imported, functions, normalised, lambda x: plain_array(run(model, call, tensor(x), False)[at]))
-
-    def on_graph(given: GivenEdges, matrix: sp.csr_array) -> Array:
-        # The clean graph comes first, to fill any cache that is still empty.
-        return plain_array(run(model, lambda x: (call(x.clone()), given.call(matrix, x))[1], features)[at])
-
-    if isinstance(edges, str):
-        imported = imported.knowing(edges)
-    else:
-        imported = with_edge_rules(taken, edges.matrix, partial(on_graph, edges))
-    chosen = [f"the scores are output {at} of its {len(outputs)}"] * (len(outputs) > 1)
-    return checks.present(imported, labels, [*notes, *chosen], masks)
+        model, own_notes = _import_called(called, row_normalised)
+    except InputError as error:
+        if any(type(layer).__module__.startswith("dgl.") for layer in called.module.modules()):
+            raise InputError(f"cannot represent this model. {_DGL_ADVICE}") from None
+        if "dgl" in sys.modules:
+            raise InputError(f"{error}. If the model uses DGL, that may be why. {_DGL_ADVICE}") from None
+        raise
+    return summary.present(model, as_labels(called.labels, len(called.features)), [*notes, *own_notes], masks)
 
 
 def from_torch(
@@ -157,8 +243,11 @@ def from_torch(
     given = as_features(model, features)
     if given.dim() != 2 or (call is not None and (arguments or not callable(call))):
         raise InputError("give the features as [nodes, features], and either further arguments or a function as call=")
-    classes = None if labels is None else as_labels(labels, len(given))
-    if labels is not None and classes is None:
+    is_label_matrix = _is_label_matrix(np.asarray(plain_array(labels)), len(given))
+    if labels is not None and as_labels(labels, len(given)) is None and not is_label_matrix:
         raise InputError(f"the labels must be one whole number for each of the {len(given):,} nodes")
-    edges = in_arguments(model, arguments, len(given))
-    return import_call(model, call or (lambda x: model(x, *arguments)), given, edges, row_normalised, classes)
+    names = dict(enumerate(parameter_names(model)))
+    named = {names.get(number, f"argument {number}"): value for number, value in enumerate(arguments, 1)}
+    graph = in_arguments(model, named, len(given))
+    called = CalledModel(model, call or (lambda x: model(x, *arguments)), given, graph, named, labels)
+    return import_called(called, row_normalised)

@@ -1,36 +1,27 @@
 """Follows the features through torch's primitive operations, while the model runs once."""
 
-from collections.abc import Callable, Iterator
+import inspect
 from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from gcnbench.core.arrays import Array, plain_array
+from gcnbench.core.arrays import plain_array
 from gcnbench.instances.importing import operations as op
 from gcnbench.instances.importing.assembly import Assembly
-from gcnbench.instances.importing.flow import Unrepresentable
-from gcnbench.instances.importing.operations import Value, linear
+from gcnbench.instances.importing.flow import Flow, Unrepresentable
+from gcnbench.instances.importing.operations import Value
+from gcnbench.instances.importing.torch_origins import Origins, has_plain_memory, memory_of, tensors_in
+from gcnbench.instances.importing.torch_rules import apply_operation
 
-_RESHAPES = {"view", "_unsafe_view", "reshape", "_reshape_alias", "squeeze", "unsqueeze", "flatten"}
-_COPIES = {"clone", "detach", "alias", "contiguous", "lift_fresh", "_to_copy", "to_dense", "_to_dense"}
 _BY_SHAPE = {f"new_{kind}" for kind in ("zeros", "ones", "full", "empty")} | {"sym_size", "is_same_size"}
 _BY_SHAPE |= {f"{kind}_like" for kind in ("zeros", "ones", "full", "empty")}
-_PRODUCTS = {"mm", "bmm", "mv", "_sparse_mm"}
-_BRANCH = "takes values that depend on the features out of torch, or branches on them"
-
-
-def tensors_in(value: Any) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple | dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from tensors_in(item)
+_SPARSE_PARTS = {"values", "indices", "crow_indices", "col_indices", "ccol_indices", "row_indices"}
+_BRANCH = "takes values that depend on the features out of torch, or branches on them; if it only asserts, remove that"
 
 
 def _constant(tensor: Tensor) -> Any:
@@ -42,17 +33,23 @@ def _constant(tensor: Tensor) -> Any:
 
 def _place(tensor: Tensor) -> tuple[int, Any]:
     """Its memory, and its view of that. Views and writes in place are tracked by these."""
-    if tensor.layout != torch.strided or type(tensor) not in (Tensor, torch.nn.Parameter):
-        return id(tensor), None
-    return tensor.untyped_storage()._cdata, (tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype)
+    if not has_plain_memory(tensor):
+        return memory_of(tensor), None
+    return memory_of(tensor), (tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype)
 
 
 class Trace(TorchDispatchMode):
-    """An operation that cannot be followed spoils its result, which matters only if the scores come to depend on it."""
+    """An operation that cannot be followed spoils its result, which matters only if the scores come to depend on it.
 
-    def __init__(self, assembly: Assembly, features: Tensor) -> None:
+    A step that lets the features steer Python spoils the whole trace, since another input could take another way.
+    """
+
+    def __init__(self, assembly: Assembly, features: Tensor, model: torch.nn.Module) -> None:
         super().__init__()
-        self.assembly, self.branched = assembly, False
+        self.assembly = assembly
+        self.origins = Origins(features)
+        self._layer_names = {id(layer): name for name, layer in model.named_modules() if name}
+        self._steered: Unrepresentable | None = None
         self._values: dict[int, dict[Any, Value | Unrepresentable]] = {}
         self._alive: list[Tensor] = []  # so that no other tensor gets their memory
         self._note(features, assembly.features)
@@ -61,6 +58,29 @@ class Trace(TorchDispatchMode):
         memory, view = _place(tensor)
         self._values[memory] = ({} if written else self._values.get(memory, {})) | {view: value}
         self._alive.append(tensor)
+
+    def _in_running_layer(self, cause: Unrepresentable) -> Unrepresentable:
+        frame = inspect.currentframe()
+        while frame is not None:
+            layer = frame.f_locals.get("self")
+            if id(layer) in self._layer_names:
+                return Unrepresentable(f"{cause} (in its layer {self._layer_names[id(layer)]}, {type(layer).__name__})")
+            frame = frame.f_back
+        return cause
+
+    def note_steering(self, how: str) -> None:
+        self._steered = self._steered or self._in_running_layer(Unrepresentable(how))
+
+    def scores_value(self, scores: Tensor) -> Value:
+        if self._steered:
+            raise self._steered
+        if not self.follows(scores):
+            raise Unrepresentable("gives scores that do not depend on the features that it is given, as with a cache")
+        return self.value_of(scores)
+
+    def is_linear(self, tensor: Tensor) -> bool:
+        memory, view = _place(tensor)
+        return isinstance(self._values.get(memory, {}).get(view), Flow)
 
     def follows(self, tensor: Tensor) -> bool:
         return _place(tensor)[0] in self._values
@@ -82,8 +102,15 @@ class Trace(TorchDispatchMode):
         kwargs, schema = kwargs or {}, function._schema
         name = schema.name.removeprefix("aten::").removesuffix("_")
         random = torch.Tag.nondeterministic_seeded in function.tags
-        if not random and (name in _BY_SHAPE or not any(map(self.follows, tensors_in([args, kwargs])))):
-            return function(*args, **kwargs)
+        inputs = [] if name in _BY_SHAPE else list(tensors_in([args, kwargs]))
+        if not random and not any(map(self.follows, inputs)):
+            result = function(*args, **kwargs)
+            self.origins.record(inputs, tensors_in(result))
+            return result
+        shaping = inputs[1:] if name == "index" else inputs  # an index decides the shape, and not what it picks from
+        has_dynamic_shape = torch.Tag.dynamic_output_shape in function.tags or name.lstrip("_") in _SPARSE_PARTS
+        if has_dynamic_shape and any(map(self.follows, shaping)):
+            self.note_steering(f"applies {name}, whose result has a shape that depends on the features")
         given = {item.name: item.default_value for item in schema.arguments}
         given |= dict(zip(given, args, strict=False)) | kwargs
         try:
@@ -94,30 +121,19 @@ class Trace(TorchDispatchMode):
             values = Unrepresentable("draws random numbers, as dropout does while training")
         result = function(*args, **kwargs)
         outputs = list(tensors_in(result))
-        self.branched |= not outputs and result is not None
-        for number, output in enumerate(outputs or list(tensors_in(args))[: schema.is_mutable]):
-            spoilt = isinstance(values, Unrepresentable)
-            value = values if spoilt else op.follow(name, partial(self._apply, name, values, output, number))
+        if not outputs and result is not None:
+            self.note_steering(_BRANCH)
+        if not outputs and schema.is_mutable:
+            outputs = inputs[:1]
+        self.origins.record(inputs, outputs)
+        for number, output in enumerate(outputs):
+            value = values
+            if not isinstance(values, Unrepresentable):
+                value = op.follow(name, partial(apply_operation, self.assembly, name, values, output, number))
+                if isinstance(value, Unrepresentable):
+                    value = self._in_running_layer(value)
             self._note(output, value, written=schema.is_mutable)
         return result
-
-    def _apply(self, name: str, named: dict[str, Any], output: Tensor, number: int) -> Value:
-        first, *rest = named.values()
-        if not output.is_floating_point() and name not in ("argmax", "argmin"):
-            raise Unrepresentable(f"applies {name}, which compares or rounds the features")
-        if name in _COPIES:
-            return first
-        if name in _RESHAPES or name == "expand":
-            return op.moved(first, "expand" if name == "expand" else "reshape", tuple(output.shape))
-        if name in ("split", "split_with_sizes", "unbind"):
-            return _part(name, first, rest, number)
-        if (
-            number
-            or name not in _RULES
-            or (name.startswith(("scatter", "index")) and not op.is_constant(named.get("index")))
-        ):
-            raise op.refusal(name.removeprefix("native_"))
-        return _RULES[name](self.assembly, first, *rest)
 
 
 class Escapes(TorchFunctionMode):
@@ -128,141 +144,9 @@ class Escapes(TorchFunctionMode):
         self.trace = trace
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(function, "__name__", "") in ("numpy", "tolist", "__array__", "__dlpack__"):
-            self.trace.branched |= self.trace.follows(args[0])
+        name = getattr(function, "__name__", "")
+        if name in ("numpy", "tolist", "__array__", "__dlpack__") and self.trace.follows(args[0]):
+            self.trace.note_steering(_BRANCH)
+        if name in ("isnan", "isinf", "isfinite") and args and self.trace.is_linear(args[0]):
+            return function(torch.zeros_like(args[0]))  # in exact arithmetic it is finite, whatever the features
         return function(*args, **kwargs or {})
-
-
-def scores_value(trace: Trace, scores: Tensor) -> Value:
-    if trace.branched:
-        raise Unrepresentable(_BRANCH)
-    if not trace.follows(scores):
-        raise Unrepresentable("gives scores that do not depend on the features that it is given, as with a cache")
-    return trace.value_of(scores)
-
-
-def _part(name: str, value: Value, rest: list[Any], number: int) -> Value:
-    flow, axis = linear(value), rest[-1]
-    if name == "unbind":
-        return flow.take(axis, np.array(number))
-    ends = np.cumsum([0, *(rest[0] if name == "split_with_sizes" else [rest[0]] * (number + 1))])
-    return flow.take(axis, np.arange(flow.shape[axis])[ends[number] : ends[number + 1]])
-
-
-def _sum(first: Value, second: Value, factor: float) -> Value:
-    return op.add(first, second if factor == 1 else op.multiply(second, factor))
-
-
-def _addmm(_: Assembly, base: Value, first: Any, second: Any, beta: float, alpha: float) -> Value:
-    product = op.matmul(first, second)
-    product = product if alpha == 1 else op.multiply(product, alpha)
-    return _sum(product, base, beta) if beta else product
-
-
-def _reduced_product(_: Assembly, matrix: Any, values: Value, reduce: str) -> Value:
-    if reduce not in ("sum", "mean") or not op.is_constant(matrix):
-        raise op.refusal(reduce)
-    counts = np.maximum(np.bincount(matrix.row, minlength=matrix.shape[0]), 1)
-    return op.matmul(matrix if reduce == "sum" else sp.diags_array(1 / counts) @ matrix, values)
-
-
-def _scatter(
-    _: Assembly, base: Value, axis: int, index: Array, messages: Value, reduce: str = "sum", own: bool = True
-) -> Value:
-    if reduce not in ("sum", "mean") or (
-        not (own and reduce == "sum") and not (op.is_constant(base) and not op.dense(base).any())
-    ):
-        raise op.refusal(reduce if reduce not in ("sum", "mean") else "scatter_reduce")
-    if not op.is_constant(messages) and index.shape != linear(messages).shape:
-        raise op.refusal("scatter")
-    listed = op.index_list(index, axis)
-    summed = op.scatter_add(base, axis, listed, messages)
-    counts = np.bincount(listed, minlength=summed.shape[axis]) + own
-    return summed if reduce == "sum" else summed.along(axis, sp.diags_array(1 / np.maximum(counts, 1)))
-
-
-def _index(_: Assembly, value: Value, indices: list[Any]) -> Value:
-    given = [(axis, index) for axis, index in enumerate(indices) if index is not None]
-    if len(given) != 1 or not op.is_constant(given[0][1]) or given[0][1].ndim != 1:
-        raise Unrepresentable("indexes by more than one plain list")
-    axis, index = given[0]
-    return linear(value).take(axis, np.flatnonzero(index) if index.dtype in (bool, np.uint8) else index)
-
-
-def _clamp(assembly: Assembly, value: Value, least: Any, most: Any = None) -> Value:
-    if most is not None or not op.is_constant(least) or np.size(least) != 1:
-        raise Unrepresentable("applies clamp, hardtanh, relu6 or max to more than a floor, as max aggregation does")
-    return op.at_least(value, float(np.ravel(least)[0])) if np.any(least) else assembly.relu(value)
-
-
-def _batch_norm(_: Assembly, value: Value, scale: Any, shift: Any, mean: Any, variance: Any, *rest: Any) -> Value:
-    if mean is None or (len(rest) == 3 and rest[0]):
-        raise Unrepresentable("applies batch_norm with the statistics of the batch, which depend on the features")
-    return op.batch_norm(value, scale, shift, mean, variance, rest[-1])
-
-
-def _norm(_: Assembly, value: Value, order: float, axes: Any, keep: bool, dtype: Any = None) -> Value:
-    if order != 1 or not op.reads_features(linear(value)):
-        raise Unrepresentable(f"applies normalize or norm with p={order:g}; only p=1 on the features is supported")
-    return op.total(value, axes, keep)
-
-
-def _transpose(_: Assembly, value: Value, first: int = 0, second: int = -1) -> Value:
-    order = list(range(len(linear(value).shape)))
-    order[first], order[second] = order[second], order[first]
-    return linear(value).permute(order)
-
-
-def _stack(_: Assembly, values: list[Any], axis: int) -> Value:
-    shape = np.expand_dims(
-        np.broadcast_to(0, next(linear(v) for v in values if not op.is_constant(v)).shape), axis
-    ).shape
-    return op.concatenate(
-        [value.reshape(shape) if op.is_constant(value) else linear(value).reshape(shape) for value in values], axis
-    )
-
-
-def _divide(_: Assembly, first: Value, second: Value, rounding: str | None = None) -> Value:
-    if rounding:
-        raise op.refusal("floor division")
-    return op.divide(first, second)
-
-
-def _total(mean: bool) -> Callable[..., Value]:
-    return lambda _, x, axes=None, keep=False, dtype=None: op.total(
-        x, axes if isinstance(axes, list) else None, keep, mean
-    )
-
-
-_RULES: dict[str, Callable[..., Value]] = {
-    **dict.fromkeys(_PRODUCTS, lambda _, first, second: op.matmul(first, second)),
-    **dict.fromkeys(["addmm", "_sparse_addmm"], _addmm),
-    **dict.fromkeys(["scatter_add", "scatter_reduce"], _scatter),
-    **dict.fromkeys(["clamp", "clamp_min", "maximum", "hardtanh"], _clamp),
-    **dict.fromkeys(["native_batch_norm", "_native_batch_norm_legit_no_training", "cudnn_batch_norm"], _batch_norm),
-    **dict.fromkeys(["t", "transpose"], _transpose),
-    **{name: lambda _, x, name=name: op.tail(x, name) for name in ("sigmoid", "log", "exp")},
-    "_softmax": lambda _, x, axis, *rest: op.tail(x, "softmax", axis),
-    "_log_softmax": lambda _, x, axis, *rest: op.tail(x, "log_softmax", axis),
-    "_sparse_mm_reduce_impl": _reduced_product,
-    "add": lambda _, first, second, alpha=1: _sum(first, second, alpha),
-    "sub": lambda _, first, second, alpha=1: _sum(first, second, -alpha),
-    "rsub": lambda _, first, second, alpha=1: _sum(second, first, -alpha),
-    "neg": lambda _, x: op.multiply(x, -1.0),
-    "mul": lambda _, first, second: op.multiply(first, second),
-    "div": _divide,
-    "relu": lambda assembly, x: assembly.relu(x),
-    "leaky_relu": lambda assembly, x, slope: assembly.relu(x, slope),
-    "_prelu_kernel": lambda assembly, x, slope: assembly.relu(x, slope),
-    "linalg_vector_norm": _norm,
-    "sum": _total(False),
-    "mean": _total(True),
-    "cat": lambda _, values, axis: op.concatenate(values, axis),
-    "stack": _stack,
-    "permute": lambda _, x, order: linear(x).permute(order),
-    "index": _index,
-    "index_select": lambda _, x, axis, index: linear(x).take(axis, index),
-    "index_add": lambda _, base, axis, index, x, alpha=1: op.scatter_add(base, axis, index, op.multiply(x, alpha)),
-    "select": lambda _, x, axis, index: linear(x).take(axis, np.array(index)),
-    "slice": lambda _, x, axis, *span: linear(x).take(axis, np.arange(linear(x).shape[axis])[slice(*span)]),
-}

@@ -142,12 +142,20 @@ class _Trainer:
         check_version(path, arrays.get("format", np.array(None)).tolist(), 1)
         if str(arrays.get("identity")) != self.identity:
             raise InputError(f"{path} is the checkpoint of a run with different settings; remove it or change --out")
+
+        def stored(key: str, shape: tuple[int, ...]) -> Tensor:
+            values = arrays.get(key, np.array(np.nan))
+            if values.shape != shape or values.dtype.kind not in "if" or not np.isfinite(values).all():
+                raise InputError(f"{path}: its array {key!r} is missing or damaged; remove the file to start again")
+            return torch.as_tensor(values.astype(float))
+
         state = {}
         for index, parameter in enumerate(self.parameters):
-            parameter.detach().copy_(torch.from_numpy(arrays[f"value{index}"]))
-            state[index] = {key: torch.from_numpy(arrays[f"{key}{index}"]) for key in _ADAM_STATE}
+            parameter.detach().copy_(stored(f"value{index}", parameter.shape))
+            shapes = {key: () if key == "step" else parameter.shape for key in _ADAM_STATE}
+            state[index] = {key: stored(f"{key}{index}", shape).float() for key, shape in shapes.items()}
         self.adam.load_state_dict(self.adam.state_dict() | {"state": state})
-        return int(arrays["done"])
+        return int(stored("done", ()))
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """The command line. Commands import what they need when they run, so that --help is instant."""
 
 import atexit
+import contextlib
 import gc
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -12,7 +14,7 @@ import click
 
 import gcnbench
 from gcnbench.cli import benchmarking, experiments, generating, solver
-from gcnbench.core.errors import InputError, SoundnessError, one_line
+from gcnbench.core.errors import InputError, SoundnessError, describe, one_line
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
@@ -23,7 +25,20 @@ def _print_name(context: click.Context, _: Any, wanted: bool) -> None:
         context.exit()
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        """Click would take an EOFError for Ctrl-C, and give a closed pipe the exit code of a wrong verifier."""
+        try:
+            return super().invoke(ctx)
+        except EOFError as error:
+            raise RuntimeError(f"a file or a pipe ended too soon ({error})") from error
+        except BrokenPipeError:
+            with contextlib.suppress(OSError):  # so that Python does not flush into the pipe again as it exits
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(128 + 13)  # as after SIGPIPE
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(gcnbench.__version__, message="%(version)s")
 @click.option(
     "--name", is_flag=True, is_eager=True, expose_value=False, callback=_print_name, help="Show the name and exit."
@@ -54,7 +69,7 @@ def _skip_last_collection() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-    """Exit codes: 1 for an unsound verifier, 2 for bad input, 130 when interrupted."""
+    """Exit codes: 1 for an unsound verifier, 2 for bad input, 3 for a fault of gcnbench, 130 when interrupted."""
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     # The libraries make a million objects that last. Looking for garbage among them is a fifth of a short command.
     thresholds = gc.get_threshold()
@@ -77,6 +92,10 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         _fail(f"error: {os.fsdecode(error.filename)}: {error.strerror}" if error.filename else f"error: {error}", 2)
     except MemoryError:
         _fail("error: out of memory; ask for fewer nodes or smaller budgets", 2)
+    except Exception as error:
+        if os.environ.get("GCNBENCH_TRACEBACK"):
+            traceback.print_exc()
+        _fail(f"internal error: {describe(error)}. This is a fault of gcnbench; GCNBENCH_TRACEBACK=1 shows where", 3)
     finally:
         signal.signal(signal.SIGTERM, previous)
         gc.set_threshold(*thresholds)

@@ -58,6 +58,7 @@ def _layer_kinds(context: Any, option: Any, text: str | None) -> list[bool] | No
     help="How a layer reads its neighbours; also mean-with-loops, sum-with-loops and symmetric-without-loops.",
 )
 @options.row_normalise
+@click.option("--output", metavar="NAME", help="The output of an ONNX file that holds the scores.")
 @click.option("--scores", type=options.PATH, help="Your own model's scores, to check the import against.")
 @click.option("--predictions", type=options.PATH, help="Or its predicted classes.")
 @options.selection
@@ -87,7 +88,7 @@ def generate(
     from gcnbench.instances.suites import built_in_suite
 
     graph, stated = given["graph"], Statement(**{field.name: given.pop(field.name) for field in fields(Statement)})
-    own = scores or predictions
+    own, graph_files = scores or predictions, " with ".join(str(file) for file in (graph, given["features"]) if file)
     for lacking, message in (
         (free and not portable, "--free needs --portable"),
         (
@@ -103,8 +104,8 @@ def generate(
         benchmarks = built_in_suite(str(suite), data, Selection(**given))
     else:
         dataset = dataset or load_dataset(str(suite), data)
-        outputs = Outputs.read(own, dataset.graph.node_count, are_classes=not scores) if own else None
-        model = import_file(weights, dataset, graph or suite, stated, outputs)
+        outputs = Outputs.read(own, dataset.node_ids, are_classes=not scores) if own else None
+        model = import_file(weights, dataset, graph_files or suite, stated, outputs)
         name = graph.stem if graph else f"{suite}-{weights.stem}"
         benchmarks = [make_benchmark(name, model, dataset, Selection(**given), synthetic=suite == "demo")]
     if portable:

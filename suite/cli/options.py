@@ -120,7 +120,11 @@ selection = together(
     local,
     flips,
     threat,
-    click.option("--nodes", callback=_nodes, metavar="0-99,250", help="Target nodes [default: all]."),
+    click.option(
+        "--nodes", callback=_nodes, metavar="0-99,250", help="Target nodes, by position from 0 [default: all]."
+    ),
+    click.option("--node-ids", callback=comma_list, metavar="A,B", help="Target nodes, by their ids in your files."),
+    click.option("--nodes-file", type=PATH, help="Target nodes, as a file of such ids, or a mask."),
     click.option("--tiers", callback=comma_list, metavar="A,B", help="Of a suite that has tiers [default: all]."),
     timeout,
 )

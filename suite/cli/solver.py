@@ -124,7 +124,8 @@ def supports(capability: str) -> None:
 
 @click.command()
 @click.argument("suite", metavar="SUITE|QUERY")
-@click.option("--node", "--nodes", type=int, metavar="N", help="The node of a SUITE.")
+@click.option("--node", "--nodes", type=int, metavar="N", help="The node of a SUITE, by position from 0.")
+@click.option("--node-id", metavar="ID", help="Or by its id in your files.")
 @click.option("--budget", "--budgets", type=options.COUNT, metavar="N", help="Its global budget [default: 10].")
 @click.option(
     "--network", multiple=True, callback=_one_network, metavar="NAME=MODEL.onnx", help="The network of a QUERY file."
@@ -146,10 +147,10 @@ def explain(
     if (
         any(value not in (None, ()) and value is not False for value in asked.values())
         if network
-        else asked["node"] is None
+        else (asked["node"] is None) == (asked["node_id"] is None)
     ):
         raise InputError(
-            "give a SUITE with --node, or a QUERY file with --network, which states its own node and budgets"
+            "give a SUITE with --node or --node-id, or a QUERY file with --network, which states its node and budgets"
         )
     if network:
         model, query = _open_instance(Path(suite), network)
@@ -164,7 +165,12 @@ def explain(
         given = {"total": 10 if asked["budget"] is None else asked["budget"], "local": asked["local"]}
         given |= {"flips": asked["flips"], "isolate": threat.isolate or None}
         budget = replace(stated, **{key: value for key, value in given.items() if value is not None})
-        item = Properties.sweep(model, [budget], [asked["node"]])[0]
+        nodes = (
+            [asked["node"]]
+            if asked["node_id"] is None
+            else Selection(node_ids=[asked["node_id"]]).chosen_nodes(model, names)
+        )
+        item = Properties.sweep(model, [budget], nodes)[0]
     entries = [entry for entry in entries if verifiers or entry.serves(model)]
     for paragraph in paragraphs(model, item, entries, timeout or DEFAULT_TIMEOUT, names):
         click.echo(paragraph + "\n")

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,7 +18,7 @@ from gcnbench.core.threats import Perturb
 from gcnbench.core.topology import Topology
 
 # What an instance may have beyond a plain GCN under flips of features, in the words of `Verifier.understands`.
-BLOCKS, ROW_NORMALISED, EDGES = ABILITIES = "blocks", "row-normalised", "edges"
+BLOCKS, ROW_NORMALISED, EDGES, REVERSED_FLOW = ABILITIES = "blocks", "row-normalised", "edges", "reversed-flow"
 _NO_RULE = (
     "it holds its aggregation as a fixed matrix, so how that follows from the edges is not known; "
     "import the model with its graph, or generate its folder with --perturb edges"
@@ -47,6 +47,13 @@ def checked_nodes(node_count: int, nodes: Any) -> Array:
     return chosen.ravel().astype(np.int64)
 
 
+class Original(Protocol):
+    """The user's own model, from which a network was imported."""
+
+    def check(self, perturb: Perturb, flips: Array) -> None:
+        """Raise InputError if it gives other scores than the imported network after these flat flips."""
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """Layers, with a ReLU after every one but the last, or blocks, on a graph.
@@ -58,7 +65,12 @@ class Model:
     graph: Graph
     layers: Sequence[Any]
     on_edges: "Model | str" = field(default=_NO_RULE, init=False, repr=False)  # no changed copy may keep it
+    original: Original | None = field(default=None, init=False, repr=False)  # nor this
     blocks: tuple[Block, ...] = field(init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The user's model stays in the process that imported it."""
+        return vars(self) | {"original": None}
 
     def __post_init__(self) -> None:
         given = tuple(self.layers)
@@ -97,6 +109,7 @@ class Model:
         """What a verifier must understand beyond a plain GCN."""
         has = {BLOCKS: isinstance(self.layers[0], Block), ROW_NORMALISED: self.graph.row_normalised}
         has[EDGES] = self.graph.topology is not None
+        has[REVERSED_FLOW] = self.graph.topology is not None and self.graph.topology.reversed_flow
         return frozenset(word for word, present in has.items() if present)
 
     @cached_property
@@ -115,9 +128,11 @@ class Model:
     def with_blocks(self, change: Callable[[Block], Block], graph: Graph | None = None) -> "Model":
         return Model(graph or self.graph, [change(block) for block in self.blocks])
 
-    def knowing(self, on_edges: "Model | str") -> "Model":
+    def knowing(self, on_edges: "Model | str", original: Original | None = None) -> "Model":
+        """A copy that has these two fields set."""
         model = replace(self)
         object.__setattr__(model, "on_edges", on_edges)
+        object.__setattr__(model, "original", original)
         return model
 
     def under(self, perturb: Perturb) -> "Model":
@@ -125,7 +140,7 @@ class Model:
         if perturb == self.graph.threat.perturb:
             return self
         if perturb == "features":
-            return Model(replace(self.graph, topology=None), self.layers).knowing(self)
+            return Model(replace(self.graph, topology=None), self.layers).knowing(self, self.original)
         if isinstance(self.on_edges, str):
             raise InputError(f"this network cannot be verified under flips of edges: {self.on_edges}")
         return self.on_edges
@@ -134,10 +149,16 @@ class Model:
         """The model in which just these (source, target) pairs can change, by deletion or by addition."""
         given, model = np.asarray(plain_array(pairs)), self.under("edges")
         if given.size and (given.shape[1:] != (2,) or given.dtype.kind not in "iu"):
-            raise InputError(f"the fragile pairs must be whole numbers of shape [pairs, 2], not {list(given.shape)}")
+            raise InputError(
+                f"the fragile pairs must be whole numbers of shape [pairs, 2], not {list(given.shape)}; "
+                "transpose an edge_index"
+            )
         topology = cast(Topology, model.graph.topology).with_fragile(given.reshape(-1, 2).astype(np.int64))
-        changed = Model(replace(model.graph, topology=topology), model.layers)
-        return changed if model is self else self.knowing(changed)
+        if self.original is not None:  # with the largest degrees that these pairs allow, and with the least
+            self.original.check("edges", topology.fragile[~topology.deletable])
+            self.original.check("edges", topology.fragile[topology.deletable])
+        changed = Model(replace(model.graph, topology=topology), model.layers).knowing(_NO_RULE, self.original)
+        return changed if model is self else self.knowing(changed, self.original)
 
     def among(self, nodes: Array, graph: Graph | None = None) -> "Model":
         """The same weights on the graph of some nodes."""
@@ -179,7 +200,8 @@ class Model:
         last = self.blocks[-1]
         terms = [replace(term, weight=term.weight * [0, 1] + 0.0) for term in last.terms]
         on_edges = self.on_edges if isinstance(self.on_edges, str) else self.on_edges.with_two_classes()
-        return Model(self.graph, [*self.blocks[:-1], Block(terms, last.bias * [0, 1] + 0.0)]).knowing(on_edges)
+        model = Model(self.graph, [*self.blocks[:-1], Block(terms, last.bias * [0, 1] + 0.0)])
+        return model.knowing(on_edges, self.original)
 
     def receptive_fields(self, nodes: ArrayLike) -> sp.csr_array:
         """A boolean matrix with a row for each of `nodes`, true at the nodes whose features reach it."""
@@ -222,6 +244,8 @@ class Model:
         if topology := self.graph.topology:
             whole += [[len(topology.edges), len(topology.fragile), topology.directed], topology.edges, topology.fragile]
             real += [np.append(topology.rules[number][:2], topology.rules[number].loops) for number in used]
+            if topology.reversed_flow:
+                whole.append([-1])
         digest = hashlib.sha256()
         for part in [*(np.asarray(w, "<i8") for w in whole), *(np.asarray(r, "<f4") for r in real)]:
             digest.update(part.tobytes())

@@ -153,6 +153,12 @@ def _budget_columns(model: Model, budgets: Sequence[Budget]) -> list[Array]:
     threat = model.graph.threat
     for budget in (budget for budget in budgets if budget.perturb != threat.perturb):
         raise InputError(f"the budget is for flips of {budget.perturb}, but the model is for those of {threat.perturb}")
+    topology = model.graph.topology
+    if topology and not topology.may_isolate and any(budget.isolate for budget in budgets):
+        raise InputError(
+            "the model gives NaN once a node has lost its last edge, so no node may be isolated; "
+            "to allow that, clamp the degree that it divides by at 1"
+        )
     return [
         np.array([budget.total for budget in budgets], np.int64),
         np.array([threat.unlimited if budget.local is None else budget.local for budget in budgets], np.int64),

@@ -54,7 +54,8 @@ def _as_matrix(arcs: Array, nodes: int) -> sp.csr_array:
 class Topology(Threat):
     """A flip is (source, target). On an undirected graph it stands for both arcs, and has the lower node first.
 
-    Self-loops belong to the rules, and never change.
+    An *arc* carries messages from a sender to a receiver. That is from an edge's source to its target, or with
+    `reversed_flow` the other way. Self-loops belong to the rules, and never change.
     """
 
     bits: sp.csr_array
@@ -62,6 +63,8 @@ class Topology(Threat):
     fragile: Array  # the same; those that are edges can be deleted, and the others added
     directed: bool
     rules: Sequence[Rule]  # one for each operator
+    reversed_flow: bool = False  # only on a directed graph
+    may_isolate: bool = True  # false if the user's model has no scores once a node has lost its last edge
 
     perturb = "edges"
     pair = "(node, node)"
@@ -112,9 +115,12 @@ class Topology(Threat):
         return np.bincount(np.concatenate(np.divmod(flips, self.width)), minlength=self.width)
 
     def arcs_of(self, flips: Array) -> Array:
-        """The flips as they are, and on an undirected graph then their reverses."""
-        first, second = np.divmod(flips, self.width)
-        return flips if self.directed else np.concatenate([flips, second * self.width + first])
+        """As flat (sender, receiver) pairs. On an undirected graph, the arcs of all flips and then their reverses."""
+        source, target = np.divmod(flips, self.width)
+        reverses = target * self.width + source
+        if not self.directed:
+            return np.concatenate([flips, reverses])
+        return reverses if self.reversed_flow else flips
 
     @property
     def fixed_arcs(self) -> Array:
@@ -207,4 +213,4 @@ class Topology(Threat):
         flips, fragile = pairs @ [len(nodes), 1], np.isin(known, self.fragile) & (touching[0] | touching[1] & ~present)
         rules = [rule._replace(loops=rule.loops[nodes]) for rule in self.rules]
         edges = np.sort(flips[touching[1] & present])
-        return nodes, Topology(self.bits[nodes], edges, np.sort(flips[fragile]), self.directed, rules)
+        return nodes, replace(self, bits=self.bits[nodes], edges=edges, fragile=np.sort(flips[fragile]), rules=rules)

@@ -19,6 +19,7 @@ from gcnbench.core.property import Budget, Flips, Properties
 from gcnbench.formats.files import claim_folder, read_json, read_npz, write_json, write_npz, write_text
 from gcnbench.formats.known_answers import witness_text
 from gcnbench.formats.layout import COLLECTIVE_MANIFEST, CURVE
+from gcnbench.formats.manifests import CollectiveManifest
 from gcnbench.harness.api import verdicts
 from gcnbench.harness.manifest import environment
 from gcnbench.harness.referee import DEFAULT_SECONDS, Claim, Referee
@@ -61,6 +62,13 @@ def _radii(folder: Path, model: Model, entry: Entry, question: Question, jobs: i
     search = LimitSearch.start(nodes, max(question.budgets))
     if state.exists():
         saved = read_npz(state)
+        columns = [saved.get(name, np.empty(0)) for name in ("certified", "failed")]
+        if not all(
+            x.shape == (nodes,) and x.dtype.kind == "i" and -1 <= x.min() <= x.max() <= search.cap + 1 for x in columns
+        ):
+            raise InputError(
+                f"{state}: it does not hold a limit for each of the {nodes:,} nodes; remove it to start again"
+            )
         search = LimitSearch(saved["certified"], saved["failed"], search.cap)
     with (
         Session(entry, model, default_conditions(jobs)) as session,
@@ -90,8 +98,7 @@ def _radii(folder: Path, model: Model, entry: Entry, question: Question, jobs: i
 def stored_timeout(folder: Path, default: float) -> float:
     """That of the work in a folder, which can only be resumed with the same."""
     path = folder / COLLECTIVE_MANIFEST
-    timeout = read_json(path, 2).get("settings", {}).get("timeout") if path.exists() else None
-    return timeout if isinstance(timeout, int | float) else default
+    return read_json(path, 1, CollectiveManifest)["settings"]["timeout"] if path.exists() else default
 
 
 def certify_collectively(

@@ -1,7 +1,9 @@
 """Opening and writing files, within the limits that every reader shares."""
 
 import json
+import lzma
 import os
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -9,11 +11,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, one_line
+from gcnbench.formats.manifests import WithSettings
 
+LATEST_VERSION = 3  # of benchmark folders and their networks
 MAX_BINARY_BYTES = 2**31 - 1  # also the limit of an ONNX file's encoding
 MAX_UNPACKED_BYTES = 4 * 2**30
 MAX_TEXT_BYTES = 2**30
@@ -21,6 +26,9 @@ MAX_NODES = 50_000_000
 MAX_FEATURES = 10_000_000
 MAX_LAYERS = 128
 MAX_WIDTH = 8192
+# What NumPy and zipfile raise on a file that is damaged.
+DAMAGED_ARRAY = (ValueError, TypeError, OverflowError, EOFError, OSError, SyntaxError, tokenize.TokenError, MemoryError)
+DAMAGED_ZIP = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, ValueError, EOFError, OSError)
 
 
 def check_file(path: Path, limit: int = MAX_BINARY_BYTES) -> None:
@@ -42,13 +50,36 @@ def check_shape(nodes: int, features: int, widths: list[int]) -> None:
             raise InputError(f"{size:,} {what} are outside the limit of {limit:,}")
 
 
+def check_array_shape(shape: tuple[int, ...]) -> None:
+    """An array without entries takes no room in its file, however many rows it claims."""
+    if 0 in shape and max(shape) > 3:
+        raise InputError(f"an array of shape {list(shape)} holds nothing")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Names `path` in an OSError from the block. That of a full disk names no file."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None and error.errno is not None:
+            error.filename = str(path)
+        raise
+
+
+def append_bytes(path: Path, content: bytes) -> None:
+    with writing(path), path.open("ab") as stream:
+        stream.write(content)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A scratch path that becomes `path` if the block succeeds, so that nobody sees half a file."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        yield partial
+        with writing(path):
+            yield partial
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -65,17 +96,23 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 def check_version(path: Path, found: object, known: int) -> None:
     if found not in range(1, known + 1):
-        raise InputError(f"{path}: format version {found} is not one that this release reads (up to {known})")
+        raise InputError(
+            f"{path}: format version {one_line(found, 40)} is not one that this release reads (up to {known})"
+        )
 
 
-def read_json(path: Path, version: int) -> dict[str, Any]:
-    """One of our own JSON files, of a format up to `version`."""
+def read_json(path: Path, version: int, entries: Any = WithSettings) -> dict[str, Any]:
+    """One of our own JSON files, of a format up to `version`. `entries` is a type from manifests.py."""
     check_file(path, 64 * 2**20)
     try:
         content = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON ({one_line(error)})") from None
     check_version(path, content.get("format") if isinstance(content, dict) else None, version)
+    try:
+        msgspec.convert(content, entries)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise InputError(f"{path}: an entry is missing or damaged ({one_line(error)})") from None
     return content
 
 
@@ -91,7 +128,7 @@ def claim_folder(folder: Path, manifest: str, settings: Mapping[str, Any], outpu
     refuse_foreign(folder, manifest, outputs)
     if not (path := folder / manifest).exists():
         return False
-    stored, wanted = read_json(path, 2).get("settings", {}), json.loads(json.dumps(settings))
+    stored, wanted = read_json(path, LATEST_VERSION).get("settings", {}), json.loads(json.dumps(settings))
     if stored != wanted:
         raise InputError(
             f"{folder} holds work with different settings ({_change(stored, wanted)}); choose another --out"
@@ -121,7 +158,8 @@ def read_npz(path: Path, keys: list[str] | None = None) -> dict[str, Array]:
             for key, item in members.items():
                 with archive.open(item) as stream:
                     arrays[key] = np.lib.format.read_array(stream, allow_pickle=False)
-    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, MemoryError, RuntimeError) as error:
+                check_array_shape(arrays[key].shape)
+    except (*DAMAGED_ZIP, *DAMAGED_ARRAY) as error:
         raise InputError(f"{path}: not a readable .npz file of plain arrays ({one_line(error)})") from None
     return arrays
 

@@ -1,9 +1,10 @@
 """Benchmark folders in VNN-COMP's layout, and the same thing held in memory."""
 
 import re
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -17,15 +18,15 @@ from gcnbench.core.model import Model
 from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.rounding import check_range
-from gcnbench.formats.files import claim_folder, read_json, replacing, write_json, write_text
+from gcnbench.formats.files import LATEST_VERSION, claim_folder, read_json, replacing, write_json, write_text, writing
 from gcnbench.formats.known_answers import ANSWERS, AnswerFile, Answers, Known, NetworkAnswers, answers_text, path_key
 from gcnbench.formats.onnx_read import from_onnx, load_model
 from gcnbench.formats.onnx_write import format_version, to_onnx
+from gcnbench.formats.packed import read_unpacked, stored_path, unpacked_name
 from gcnbench.formats.properties import property_text, read_query
 from gcnbench.formats.text import as_cell, csv_text, from_cell, parse_number, read_rows
 
 MANIFEST = "benchmark.json"
-FORMAT_VERSION = 2
 _ABOUT: dict[str, Any] = {"builtin": str, "synthetic": bool, "accuracy": (int, float), "preparation": list}
 
 
@@ -40,6 +41,7 @@ class Benchmark:
     timeouts: Array
     about: Mapping[str, Any] = field(default_factory=dict)  # for reports only; no verdict depends on it
     answers: Answers | None = None
+    folder: Path | None = None  # that it was read from
 
     @classmethod
     def in_memory(cls, name: str, model: Model, properties: Properties, timeout: float, **about: Any) -> "Benchmark":
@@ -59,7 +61,7 @@ class Benchmark:
         return [known.get(self.properties[row], nothing) if known else nothing for row in range(len(self.properties))]
 
     def onnx_bytes(self) -> bytes:
-        return self.onnx if isinstance(self.onnx, bytes) else self.onnx.read_bytes()
+        return self.onnx if isinstance(self.onnx, bytes) else read_unpacked(self.onnx)
 
     def identity(self) -> dict[str, Any]:
         limits = [float(self.timeouts.min()), float(self.timeouts.max())]
@@ -103,22 +105,31 @@ def write_folder(folder: Path, benchmarks: list[Benchmark]) -> None:
         for row in tqdm(range(len(benchmark.properties)), f"writing {benchmark.name}", leave=False, disable=None):
             item = benchmark.properties[row]
             query = f"vnnlib/{property_stem(benchmark.name, item)}.vnnlib"
-            (folder / query).write_text(property_text(benchmark.model, item), newline="\n")
+            with writing(folder / query):
+                (folder / query).write_text(property_text(benchmark.model, item), newline="\n")
             rows.append((network, query, benchmark.timeouts[row]))
     write_instances(folder, rows, benchmarks)
 
 
-def _inside(folder: Path, cell: str) -> Path:
+def _entries_by_lower_name(folder: Path) -> dict[str, list[Path]]:
+    entries = defaultdict(list)
+    for entry in folder.iterdir() if folder.is_dir() else []:
+        entries[entry.name.lower()].append(entry)
+    return entries
+
+
+def _inside(
+    folder: Path, cell: str, entries_of: Callable[[Path], dict[str, list[Path]]] = _entries_by_lower_name
+) -> Path:
     """Resolve a listed path as Windows would, with either slash and in any letter case, but only within the folder."""
     relative = Path(cell.replace("\\", "/"))
     if relative.is_absolute() or ".." in relative.parts or re.match(r"\w:", cell):
         raise InputError(f"{one_line(cell)!r} must be a relative path inside the benchmark folder")
-    path = folder / relative
+    path = stored_path(folder / relative)
     if not path.exists():
         path = folder
         for part in relative.parts:
-            entries = path.iterdir() if path.is_dir() and not (path / part).exists() else []
-            alike = [entry for entry in entries if entry.name.lower() == part.lower()]
+            alike = [] if (path / part).exists() else entries_of(path).get(part.lower(), [])
             path = alike[0] if len(alike) == 1 else path / part
     if not path.resolve().is_relative_to(folder.resolve()):
         raise InputError(f"{one_line(cell)!r} is a link to somewhere outside the benchmark folder")
@@ -137,7 +148,7 @@ def _listed(listing: Path) -> Iterator[tuple[int, str, str, float]]:
 
 
 def _read_about(path: Path) -> dict[str, dict[str, Any]]:
-    about = read_json(path, FORMAT_VERSION).get("about", {})
+    about = read_json(path, LATEST_VERSION).get("about", {})
     if not isinstance(about, dict) or not all(isinstance(notes, dict) for notes in about.values()):
         raise InputError(f"{path}: 'about' must hold a table for each network")
     for notes in about.values():
@@ -166,25 +177,28 @@ def read_folder(folder: Path) -> list[Benchmark]:
     models: dict[Path, Model] = {}
     found: dict[Path, list[tuple[str, Property, float]]] = {}
     paths: dict[str, Path] = {}
+    entries_of = cache(_entries_by_lower_name)
     for line, network, query, seconds in tqdm(list(_listed(listing)), f"reading {folder}", leave=False, disable=None):
         with located(f"{listing}, line {line}"):
-            path = paths[network] = paths.get(network) or _inside(folder, network)
+            path = paths[network] = paths.get(network) or _inside(folder, network, entries_of)
             if path not in models:
                 models[path], found[path] = load_model(path), []
                 with located(path):
                     check_range(models[path])
-            found[path].append((path_key(query), read_query(_inside(folder, query), models[path]).property, seconds))
+            item = read_query(_inside(folder, query, entries_of), models[path]).property
+            found[path].append((path_key(query), item, seconds))
     if not found:
         raise InputError(f"{listing}: it lists no instance; each row is onnx,vnnlib,timeout")
     users = Counter(query for rows in found.values() for query in {query for query, _, _ in rows})
     shared, benchmarks = frozenset(query for query, count in users.items() if count > 1), []
-    file = AnswerFile(folder / ANSWERS)
+    networks = {path: path_key(path.relative_to(folder).as_posix()) for path in models}
+    file = AnswerFile(folder / ANSWERS, [(networks[path], query) for path in found for query, _, _ in found[path]])
     for path, model in models.items():
         queries, items, timeouts = zip(*found[path], strict=True)
-        network = path_key(path.relative_to(folder).as_posix())
-        answers = NetworkAnswers(file, network, dict(zip(queries, items, strict=True)), shared)
-        notes = about.get(path.stem, {}), answers if answers.path.exists() else None
-        benchmarks.append(Benchmark(path.stem, path, model, Properties.of(model, items), np.array(timeouts), *notes))
+        answers = NetworkAnswers(file, networks[path], dict(zip(queries, items, strict=True)), shared)
+        name = unpacked_name(path).stem
+        notes = about.get(name, {}), answers if answers.path.exists() else None
+        benchmarks.append(Benchmark(name, path, model, Properties.of(model, items), np.array(timeouts), *notes, folder))
     return benchmarks
 
 

@@ -4,7 +4,7 @@ import re
 import zipfile
 from pathlib import Path
 
-from gcnbench.formats.files import check_file
+from gcnbench.formats.files import DAMAGED_ZIP, check_file
 
 GZIP, NPY, NPZ, ONNX = "a gzip file", "a NumPy .npy file", "a NumPy .npz file", "an ONNX file"
 TORCH, MATRIX_MARKET = "a file from torch.save", "a Matrix Market file"
@@ -46,7 +46,7 @@ def kind_of_file(path: Path) -> str:
     try:
         with zipfile.ZipFile(path) as archive:
             names = " ".join(archive.namelist()) + " "
-    except (zipfile.BadZipFile, ValueError, NotImplementedError):
+    except DAMAGED_ZIP:
         return ""
     members = {"data.pkl ": TORCH, ".npy ": NPZ, "xl/workbook": "an Excel workbook"}
     return next((kind for member, kind in members.items() if member in names), "a zip archive")

@@ -1,13 +1,13 @@
 """A benchmark folder's answers.csv: each property's answer, where it is known, its tier, and the witness of a `sat`."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
-from gcnbench.core.errors import InputError, located, one_line
+from gcnbench.core.errors import InputError, located, one_line, say
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Property
 from gcnbench.formats.answers import WORDS
@@ -65,8 +65,8 @@ def answers_text(answers: Iterable[tuple[str, Known]]) -> str:
 
 
 def path_key(cell: str) -> str:
-    """Listed paths match with either slash, and in any letter case."""
-    return cell.replace("\\", "/").lower().removeprefix("./")
+    """Listed paths match with either slash, in any letter case, and gzipped or not."""
+    return cell.replace("\\", "/").lower().removeprefix("./").removesuffix(".gz")
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,18 @@ class AnswerFile:
     """It is read once for all networks, and only when a run needs it."""
 
     path: Path
+    instances: Sequence[tuple[str, str]]  # the folder's networks and properties, by `path_key`
+
+    def _warn_unless_any_fits(self, rows: list[tuple[int, dict[str, str]]]) -> None:
+        fitting = {*self.instances, *(("", query) for _, query in self.instances)}
+        named = [(path_key(row.get("onnx", "")), path_key(row.get("vnnlib", ""))) for _, row in rows]
+        if named and fitting.isdisjoint(named):
+            network, query = self.instances[0]
+            theirs, ours = " ".join(named[0]), f"{network} {query}" if named[0][0] else query
+            say(
+                f"{self.path}: none of its {len(rows):,} rows is for an instance of this folder, so no known answer or "
+                f"tier is used. It has {one_line(theirs)!r}, where instances.csv has paths like {one_line(ours)!r}."
+            )
 
     @cached_property
     def rows(self) -> list[tuple[int, dict[str, str]]]:
@@ -81,7 +93,9 @@ class AnswerFile:
         head = [cell.lower() for cell in next(rows, (0, []))[1]]
         if not {"vnnlib", "answer"} <= set(head):
             raise InputError(f"{self.path}: its first row must name the columns vnnlib and answer")
-        return [(line, dict(zip(head, cells, strict=False))) for line, cells in rows]
+        named = [(line, dict(zip(head, cells, strict=False))) for line, cells in rows]
+        self._warn_unless_any_fits(named)
+        return named
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,10 @@ def read_topology(
         raise InputError("its lists of pairs and arcs have unequal lengths")
     fragile = ends[: len(deletable)] * nodes + ends[len(deletable) :]
     fixed = slice(len(fragile) * (1 + both_ways), len(source) - nodes)
+    reversed_flow = not both_ways and not np.array_equal(source[: len(fragile)], ends[: len(fragile)])
+    if reversed_flow:
+        source, target = target, source
     kept = (source * nodes + target)[fixed][(source < target)[fixed] | (not both_ways)]
     powers = ([float(constant(f"{side}_power{n}").sum()) for n in numbers] for side in ("target", "source"))
     rules = list(map(Rule, *powers, [constant(f"loops{n}") for n in numbers]))
-    return Topology(bits, np.sort(np.append(fragile[deletable], kept)), fragile, not both_ways, rules)
+    return Topology(bits, np.sort(np.append(fragile[deletable], kept)), fragile, not both_ways, rules, reversed_flow)

@@ -19,18 +19,20 @@ from gcnbench.core.graph import Graph
 from gcnbench.core.layers import FEATURES, Block, Term
 from gcnbench.core.model import Model
 from gcnbench.core.topology import Topology
-from gcnbench.formats.files import check_file, check_shape
+from gcnbench.formats.files import LATEST_VERSION, check_shape
+from gcnbench.formats.foreign_onnx import check_names
 from gcnbench.formats.onnx_edges import read_topology
 from gcnbench.formats.onnx_write import OPSET, EdgeList, Parts, build
+from gcnbench.formats.packed import read_unpacked
 
 _NOT_NATIVE = "this is not a native gcnbench network (a portable one is for other tools)"
 
 
 def load_model(path: str | PathLike[str]) -> Model:
     """The model in a native ONNX file."""
-    check_file(Path(path))
+    content = read_unpacked(Path(path))
     with located(path):
-        return from_onnx(Path(path).read_bytes())
+        return from_onnx(content)
 
 
 def from_onnx(content: bytes) -> Model:
@@ -40,8 +42,11 @@ def from_onnx(content: bytes) -> Model:
         raise InputError("not an ONNX file, or a truncated one") from None
     if not proto.graph.node or not proto.opset_import:
         raise InputError("not an ONNX file, or a truncated one: it has no graph or no opset")
-    if proto.producer_name == "gcnbench" and proto.model_version > 2:
-        raise InputError(f"format version {proto.model_version} is not one that this release reads (up to 2)")
+    if proto.producer_name == "gcnbench" and proto.model_version > LATEST_VERSION:
+        raise InputError(
+            f"format version {proto.model_version} is not one that this release reads (up to {LATEST_VERSION})"
+        )
+    check_names(proto)
     found = _Index(proto.graph)
     if len(proto.graph.input) != 1 or len(proto.graph.output) != 2:
         raise InputError(f"expected one input and the outputs score and used; {_NOT_NATIVE}")
@@ -185,7 +190,11 @@ def _parts(found: _Index) -> Parts:
 
 
 def _attributes(node: NodeProto) -> list[tuple[str, object]]:
-    return sorted(((item.name, helper.get_attribute_value(item)) for item in node.attribute), key=lambda item: item[0])
+    try:
+        named = [(item.name, helper.get_attribute_value(item)) for item in node.attribute]
+    except ValueError:
+        raise InputError(f"the operator {one_line(node.op_type)} has an attribute without a value") from None
+    return sorted(named, key=lambda item: item[0])
 
 
 def _compare(found: _Index, native: _Index) -> None:

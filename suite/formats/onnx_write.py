@@ -11,7 +11,7 @@ from onnx import ModelProto, TensorProto
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError
 from gcnbench.core.layers import Block, Term
-from gcnbench.core.model import Model
+from gcnbench.core.model import REVERSED_FLOW, Model
 from gcnbench.core.topology import Topology
 from gcnbench.formats.files import MAX_BINARY_BYTES, check_shape
 from gcnbench.formats.onnx_edges import flip_edges
@@ -21,7 +21,9 @@ OPSET = 17
 
 
 def format_version(model: Model) -> int:
-    """Of every file that holds the model. A plain GCN stays at 1, which the first release reads."""
+    """Of every file that holds the model: the first version that could, so that earlier releases read what they can."""
+    if REVERSED_FLOW in model.needs:
+        return 3
     return 2 if model.needs else 1
 
 

@@ -42,8 +42,8 @@ def _parse(content: bytes, columns: Columns) -> pd.DataFrame:
     return frame
 
 
-def _whole_rows(text: str, width: int) -> str:
-    """Without a last row that a kill or a copy cut short."""
+def _whole_rows(text: str, width: float) -> str:
+    """Without a last row that a kill or a copy cut short: one with no line break, and fewer than `width` cells."""
     start, _, last = text.rpartition("\n")
     return text + "\n" if last and max(map(last.count, DELIMITERS)) >= width - 1 else start + "\n"
 
@@ -63,9 +63,9 @@ def _number(cell: str, kind: str, decimal_commas: bool) -> str:
     return "" if math.isnan(number) else repr(number)
 
 
-def _respelled(path: Path, columns: Columns, optional: Collection[str]) -> tuple[bytes, list[int]]:
+def _respelled(path: Path, columns: Columns, optional: Collection[str], whole_width: float) -> tuple[bytes, list[int]]:
     """The table as gcnbench would have written it, and the line that each row came from."""
-    text = _whole_rows(read_text(path, _MOST_BYTES), len(columns) - len(optional))
+    text = _whole_rows(read_text(path, _MOST_BYTES), whole_width)
     rows = list(split_rows(text, path))
     head = [cell.lower() for cell in rows[0][1]] if rows else []
     for name in columns:
@@ -97,13 +97,19 @@ def _respelled(path: Path, columns: Columns, optional: Collection[str]) -> tuple
     return csv_text(table).encode(), [line for line, _ in rows]
 
 
-def read_table(path: Path, columns: Columns, optional: Collection[str] = ()) -> pd.DataFrame:
-    """Indexed by line. `attrs["plain"]` says whether the file is as we write it, but for the end of its last line."""
+def read_table(
+    path: Path, columns: Columns, optional: Collection[str] = (), needs_line_break: bool = False
+) -> pd.DataFrame:
+    """Indexed by line. `attrs["plain"]` says whether the file is as we write it, but for the end of its last line.
+
+    With `needs_line_break`, a last row without one is dropped, since its last cell may have been cut short.
+    """
     check_file(path, _MOST_BYTES)
+    whole_width = math.inf if needs_line_break else len(columns)
     content = path.read_bytes()
     if content.startswith(_heading(columns).encode()) and b"\r" not in content:
         end = content.rfind(b"\n") + 1
-        last = _whole_rows(content[end:].decode(errors="ignore"), len(columns)).lstrip("\n")
+        last = _whole_rows(content[end:].decode(errors="ignore"), whole_width).lstrip("\n")
         try:
             frame = _parse(content[:end] + last.encode(), columns)
             if len(frame) != content.count(b"\n") - 1 + bool(last):
@@ -114,7 +120,7 @@ def read_table(path: Path, columns: Columns, optional: Collection[str] = ()) -> 
             frame.index += 2
             frame.attrs["plain"] = True
             return frame
-    content, lines = _respelled(path, columns, optional)
+    content, lines = _respelled(path, columns, optional, whole_width - len(optional))
     frame = _parse(content, columns).set_axis(lines)
     frame.attrs["plain"] = False
     return frame

@@ -1,11 +1,14 @@
-"""Reads a pickle as plain data. Nothing is imported and nothing is called: a call stays a record of itself."""
+"""Reads a pickle as plain data. Nothing is imported and nothing is called: a call stays a record of itself.
+
+Tuples and sets become lists, which nothing can hash: hashing a deeply nested tuple crashes Python, or never ends.
+"""
 
 import pickletools
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
 _CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False}
-_EMPTY = {"EMPTY_DICT": dict, "EMPTY_LIST": list, "EMPTY_SET": list, "EMPTY_TUPLE": tuple}
+_EMPTY = {"EMPTY_DICT": dict, "EMPTY_LIST": list, "EMPTY_SET": list, "EMPTY_TUPLE": list}
 _LITERALS = ("INT", "LONG", "FLOAT", "STRING", "UNICODE", "BYTE")
 
 
@@ -40,8 +43,8 @@ class Outside:
 def _fill(container: Any, items: list[Any]) -> None:
     if isinstance(container, dict):
         for key, value in zip(items[::2], items[1::2], strict=True):
-            # Hashing a tuple that holds another many times over could take for ever.
-            container[object() if isinstance(key, tuple) else key] = value
+            is_plain = isinstance(key, str) or (isinstance(key, int) and abs(key) < 2**31)
+            container[key if is_plain else f"entry {len(container)}"] = value
     else:
         (container.items if isinstance(container, Call) else container).extend(items)
 
@@ -72,9 +75,9 @@ def read_pickle(stream: BinaryIO, outside: list[Outside] | None = None) -> Any:
                 case "GET" | "BINGET" | "LONG_BINGET":
                     stack.append(memo[argument])  # type: ignore[index]
                 case "TUPLE" | "FROZENSET":
-                    stack.append(tuple(since(marks.pop())))
+                    stack.append(since(marks.pop()))
                 case "TUPLE1" | "TUPLE2" | "TUPLE3":
-                    stack.append(tuple(since(len(stack) - int(name[-1]))))
+                    stack.append(since(len(stack) - int(name[-1])))
                 case "APPEND" | "SETITEM" | "APPENDS" | "SETITEMS" | "ADDITEMS":
                     items = since(marks.pop() if name.endswith("S") else len(stack) - 1 - (name == "SETITEM"))
                     _fill(stack[-1], items)
@@ -84,7 +87,7 @@ def read_pickle(stream: BinaryIO, outside: list[Outside] | None = None) -> Any:
                     stack.append(Name(".".join(since(len(stack) - 2))))
                 case "REDUCE" | "NEWOBJ":
                     call = Call(*since(len(stack) - 2))
-                    stack.append({} if call.path == "collections.OrderedDict" and call.arguments == () else call)
+                    stack.append({} if call.path == "collections.OrderedDict" and call.arguments == [] else call)
                 case "BUILD":
                     state = stack.pop()
                     if isinstance(stack[-1], Call):

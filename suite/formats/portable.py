@@ -12,7 +12,7 @@ from gcnbench.core.layers import FEATURES, Term
 from gcnbench.core.model import Model
 from gcnbench.core.property import Property
 from gcnbench.core.threats import as_pairs
-from gcnbench.formats.files import MAX_BINARY_BYTES, write_text
+from gcnbench.formats.files import MAX_BINARY_BYTES, replacing, write_text
 from gcnbench.formats.folder import Benchmark, file_stem, property_stem, start_folder, write_instances
 from gcnbench.formats.onnx_parts import Builder, add_blocks, add_normalisation
 from gcnbench.formats.onnx_write import format_version
@@ -188,8 +188,8 @@ def write_portable(folder: Path, benchmark: Benchmark, free: int | None) -> None
         query, inputs = f"vnnlib/{property_stem(benchmark.name, item)}.vnnlib", cut.free_inputs(item, free)
         for version in VERSIONS:
             if network not in fields:
-                (folder / version / "onnx").mkdir(parents=True, exist_ok=True)
-                (folder / version / network).write_bytes(cut.onnx())
+                with replacing(folder / version / network) as partial:
+                    partial.write_bytes(cut.onnx())
             write_text(folder / version / query, cut.text(item, version, inputs))
         fields[network] = " ".join(map(str, cut.nodes))
         rows.append((network, query, benchmark.timeouts[row]))

@@ -144,7 +144,7 @@ class _Reader:
         if isinstance(node, vnnlib.Var):
             return {(self.roles[node.name], tuple(node.indices)): Fraction(1)}
         if hasattr(node, "lexeme"):
-            if len(node.lexeme) > 100 or re.search(r"[eE][+-]?\d{3}", node.lexeme):
+            if len(node.lexeme) > 100 or re.search(r"[eE][+-]?\d{4}", node.lexeme):
                 raise InputError("a number is too long")
             return {_CONSTANT: Fraction(node.lexeme)}
         parts = [self._linear(child) for child in node.children()]

@@ -2,16 +2,16 @@
 
 import codecs
 import csv
-import gzip
 import io
+import math
 import re
-import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from gcnbench.core.errors import InputError, one_line
-from gcnbench.formats.files import MAX_TEXT_BYTES, check_file
+from gcnbench.formats.files import MAX_TEXT_BYTES
 from gcnbench.formats.kinds import GZIP, MATRIX_MARKET, kind_of_bytes, kind_of_file
+from gcnbench.formats.packed import read_unpacked, stored_path
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,22 +23,10 @@ DELIMITERS = "\t;,|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
-def _unpacked(packed: bytes, path: Path, limit: int) -> bytes:
-    try:
-        with gzip.GzipFile(fileobj=io.BytesIO(packed)) as stream:
-            raw = stream.read(limit + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: a damaged gzip file ({one_line(error)})") from None
-    if len(raw) > limit:
-        raise InputError(f"{path}: it unpacks to more than the limit of {limit:,} bytes")
-    return raw
-
-
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    check_file(path, limit)
-    raw, kind = path.read_bytes(), kind_of_file(path)
+    path = stored_path(path)
+    raw, kind = read_unpacked(path, limit), kind_of_file(path)
     if kind == GZIP:
-        raw = _unpacked(raw, path, limit)
         kind = kind_of_bytes(raw)
     if kind not in ("", MATRIX_MARKET):
         raise InputError(f"{path}: it is {kind}, which is not read here; save it as a text table, such as CSV")
@@ -69,11 +57,12 @@ def read_rows(path: Path) -> Iterator[tuple[int, list[str]]]:
     return split_rows(read_text(path), path)
 
 
-def split_rows(text: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+def split_rows(text: str, path: Path, has_title: bool = True) -> Iterator[tuple[int, list[str]]]:
+    """With `has_title`, rows of one cell are passed over until there is a longer one."""
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     delimiter = declared[1] if declared else _delimiter(text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
-    started = False
+    started = not has_title
     try:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
@@ -92,9 +81,10 @@ def parse_number(cell: str) -> float | None:
     """A finite number with a decimal point or comma, or None. `1,234` could be either, so it is not a number."""
     if re.fullmatch(r"[+-]?\d+,\d+", cell) and not re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell):
         cell = cell.replace(",", ".")
-    if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", cell):
+    if not re.fullmatch(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", cell):
         return None
-    return float(cell)
+    number = float(cell)
+    return number if math.isfinite(number) else None
 
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:

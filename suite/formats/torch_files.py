@@ -3,7 +3,6 @@
 import io
 import math
 import zipfile
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, one_line
-from gcnbench.formats.files import MAX_UNPACKED_BYTES, check_file, check_unpacked
+from gcnbench.formats.files import DAMAGED_ZIP, check_array_shape, check_file, check_unpacked
 from gcnbench.formats.kinds import TORCH, kind_of_file
 from gcnbench.formats.pickles import Call, Outside, read_pickle
 
@@ -26,7 +25,8 @@ _TYPES = {
         **{"ComplexDouble": "c16", "Long": "i8", "Int": "i4", "Short": "i2", "Char": "i1", "Byte": "u1", "Bool": "?"},
     }.items()
 }
-_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, EOFError, RuntimeError, zlib.error)
+_DAMAGE = (*DAMAGED_ZIP, LookupError, TypeError, AttributeError, OverflowError, MemoryError)
+_MOST_REPEATED = 2**20  # entries of a tensor that repeats its stored values, as `expand` makes one
 
 
 @dataclass(frozen=True)
@@ -55,17 +55,21 @@ class TorchFile:
 
 
 def _view(values: Array, offset: int, shape: Sequence[int], strides: Sequence[int]) -> Array:
-    if not all(type(number) is int and number >= 0 for number in (offset, *shape, *strides)):
+    if len(shape) > 32 or not all(type(number) is int and 0 <= number < 2**62 for number in (offset, *shape, *strides)):
         raise ValueError
     last = offset + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
-    if (all(shape) and last >= len(values)) or math.prod(shape) > MAX_UNPACKED_BYTES // 8:
+    if (all(shape) and last >= len(values)) or math.prod(shape) > max(len(values), _MOST_REPEATED):
         raise ValueError
+    check_array_shape(tuple(shape))
     return np.lib.stride_tricks.as_strided(values[offset:], shape, [stride * values.itemsize for stride in strides])
 
 
 def _read_zip(archive: zipfile.ZipFile) -> TorchFile:
     check_unpacked(archive.infolist())
     members = {item.filename.partition("/")[2]: item for item in archive.infolist()}
+    if not any(item.CRC for item in members.values()):  # as after torch.serialization.set_crc32_options(False)
+        for item in members.values():
+            del item.CRC  # zipfile then checks none
     if "constants.pkl" in members:
         raise InputError("it is a TorchScript program; save model.state_dict()")
     storages = {name[5:]: archive.read(item) for name, item in members.items() if name.startswith("data/")}
@@ -101,7 +105,7 @@ def read_torch_file(path: Path) -> TorchFile:
             return _read_zip(archive)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (*_DAMAGE, zipfile.BadZipFile) as error:
+    except _DAMAGE as error:
         cause = one_line(error, 100) if isinstance(error, ValueError | zipfile.BadZipFile) else "a part is missing"
         raise InputError(f"{path}: not a file from torch.save, or a damaged one ({cause})") from None
 
@@ -110,4 +114,4 @@ def kind_of(value: Any) -> str:
     """What an entry is, for a message."""
     if isinstance(value, Call) and not value.path.startswith("torch._"):
         return f"a pickled object ({one_line(value.path, 80)}), which is never loaded"
-    return "not a dense tensor of real numbers"
+    return "not a dense tensor of real numbers that the file holds in full"

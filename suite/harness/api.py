@@ -18,6 +18,8 @@ from gcnbench.core.rounding import check_range
 from gcnbench.harness.audit import audit
 from gcnbench.harness.session import Session, default_conditions
 
+_REPLAYS_ON_ORIGINAL = 3  # each takes a pass of the user's model over the whole graph
+
 
 def _audited(session: Session, batch: Batch, strict: bool) -> Iterator[Outcomes]:
     for part in session.answer(batch):
@@ -78,4 +80,9 @@ def verify(
     model = model.under(budget.perturb).with_two_classes()
     check_range(model)
     entry = registry.one(verifier) if isinstance(verifier, str) else registry.entry_for(verifier)
-    return outcomes(entry, Batch.of(model, Properties.sweep(model, [budget], nodes), timeout, jobs or core_count()))
+    found = outcomes(entry, Batch.of(model, Properties.sweep(model, [budget], nodes), timeout, jobs or core_count()))
+    if model.original is not None:
+        witnesses = [outcome.witness for outcome in found if outcome.witness]
+        for witness in sorted(witnesses, key=len)[-_REPLAYS_ON_ORIGINAL:]:
+            model.original.check(budget.perturb, model.graph.threat.flat(witness))
+    return found

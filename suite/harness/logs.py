@@ -2,6 +2,7 @@
 
 import threading
 import traceback
+from contextlib import suppress
 from pathlib import Path
 
 from gcnbench.core.errors import describe
@@ -25,7 +26,8 @@ class Logs:
             return
         with self._lock:
             self.stem.parent.mkdir(exist_ok=True)
-            with self.path(suffix).open("ab") as stream:
+            # A full disk must not stop the thread that drains a verifier's output. The results will report it.
+            with suppress(OSError), self.path(suffix).open("ab") as stream:
                 stream.write(content[: max(0, _MOST_BYTES - stream.tell())])
 
     def error(self, place: object, trace: str) -> None:

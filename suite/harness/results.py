@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gcnbench.core.errors import InputError
-from gcnbench.core.outcome import VERDICTS
+from gcnbench.core.errors import InputError, one_line
 from gcnbench.core.threats import as_pairs
 from gcnbench.formats.files import read_json
 from gcnbench.formats.layout import EXACT_PART, PAPER_MANIFEST, RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
+from gcnbench.formats.manifests import RunManifest
 from gcnbench.harness import witnesses
 from gcnbench.harness.rows import (
     ANSWER_KEY,
@@ -31,10 +31,6 @@ FORMAT_VERSION = 2  # of a run with flips of edges; any other is written as 1
 # How a row's seconds came about: alone on one core, alone, or as an even part of what its batch took.
 ONE_CORE, SINGLE, SHARED = "one-core", "single", "shared"
 OBJECTION_KEY = ["network", "node", "global", "local", "flips", "verifier"]
-_MANIFEST_KEYS = {
-    **dict.fromkeys(("settings", "networks", "hardware", "versions", "warm_up_seconds", "onnxruntime"), dict),
-    **{"started": str, "jobs": int, "complete": bool},
-}
 _RULED = ["on_proof", "on_bound", "evidence", "witness"]
 
 
@@ -68,26 +64,14 @@ class Run:
 def read_manifest(folder: Path) -> dict[str, Any]:
     """With the entries filled in that the first release did not write."""
     path = folder / RUN_MANIFEST
-    manifest = read_json(path, FORMAT_VERSION)
-    for key, kind in _MANIFEST_KEYS.items():
-        if not isinstance(manifest.get(key), kind):
-            raise InputError(f"{path}: its entry {key!r} is missing or damaged")
-    try:
-        names, networks = manifest["settings"]["verifiers"], manifest["networks"]
-        manifest.setdefault("verifiers", {name: {"timing": SHARED if name in NATIVE else SINGLE} for name in names})
-        manifest.setdefault(
-            "asked", {name: dict.fromkeys(names, about["instances"]) for name, about in networks.items()}
-        )
-        sound = all(manifest["verifiers"][name]["timing"] in (ONE_CORE, SINGLE, SHARED) for name in names)
-        sound &= all(count >= 0 for network in networks for count in manifest["asked"][network].values())
-        tiers = (item for about in networks.values() for item in about.get("tiers", {}).items())
-        sound &= all(
-            int(number) >= 0 and isinstance(tier, str) and known in VERDICTS for number, (tier, known) in tiers
-        )
-    except (LookupError, TypeError, ValueError, AttributeError):
-        sound = False
-    if not sound:
-        raise InputError(f"{path}: its entries on the verifiers or the networks are damaged")
+    manifest = read_json(path, FORMAT_VERSION, RunManifest)
+    verifiers, networks = manifest["settings"]["verifiers"], manifest["networks"]
+    manifest.setdefault("verifiers", {name: {"timing": SHARED if name in NATIVE else SINGLE} for name in verifiers})
+    manifest.setdefault("asked", {name: dict.fromkeys(verifiers, networks[name]["instances"]) for name in networks})
+    same_networks = networks.keys() == manifest["asked"].keys() == manifest["settings"]["networks"].keys()
+    asked_verifiers = {name for counts in manifest["asked"].values() for name in counts}
+    if not (networks and same_networks and asked_verifiers <= verifiers.keys() == manifest["verifiers"].keys()):
+        raise InputError(f"{path}: its entries do not all list the same verifiers and networks")
     return manifest
 
 
@@ -146,6 +130,10 @@ def read_run(folder: Path) -> Run:
     manifest = read_manifest(folder)
     networks, verifiers = manifest["networks"], list(manifest["settings"]["verifiers"])
     rows = read_results(folder / RESULTS)
+    # The second release cut a long name short in results.csv.
+    cut_names = {one_line(name): name for name in verifiers if one_line(name) in rows.verifier.cat.categories}
+    if any(cut != name for cut, name in cut_names.items()):
+        rows["verifier"] = rows.verifier.astype(str).replace(cut_names).astype("category")
     check_values(folder / RESULTS, rows, "network", networks, RUN_MANIFEST)
     check_values(folder / RESULTS, rows, "verifier", verifiers, RUN_MANIFEST)
     rows = _with_tiers(networks, _with_checks(folder, manifest, rows.reset_index(drop=True)))

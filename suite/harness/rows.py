@@ -116,7 +116,7 @@ def read_timings(path: Path) -> pd.DataFrame:
 
 def read_rulings(path: Path) -> pd.DataFrame:
     """The latest ruling on each answer."""
-    rows = read_table(path, RULING_COLUMNS)
+    rows = read_table(path, RULING_COLUMNS, needs_line_break=True)
     for name in ("on_proof", "on_bound"):
         check_values(path, rows, name, ["", CONFIRMED, CONTRADICTED, OPEN])
     return rows.drop_duplicates(ANSWER_KEY, keep="last")

@@ -15,9 +15,9 @@ import pandas as pd
 
 from gcnbench.compiled.witnesses import Replays
 from gcnbench.core.arrays import Array
-from gcnbench.core.errors import InputError, say
+from gcnbench.core.errors import InputError, one_line, say
 from gcnbench.core.outcome import SAT, VERDICTS, Outcomes
-from gcnbench.formats.files import refuse_foreign, replacing, write_json
+from gcnbench.formats.files import append_bytes, refuse_foreign, replacing, write_json, writing
 from gcnbench.formats.folder import Benchmark, file_stem
 from gcnbench.formats.layout import RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
 from gcnbench.formats.own_tables import table_text, write_table
@@ -69,7 +69,8 @@ def _make_appendable(path: Path, rows: pd.DataFrame) -> None:
                 partial.write_bytes(b"\n".join([*lines[: len(rows) + 1], b""]).decode(errors="ignore").encode())
         return
     copy = next(copy for n in count(1) if not (copy := path.with_name(f"{path.stem}-as-saved-{n}.csv")).exists())
-    shutil.copyfile(path, copy)
+    with writing(copy):
+        shutil.copyfile(path, copy)
     say(f"{path} was changed by another program. It is written anew, and kept as it was in {copy.name}.")
     write_table(path, rows, COLUMNS)
 
@@ -143,12 +144,13 @@ class Store:
 
     def append(self, task: Task, part: Outcomes, found: Replays) -> None:
         benchmark, numbers, size = task.benchmark, task.numbers[part.rows], len(part)
-        with witnesses.witness_path(self.folder, benchmark.name, task.entry.name).open("ab") as stream:
-            stream.write(witnesses.encode(numbers, part))
+        append_bytes(
+            witnesses.witness_path(self.folder, benchmark.name, task.entry.name), witnesses.encode(numbers, part)
+        )
         *asked, rivals = question_columns(benchmark.properties.take(task.rows[part.rows])).values()
         notes = [""] * size
         for at, note in part.notes.items():
-            notes[at] = _quoted(note)
+            notes[at] = _quoted(one_line(note))
         bounds, replayed = np.full(size, "", object), np.full((5, size), "", object)
         known = ~np.isnan(part.bound)
         bounds[known] = list(map(repr, part.bound[known].tolist()))
@@ -167,12 +169,12 @@ class Store:
             *replayed.tolist(),
             notes,
         ]
-        _append(self.path, "\n".join([*map(",".join, zip(*columns, strict=True)), ""]))
+        append_bytes(self.path, "\n".join([*map(",".join, zip(*columns, strict=True)), ""]).encode())
 
     def append_rulings(self, rulings: pd.DataFrame) -> None:
         if not (self.folder / RULINGS).exists():
             write_table(self.folder / RULINGS, None, RULING_COLUMNS)
-        _append(self.folder / RULINGS, table_text(rulings, RULING_COLUMNS))
+        append_bytes(self.folder / RULINGS, table_text(rulings, RULING_COLUMNS).encode())
 
     def reorder(self, order: Array) -> None:
         """Rewrite results.csv with its rows in `order`."""
@@ -188,15 +190,10 @@ class Store:
 
 def _quoted(text: str) -> str:
     """As a cell. Only a few columns can need quotes, and the `csv` module would take long to check all."""
-    return csv_text([[as_cell(text), ""]]).removesuffix(",\n")
+    return csv_text([[as_cell(text, len(text)), ""]]).removesuffix(",\n")
 
 
 def _spelled(values: Array, spell: Callable[[Any], str] = str) -> list[str]:
     """For a column with few different values."""
     which, distinct = pd.factorize(values)
     return np.array(list(map(spell, distinct.tolist())), object)[which].tolist()
-
-
-def _append(path: Path, text: str) -> None:
-    with path.open("a", encoding="utf-8", newline="") as stream:
-        stream.write(text)

@@ -73,5 +73,5 @@ class Marabou(Program):
             raise RuntimeError(f"Marabou gave no verdict: {output[-200:]}")
         if _VERDICTS[words[0]] is not Verdict.SAT:
             return Answer(_VERDICTS[words[0]])
-        values = dict(re.findall(r"^\s*x(\d+) = (\S+)$", output, re.MULTILINE))
+        values = dict(re.findall(r"^[ \t]*x(\d+) = (\S+)$", output, re.MULTILINE))
         return Answer(Verdict.SAT, np.array([float(values[str(index)]) for index in range(files.inputs)]))

@@ -41,7 +41,9 @@ def wire(topology: Topology) -> tuple[Wiring, Edges]:
     nodes, possible = topology.width, topology.possible
     possible.sort_indices()
     receiver = np.repeat(np.arange(nodes), np.diff(possible.indptr))
-    keys, ends = receiver * nodes + possible.indices, np.stack(np.divmod(topology.fragile, nodes), axis=1)
+    keys = receiver * nodes + possible.indices
+    first_arcs = topology.arcs_of(topology.fragile)[: len(topology.fragile)]
+    ends = np.stack(np.divmod(first_arcs, nodes), axis=1)
     arcs, flip = keys.searchsorted(ends * nodes + ends[:, ::-1]), np.full(len(keys), -1)
     arcs[:, 0] = -1 if topology.directed else arcs[:, 0]
     flip[arcs[arcs >= 0]] = np.nonzero(arcs >= 0)[0]
