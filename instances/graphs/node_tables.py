@@ -8,9 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gcnbench.core.arrays import Array
-from gcnbench.core.errors import InputError, one_line
+from gcnbench.core.errors import InputError, one_line, say
 from gcnbench.formats.text import read_text, split_rows
-from gcnbench.instances.graphs.tables import ID_HEADINGS, Row, class_numbers, is_index_heading, plain_id, value_of
+from gcnbench.instances.graphs.tables import (
+    ID_HEADINGS,
+    Row,
+    class_numbers,
+    counts_up,
+    is_index_heading,
+    plain_id,
+    value_of,
+)
 
 _CLASS_HEADING = re.compile(r"y|(.*[ _])?(label|class|target|category)")
 
@@ -20,14 +28,28 @@ class NodeTable(NamedTuple):
     rows: list[Row]  # in the order of the nodes, without their ids, and all of one length
 
 
+def _may_be_heading(cells: list[str]) -> bool:
+    """It has a word or an empty cell, or it counts the columns as pandas does."""
+    return None in map(value_of, cells) or counts_up(cells)
+
+
+def _is_heading(cells: list[str], other_rows: list[list[str]]) -> bool:
+    return cells not in other_rows and any(cell.lower() in ("id", "label", "class", "prediction") for cell in cells)
+
+
 def _rows_for(path: Path, nodes: int) -> list[Row]:
     """One for each node, after any heading."""
     text = read_text(path)
     for has_title in (True, False):  # a first row with a single cell is a title, unless the count needs it
         rows = [Row(*row) for row in split_rows(text, path, has_title)]
-        if len(rows) in (nodes, nodes + 1):
+        count = len(rows)
+        if count == nodes + 1 and _may_be_heading(rows[0].cells):
             return rows
-    raise InputError(f"{path}: it has {len(rows):,} rows, but the graph has {nodes:,} nodes")
+        if count == nodes and _is_heading(rows[0].cells, [row.cells for row in rows[1:]]):
+            count -= 1
+        elif count == nodes:
+            return rows
+    raise InputError(f"{path}: it has {count:,} rows, but the graph has {nodes:,} nodes")
 
 
 def _id_column(table: NodeTable, ids: Sequence[str], path: Path) -> int | None:
@@ -58,10 +80,14 @@ def read_node_table(path: Path, ids: Sequence[str]) -> NodeTable:
     rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     heading = [cell.lower() for cell in rows.pop(0).cells] if len(rows) > len(ids) else []
     table = NodeTable(heading, rows)
+    if counts_up(heading):
+        say(f"{path}: its first row is read as pandas' heading, since there is one row more than there are nodes")
     if width > 1 and heading and is_index_heading(heading[0]):
-        # pandas' row numbers. They are the ids only if no other column is.
+        # pandas' index. It holds the ids only if it does not just count the rows, and no other column does.
         has_ids = any(name in heading for name in ID_HEADINGS)
-        if has_ids or _id_column(table, ids, path) is None:
+        if has_ids or counts_up([row.cells[0] for row in rows]) or _id_column(table, ids, path) is None:
+            if not has_ids and _id_column(table, ids, path) == 0 and not counts_up(ids):
+                say(f"{path}: its first column is read as row numbers, so the rows are in the feature table's order")
             table = _without(table, 0)
     column = _id_column(table, ids, path)
     if column is None:

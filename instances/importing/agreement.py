@@ -10,6 +10,8 @@ from gcnbench.core.arrays import Array
 _ROUNDING = 1e-5  # how far float32 may move a score, as a share of its size
 _MOST_ROUNDING = 0.05  # however large the imported scores are, so that a wrong import cannot excuse itself
 _TOLERANCE = 1e-4  # a share of how far the user's scores of one node lie apart
+_NEAR_ONE = 1e-6  # float32's resolution where a probability is near 1
+_LEAST_LOGARITHM = -80  # below it, float32 has rounded the probability to 0, or nearly
 _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "softmax": lambda scores: special.softmax(scores, axis=1),
     "log_softmax": lambda scores: special.log_softmax(scores, axis=1),
@@ -30,7 +32,10 @@ def _row_medians(values: Array) -> Array:
 
 
 def _sizes(values: Array) -> Array:
-    """The scale of each score. One that is near zero has come from terms as large as is usual around it."""
+    """The scale of each score: its own size, plus the median size at its node, plus the median of all.
+
+    The medians are for a score near zero, which has come from terms as large as the scores around it.
+    """
     sizes = np.nan_to_num(np.abs(values), posinf=0)
     usual = np.quantile(sizes[sizes > 0], 0.5, method="lower") if sizes.any() else 0.0
     return sizes + _row_medians(sizes) + usual
@@ -62,10 +67,10 @@ def _score_disagreement(scores: Array, functions: Sequence[str], theirs: Array, 
     if functions:  # they hide how large the scores were, but pass their rounding on
         is_probability = functions[-1] in ("softmax", "sigmoid", "exp")
         slope = np.abs(ours * (1 - ours)) if is_probability else 1.0
-        tolerance = tolerance + slope * _rounding_of_leads(scores) + 1e-6
+        tolerance = tolerance + slope * _rounding_of_leads(scores) + _NEAR_ONE
     close = np.abs(ours - theirs) <= tolerance
-    if "log" in functions:  # the logarithm of a probability that float32 rounds to 0, or nearly, says nothing
-        close |= (ours < -80) & (theirs < -80)
+    if "log" in functions:
+        close |= (ours < _LEAST_LOGARITHM) & (theirs < _LEAST_LOGARITHM)
     return _at_nodes("scores", ~close.all(axis=1))
 
 

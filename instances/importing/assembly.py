@@ -37,9 +37,9 @@ class _Route(NamedTuple):
     weight: Array
 
 
-class Taken(NamedTuple):
+class Traced(NamedTuple):
     model: Model
-    unfolded: Model  # an aggregated bias is a term on a block of ones here, so that it holds on other graphs too
+    for_any_graph: Model  # an aggregated bias is a term on a block of ones here, so that it holds on other graphs too
     functions: tuple[str, ...]  # those that follow the scores
 
 
@@ -151,7 +151,7 @@ class Assembly:
                 return Mask(flow, self.relu(flow))
         raise Unrepresentable("compares values that depend on the features, and not as a ReLU does")
 
-    def finish(self, value: Value) -> Taken:
+    def finish(self, value: Value) -> Traced:
         """The model whose scores these are."""
         scores, functions = (value.scores, value.functions) if isinstance(value, Tail) else (linear(value), ())
         if scores.channels > 1 and scores.shape[scores.axis :] != (scores.rows, scores.channels):
@@ -172,10 +172,10 @@ class Assembly:
         check_shape(self.nodes, self.bits.shape[1], [block.width for block in blocks])
         first, *others = [self.operators[number] for number in needed] or [sp.eye_array(self.nodes, format="csr")]
         model = Model(Graph(first, self.bits, self.row_normalised or NORMALISED in used, others), blocks)
-        return Taken(reassembled(model, 0.0, fold=True).model if ONES in used else model, model, functions)
+        return Traced(reassembled(model, 0.0, fold=True).model if ONES in used else model, model, functions)
 
 
-def reassembled(model: Model, slope: float, fold: bool = False) -> Taken:
+def reassembled(model: Model, slope: float, fold: bool = False) -> Traced:
     """The model with every ReLU leaky. At the slope 1 it has no activation, and at 0 it is the same."""
     assembly = Assembly(model.graph.features, model.graph.row_normalised, fold)
     outputs = {FEATURES: assembly.features}

@@ -74,7 +74,7 @@ class EdgeComparison:
     model: Model  # on the clean graph; only its blocks and its way of reading the features are used
     topology: Topology
     functions: Sequence[str]
-    run: Callable[[Array], Array]  # the user's model, on the graph with these flat edges
+    run: Callable[[Array], Array]  # the user's model, on the graph with these edges, each as `s * nodes + t`
 
     def edges_after(self, flips: Array) -> Array:
         """Where the user's model needs every node to have an edge, the flips that would isolate one are left out."""
@@ -86,10 +86,13 @@ class EdgeComparison:
         source, target = np.divmod(topology.edges, topology.width)
         return np.union1d(edges, topology.edges[isolated[source] | isolated[target]])
 
+    def scores_on(self, edges: Array) -> Array:
+        graph = Graph.of(replace(self.topology, edges=edges), self.model.graph.row_normalised)
+        return Model(graph, self.model.blocks).scores()
+
     def disagreement_after(self, flips: Array) -> str:
         edges = self.edges_after(flips)
-        graph = Graph.of(replace(self.topology, edges=edges), self.model.graph.row_normalised)
-        return disagreement(Model(graph, self.model.blocks).scores(), self.functions, self.run(edges))
+        return disagreement(self.scores_on(edges), self.functions, self.run(edges))
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +14,7 @@ from gcnbench.core.graph import Graph
 from gcnbench.core.model import Model
 from gcnbench.core.topology import Rule, Topology, split_loops
 from gcnbench.instances.importing.agreement import disagreement
-from gcnbench.instances.importing.assembly import Taken
+from gcnbench.instances.importing.assembly import Traced
 from gcnbench.instances.importing.checks import EdgeComparison, FeatureComparison, UsersModel
 from gcnbench.instances.network import WEIGHTED
 
@@ -39,12 +38,19 @@ class GivenGraph:
 
 
 def _rules_for(operator: sp.csr_array, arcs: sp.csr_array, own_loops: Array) -> list[Rule]:
-    """Those that give the operator. Libraries keep, drop, reset, complete, add to or double the self-loops."""
+    """Those that give the operator. `own_loops` are the graph's, which libraries treat in many ways."""
     ones = np.ones(len(own_loops))
-    doubled = own_loops + 2 * (own_loops == 0)
-    treatments = [own_loops, 0 * ones, ones, np.maximum(own_loops, 1), own_loops + 1, 2 * ones, doubled]
+    treatments = [
+        own_loops,  # kept
+        0 * ones,  # dropped
+        ones,  # reset to 1
+        np.maximum(own_loops, 1),  # added where one is missing
+        own_loops + 1,  # added everywhere
+        2 * ones,  # reset to 2, as in the "improved" GCN
+        own_loops + 2 * (own_loops == 0),  # or 2 where one is missing
+    ]
     distinct = {loops.tobytes(): loops for loops in treatments}.values()
-    powers = dict.fromkeys(rule[:2] for rule in AGGREGATIONS.values())
+    powers = dict.fromkeys((rule.target_power, rule.source_power) for rule in AGGREGATIONS.values())
     rules = [Rule(*pair, loops) for pair in powers for loops in distinct]
     return [rule for rule in rules if not (abs(rule.apply(arcs) - operator) > 1e-5 * operator).nnz]
 
@@ -86,37 +92,36 @@ def _why_it_differs(given: GivenGraph, scores_stay: bool) -> str:
         return f"it reads {', '.join(given.held_fixed)} as computed beforehand; compute that inside the model"
     if scores_stay:
         return "its scores stay the same when its edges change, so it reads a copy of them that it keeps"
-    return "on other graphs its aggregation follows another rule than on this one"
+    return "on other graphs it gives other scores than its aggregation explains, so some further step reads the edges"
 
 
-def _establish(taken: Taken, given: GivenGraph) -> EdgeComparison:
-    model = taken.unfolded
+def _establish(traced: Traced, given: GivenGraph) -> EdgeComparison:
+    model = traced.for_any_graph
     topologies = _fitting_topologies(model, given)
     as_given, loops = replace(topologies[0], reversed_flow=False), given.edges.diagonal()
 
-    @lru_cache(maxsize=1)  # all the candidates ask for the same graph in turn
-    def run_once(edges: bytes) -> Array:
-        return run(np.frombuffer(edges, np.int64))
-
-    def run(edges: Array) -> Array:
+    def run_on(edges: Array) -> Array:
         return given.run(sp.csr_array(as_given.matrix(edges) + sp.diags_array(loops)))
 
-    candidates = [EdgeComparison(model, x, taken.functions, lambda e: run_once(e.tobytes())) for x in topologies]
+    candidates = [EdgeComparison(model, topology, traced.functions, run_on) for topology in topologies]
     for flips in _trial_flips(as_given):
-        theirs = candidates[0].run(candidates[0].edges_after(flips))
+        edges = candidates[0].edges_after(flips)
+        theirs = run_on(edges)
         # On a directed graph, a node that keeps an edge may still have none to read.
         if np.isnan(theirs).any() and not as_given.directed:
             candidates = [replace(x, topology=replace(x.topology, may_isolate=False)) for x in candidates]
-            theirs = candidates[0].run(candidates[0].edges_after(flips))
+            edges = candidates[0].edges_after(flips)
+            theirs = run_on(edges)
         if np.isnan(theirs).any():
             raise NoRule("it gives NaN on other graphs, as when it divides by a degree of 0; clamp that at 1")
-        candidates = [candidate for candidate in candidates if not candidate.disagreement_after(flips)]
+        candidates = [x for x in candidates if not disagreement(x.scores_on(edges), traced.functions, theirs)]
         if not candidates:
-            raise NoRule(_why_it_differs(given, not disagreement(model.scores(), taken.functions, theirs)))
-    return replace(candidates[0], run=run)
+            scores_stay = not disagreement(model.scores(), traced.functions, theirs)
+            raise NoRule(_why_it_differs(given, scores_stay))
+    return candidates[0]
 
 
-def with_edge_rules(taken: Taken, given: GivenGraph | str, features: FeatureComparison | None = None) -> Model:
+def with_edge_rules(traced: Traced, given: GivenGraph | str, features: FeatureComparison | None = None) -> Model:
     """The model, with its `on_edges` set. `given` is a reason if the user's model cannot be run on other graphs.
 
     With `features`, it keeps the user's model as its `original`.
@@ -125,13 +130,13 @@ def with_edge_rules(taken: Taken, given: GivenGraph | str, features: FeatureComp
     try:
         if isinstance(given, str):
             raise NoRule(given)
-        edges = _establish(taken, given)
+        edges = _establish(traced, given)
     except NoRule as cause:
         reason = str(cause)
     except InputError as error:
         reason = f"it does not run on another graph: {one_line(error, 200)}"
     original = UsersModel(features, edges) if features else None
     if edges is None:
-        return taken.model.knowing(reason, original)
-    on_edges = Model(Graph.of(edges.topology, taken.model.graph.row_normalised), taken.unfolded.blocks)
-    return taken.model.knowing(on_edges.knowing(on_edges.on_edges, original), original)
+        return traced.model.knowing(reason, original)
+    on_edges = Model(Graph.of(edges.topology, traced.model.graph.row_normalised), traced.for_any_graph.blocks)
+    return traced.model.knowing(on_edges.knowing(on_edges.on_edges, original), original)

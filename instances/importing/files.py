@@ -21,8 +21,8 @@ from gcnbench.instances.importing import summary
 from gcnbench.instances.importing.assembly import reassembled
 from gcnbench.instances.importing.edge_rules import GivenGraph, with_edge_rules
 from gcnbench.instances.importing.onnx_models import Imported, import_onnx
-from gcnbench.instances.importing.outputs import Outputs
 from gcnbench.instances.importing.state_dicts import read_state_dict
+from gcnbench.instances.importing.stated_outputs import Outputs
 from gcnbench.instances.network import Network
 from gcnbench.instances.prepare import Dataset
 from gcnbench.instances.weight_files import read_weights
@@ -67,11 +67,11 @@ def _stated(network: Network, dataset: Dataset, stated: Statement, with_edges: b
     model = _as_stated(network, stated).on(dataset)
     if not stated.leak():
         return model
-    taken = reassembled(model, stated.leak())
+    traced = reassembled(model, stated.leak())
     if not with_edges:
-        return taken.model
+        return traced.model
     given = GivenGraph(dataset.edges, lambda edges: _stated(network, dataset.with_edges(edges), stated).scores())
-    return with_edge_rules(taken, given)
+    return with_edge_rules(traced, given)
 
 
 def _assumptions(network: Network, stated: Statement) -> list[str]:

@@ -1,5 +1,6 @@
 """Tells the inputs of a foreign ONNX file apart by their shapes and names, and gives each its value."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ def _adjacency(entry: Input, dataset: Dataset, aggregation: str | None) -> tuple
     name = one_line(entry.name)
     if aggregation is None:
         raise InputError(f"its input {name!r} is an adjacency matrix; say how it is made, with --aggregation")
-    is_transposed = name.lower().startswith("adj_t")
+    is_transposed = bool(re.match(r"adj_t\b", name.lower()))  # an exporter may add ":0" or ".1"
     if not is_transposed:
         dataset = dataset.with_edges(dataset.edges.T.tocsr())
     place = f"{name}[t, s]" if is_transposed else f"{name}[s, t]"

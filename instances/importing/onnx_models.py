@@ -16,13 +16,13 @@ from gcnbench.formats.foreign_onnx import nested_nodes, subgraphs
 from gcnbench.formats.onnx_process import OnnxProcess, RunFailed
 from gcnbench.instances.importing import checks, summary
 from gcnbench.instances.importing.agreement import disagreement
-from gcnbench.instances.importing.assembly import Assembly, Taken
+from gcnbench.instances.importing.assembly import Assembly, Traced
 from gcnbench.instances.importing.edge_rules import GivenGraph, with_edge_rules
 from gcnbench.instances.importing.flow import Unrepresentable
-from gcnbench.instances.importing.heads import Head, choose_scores
 from gcnbench.instances.importing.onnx_inputs import Feed, feed_for, inputs_of
 from gcnbench.instances.importing.onnx_rules import apply_node
 from gcnbench.instances.importing.operations import follow
+from gcnbench.instances.importing.score_output import Output, choose_scores
 from gcnbench.instances.prepare import Dataset
 
 _BY_SHAPE = ("Shape", "Size")
@@ -104,19 +104,19 @@ def _scores_among(graph: GraphProto, outputs: dict[str, Any], dataset: Dataset, 
     """The name of the output that holds the scores."""
     names, nodes = list(outputs), dataset.graph.node_count
     weights = {tensor.name for tensor in graph.initializer if tensor.data_type != TensorProto.INT64 and tensor.dims}
-    heads = {
-        number: Head(values.size // nodes, weights & _needed_for(graph, name))
+    candidates = {
+        number: Output(values.reshape(nodes, -1), weights & _needed_for(graph, name))
         for number, (name, values) in enumerate(outputs.items())
         if isinstance(values, np.ndarray) and values.dtype.kind == "f" and nodes in values.shape
     }
-    chosen = 0 if len(names) == 1 else choose_scores(heads, dataset.labels)
+    chosen = 0 if len(names) == 1 else choose_scores(candidates, dataset.labels)
     name = stated or (None if chosen is None else names[chosen])
     if name not in names:
         raise InputError(f"say which output holds the scores, with --output and one of: {one_line(', '.join(names))}")
     return name
 
 
-def _follow_features(nodes: Sequence[NodeProto], values: dict[str, Any], assembly: Assembly, scores: str) -> Taken:
+def _follow_features(nodes: Sequence[NodeProto], values: dict[str, Any], assembly: Assembly, scores: str) -> Traced:
     """`values` has the features and the constants. Every node is needed for the scores, if only for its shape."""
     try:
         for node in nodes:
@@ -153,9 +153,9 @@ def import_onnx(
     """`output` names the one that holds the scores, if the user has said."""
     if not proto.graph.output:
         raise InputError("not an ONNX file, or a truncated one: it has no output")
-    for first in inputs_of(proto.graph)[:1]:
-        if len(first.shape) == 2:
-            dataset = dataset.widened(min(first.shape[1] or 0, MAX_FEATURES))
+    inputs = inputs_of(proto.graph)
+    if inputs and len(inputs[0].shape) == 2:  # the features, as a rule
+        dataset = dataset.widened(min(inputs[0].shape[1] or 0, MAX_FEATURES))
     feed, process = feed_for(proto.graph, dataset, aggregation), OnnxProcess()
 
     def inputs_with(bits: Array) -> dict[str, Array]:
@@ -173,11 +173,11 @@ def import_onnx(
     steps = followed & needed
     nodes = [node for node in straight.graph.node if steps.intersection(node.output)]
     names = list(dict.fromkeys(name for node in nodes for name in node.input if name and name not in followed))
-    constants = dict(zip(names, _run(process, straight, [*names, scores], clean), strict=False))
+    constants = dict(zip(names, _run(process, straight, names, clean), strict=True)) if names else {}
     assembly = Assembly(dataset.graph.features, row_normalised)
     start = assembly.features.reshape(clean[feed.features.name].shape)
-    taken = _follow_features(nodes, constants | {feed.features.name: start}, assembly, scores)
-    if fault := disagreement(taken.model.scores(), taken.functions, outputs[scores]):
+    traced = _follow_features(nodes, constants | {feed.features.name: start}, assembly, scores)
+    if fault := disagreement(traced.model.scores(), traced.functions, outputs[scores]):
         raise checks.cannot_represent(f"differs from the network that was read off it on the clean features: {fault}")
 
     def on_bits(bits: Array) -> Array:
@@ -187,12 +187,12 @@ def import_onnx(
         other = feed_for(proto.graph, dataset.with_edges(edges), aggregation)
         return _run(process, proto, [scores], clean | other.graph)[0]
 
-    comparison = checks.FeatureComparison(taken.model, taken.functions, on_bits)
+    comparison = checks.FeatureComparison(traced.model, traced.functions, on_bits)
     comparison.check_on_random_flips()
     held = _held_fixed(straight.graph, nodes, constants, feed, dataset.graph.node_count)
     given = GivenGraph(dataset.edges, on_edges, held) if feed.graph else "its ONNX file holds its edges as constants"
     assumed = list(feed.assumed)
     if len(outputs) > 1 and not output:
         assumed.append(f"the scores are its output {one_line(scores)!r} (--output)")
-    warnings = [*summary.held_fixed_notes(held), *summary.sigmoid_notes(taken.model, taken.functions)]
-    return Imported(with_edge_rules(taken, given, comparison), assumed, warnings)
+    warnings = [*summary.held_fixed_notes(held), *summary.sigmoid_notes(traced.model, traced.functions)]
+    return Imported(with_edge_rules(traced, given, comparison), assumed, warnings)

@@ -17,6 +17,7 @@ from gcnbench.formats.torch_files import TorchFile, kind_of, read_torch_file
 from gcnbench.instances.network import Network
 
 _ADVICE = "save it with torch.save(model.state_dict(), path)"
+_IMPORT_THE_MODEL = "import the model itself, with gcnbench.from_pyg or as an ONNX file"
 _WRAPPERS = ("state_dict", "model_state_dict")
 _MOST_ENTRIES = 4 * MAX_LAYERS  # two weights and two biases in each layer
 # The layers that the names of their weights give away, with their default aggregations. The first weight is on the
@@ -29,17 +30,24 @@ _KNOWN_LAYERS = {
     ("fc_neigh",): "mean-with-loops",  # the same with the aggregator "gcn"
 }
 _PARTS = "|".join({part for parts in _KNOWN_LAYERS for part in parts})
+# As in conv1.lin_l.weight, conv1.bias, or the paper's conv:0.weights.
 _KEY = re.compile(rf"(?:(?P<layer>.*?)\.)??(?:(?P<part>{_PARTS})\.)?(?P<role>weights|weight|bias)")
 
 
 @dataclass
 class _StoredLayer:
     weights: dict[str, Array] = field(default_factory=dict)  # by their part, or else as "weight" or "weights"
-    biases: list[Array] = field(default_factory=list)  # DGL's SAGEConv has had one in each part
+    biases: dict[str | None, Array] = field(default_factory=dict)  # by part: DGL's SAGEConv has had one in each
+
+
+def _is_state_dict(saved: TorchFile, entries: dict[Any, Any]) -> bool:
+    """Whether it holds tensors alone, with a matrix among them."""
+    dimensions = {getattr(saved.array(value), "ndim", None) for value in entries.values()}
+    return 2 in dimensions and None not in dimensions
 
 
 def _nested(saved: TorchFile) -> dict[str, dict[Any, Any]]:
-    """Every dict, below a checkpoint's top, that holds tensors alone with a matrix among them."""
+    """The state dicts below a checkpoint's top, by their keys."""
     found, waiting, seen = dict[str, Any](), [("", saved.content)], set()
     while waiting:
         name, value = waiting.pop()
@@ -47,8 +55,7 @@ def _nested(saved: TorchFile) -> dict[str, dict[Any, Any]]:
             continue
         seen.add(id(value))
         entries = value if isinstance(value, dict) else dict(enumerate(value))
-        arrays = list(map(saved.array, entries.values())) if isinstance(value, dict) and name else []
-        if all(array is not None for array in arrays) and any(getattr(array, "ndim", 0) == 2 for array in arrays):
+        if name and isinstance(value, dict) and _is_state_dict(saved, value):
             found[f"{name} ({len(found)})" if name in found else name] = entries
         else:
             is_optimiser = "param_groups" in entries
@@ -94,15 +101,16 @@ def _layers(arrays: dict[str, Array]) -> dict[str, _StoredLayer]:
         match = _KEY.fullmatch(key)
         if not match or array.ndim != (1 if match["role"] == "bias" else 2):
             raise InputError(
-                f"the entry {one_line(key)!r} is not part of a layer that can be told from its name; "
-                "import the model itself, with gcnbench.from_pyg or as an ONNX file"
+                f"the entry {one_line(key)!r} belongs to no layer that can be told from its name; {_IMPORT_THE_MODEL}"
             )
         name, part = match["layer"] or "", match["part"]
+        if part == "lin" and key.replace("lin.weight", "lin_l.weight") in arrays.keys() - {key}:
+            raise InputError(f"the entry {one_line(key)!r} is the projection of a SAGEConv; {_IMPORT_THE_MODEL}")
         if part == "lin" and not _is_gcn_conv(name, arrays):
             name, part = key.rpartition(".")[0], None
         layer = layers.setdefault(name, _StoredLayer())
         if match["role"] == "bias":
-            layer.biases.append(array)
+            layer.biases[part] = array
         else:
             layer.weights[part or match["role"]] = array
     return layers
@@ -129,18 +137,20 @@ def _network(layers: dict[str, _StoredLayer], convolve: Sequence[bool] | None, f
         shown = repr(one_line(name))
         parts = next((parts for parts in _KNOWN_LAYERS if set(parts) == layer.weights.keys()), None)
         is_bare = list(layer.weights) == ["weight"]
-        if not (parts or is_bare or list(layer.weights) == ["weights"]) or len({*map(len, layer.biases)}) > 1:
+        if not (parts or is_bare or list(layer.weights) == ["weights"]) or len({*map(len, layer.biases.values())}) > 1:
             raise InputError(f"the module {shown} must have exactly one weight matrix, and biases of one size")
         if is_bare and convolve is None and not has_known_layer:
             raise InputError(
                 f"{shown} could be a convolution, such as DGL's GraphConv, or a linear layer; give --layers"
             )
         convolves = not is_bare if convolve is None else convolve[index]
-        bias = np.sum(layer.biases, axis=0, dtype=float) if layer.biases else None
+        bias = np.sum(list(layer.biases.values()), axis=0, dtype=float) if layer.biases else None
         if parts:
             weights = [layer.weights[part].T for part in parts]
         elif is_bare and not convolves:
             weights = [layer.weights["weight"].T]
+            if convolve is None:
+                assumed.append(f"{shown} is a linear layer, which reads no neighbours (--layers)")
         else:
             (stored,) = layer.weights.values()
             transposed = _is_transposed(stored, blocks[-1].width if blocks else features, bias)
@@ -152,6 +162,8 @@ def _network(layers: dict[str, _StoredLayer], convolve: Sequence[bool] | None, f
                 assumed.append(f"{shown} adds its bias after it aggregates")
             weights = [stored.T if transposed else stored]
         aggregation = _KNOWN_LAYERS[parts] if parts else "symmetric"
+        if "lin_root" in layer.biases:  # DenseSAGEConv has GraphConv's names, but its bias in the other part
+            aggregation = "mean"
         if convolves and aggregation not in aggregations:
             aggregations.append(aggregation)
         with located(f"layer {index}"):

@@ -38,7 +38,7 @@ def _has_one_hot_degrees(topology: Topology) -> bool:
     bits, nodes = topology.bits, np.arange(topology.width)
     for ends in np.divmod(topology.arcs_of(topology.edges), topology.width):
         degree = np.bincount(ends, minlength=topology.width)
-        for first in bits[[0]].indices - degree[0]:
+        for first in bits[[0]].indices - degree[0]:  # the columns at which node 0 allows the run to start
             run = bits[:, max(first, 0) : first + degree.max() + 1]
             fits = run.shape[1] > degree.max() > degree.min() and run.nnz == len(nodes)
             if fits and run[nodes, degree].all():

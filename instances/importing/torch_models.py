@@ -20,8 +20,8 @@ from gcnbench.instances.importing.agreement import disagreement
 from gcnbench.instances.importing.assembly import Assembly
 from gcnbench.instances.importing.edge_rules import GivenGraph, with_edge_rules
 from gcnbench.instances.importing.flow import Unrepresentable
-from gcnbench.instances.importing.heads import Head, choose_scores
 from gcnbench.instances.importing.operations import dense
+from gcnbench.instances.importing.score_output import Output, choose_scores
 from gcnbench.instances.importing.torch_edges import TorchGraph, in_arguments
 from gcnbench.instances.importing.torch_origins import held_fixed, memory_of, tensors_in
 from gcnbench.instances.importing.torch_trace import Escapes, Trace
@@ -40,8 +40,10 @@ def _evaluating(model: torch.nn.Module, keep_caches: bool) -> Iterator[None]:
     before = [(module, module.training, dict(vars(module))) for module in model.modules()]
     try:
         model.eval()
-        for module, _, attributes in before:
-            vars(module).update(dict.fromkeys(() if keep_caches else attributes.keys() & _FEATURE_CACHES))
+        if not keep_caches:
+            for module, _, attributes in before:
+                for name in attributes.keys() & _FEATURE_CACHES:
+                    vars(module)[name] = None
         with (
             torch.inference_mode(False),
             torch.no_grad(),
@@ -128,12 +130,12 @@ def _trace(called: CalledModel, assembly: Assembly, features: Tensor) -> tuple[T
 def _scores_among(outputs: Sequence[Tensor], trace: Trace, called: CalledModel) -> int:
     """Which output holds the scores."""
     nodes, parameters = len(called.features), set(map(memory_of, called.module.parameters()))
-    heads = {
-        number: Head(output.numel() // nodes, trace.origins.of(output).keys() & parameters)
+    candidates = {
+        number: Output(dense(plain_array(output)).reshape(nodes, -1), trace.origins.of(output).keys() & parameters)
         for number, output in enumerate(outputs)
         if output.is_floating_point() and nodes in output.shape
     }
-    chosen = 0 if len(outputs) == 1 else choose_scores(heads, as_labels(called.labels, nodes))
+    chosen = 0 if len(outputs) == 1 else choose_scores(candidates, as_labels(called.labels, nodes))
     if chosen is None:
         raise InputError(
             f"the model gives tensors of shapes {[list(output.shape) for output in outputs]}, and it is not clear "
@@ -176,11 +178,11 @@ def _import_called(called: CalledModel, row_normalised: bool | None) -> tuple[Mo
     trace, outputs = _trace(called, assembly, features)
     chosen = _scores_among(outputs, trace, called)
     try:
-        taken = assembly.finish(trace.scores_value(outputs[chosen]))
+        traced = assembly.finish(trace.scores_value(outputs[chosen]))
     except Unrepresentable as cause:
         raise checks.cannot_represent(cause) from None
-    _refuse_multi_label(taken.model, called.labels)
-    if fault := disagreement(taken.model.scores(), taken.functions, plain_array(clean_outputs[chosen])):
+    _refuse_multi_label(traced.model, called.labels)
+    if fault := disagreement(traced.model.scores(), traced.functions, plain_array(clean_outputs[chosen])):
         raise checks.cannot_represent(
             f"differs from the network that was read off it on the clean features ({fault}), as when it keeps a "
             "cache of other data or computes in less than float32"
@@ -197,16 +199,16 @@ def _import_called(called: CalledModel, row_normalised: bool | None) -> tuple[Mo
 
         return plain_array(run(module, after_clean_graph, features)[chosen])
 
-    comparison = checks.FeatureComparison(taken.model, taken.functions, on_bits)
+    comparison = checks.FeatureComparison(traced.model, traced.functions, on_bits)
     comparison.check_on_random_flips()
-    held = _held_fixed(called, trace, outputs[chosen], taken.unfolded)
-    notes = [*summary.held_fixed_notes(held), *summary.sigmoid_notes(taken.model, taken.functions)]
+    held = _held_fixed(called, trace, outputs[chosen], traced.for_any_graph)
+    notes = [*summary.held_fixed_notes(held), *summary.sigmoid_notes(traced.model, traced.functions)]
     if len(outputs) > 1:
         notes.append(f"the scores are output {chosen} of its {len(outputs)}; call= can choose another")
     if isinstance(graph, str):
-        return with_edge_rules(taken, graph, comparison), notes
+        return with_edge_rules(traced, graph, comparison), notes
     has_cache = any(getattr(layer, "cached", False) is True for layer in module.modules())
-    model = with_edge_rules(taken, GivenGraph(graph.edges, on_edges, held, has_cache), comparison)
+    model = with_edge_rules(traced, GivenGraph(graph.edges, on_edges, held, has_cache), comparison)
     return model, notes + graph.orientation_notes()
 
 

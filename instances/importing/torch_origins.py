@@ -65,7 +65,8 @@ def held_fixed(
     for memory, tensor in origins.items():
         is_all_ones = has_plain_memory(tensor) and bool((tensor == 1).all())
         by_node = nodes in tensor.shape and not is_edge_list(tensor)
-        # A weight or an adjacency can have that size too. Only as a bias are they data on the nodes.
+        # A weight can have that size by chance, and an adjacency has it. They count only if the network has a bias
+        # by node, which is what a learnt embedding of each node turns into.
         if isinstance(tensor, torch.nn.Parameter) or tensor.shape[-2:] == (nodes, nodes):
             by_node = by_node and bias_by_node
         if (memory in given_names or by_node) and not is_all_ones:

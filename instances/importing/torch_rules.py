@@ -68,14 +68,16 @@ def _reduced_product(_: Assembly, matrix: Any, values: Value, reduce: str) -> Va
 
 
 def _scatter(
-    _: Assembly, base: Value, axis: int, index: Array, messages: Value, reduce: str = "sum", own: bool = True
+    _: Assembly, base: Value, axis: int, index: Array, messages: Value, reduce: str = "sum", include_self: bool = True
 ) -> Value:
-    if reduce not in ("sum", "mean") or (
-        not (own and reduce == "sum") and not (op.is_constant(base) and not op.dense(base).any())
-    ):
-        raise op.refusal(reduce if reduce not in ("sum", "mean") else "scatter_reduce")
+    if reduce not in ("sum", "mean"):
+        raise op.refusal(reduce)
+    only_adds = reduce == "sum" and include_self
+    base_is_zero = op.is_constant(base) and not op.dense(base).any()
+    if not (only_adds or base_is_zero):
+        raise op.refusal("scatter_reduce")
     summed = op.scatter_elements(base, axis, index, messages)
-    counts = np.bincount(op.index_list(index, axis), minlength=summed.shape[axis]) + own
+    counts = np.bincount(op.index_list(index, axis), minlength=summed.shape[axis]) + include_self
     return summed if reduce == "sum" else summed.along(axis, sp.diags_array(1 / np.maximum(counts, 1)))
 
 
@@ -117,7 +119,8 @@ def _lerp(_: Assembly, start: Value, end: Value, share: Any) -> Value:
 
 
 def _batch_norm(_: Assembly, value: Value, scale: Any, shift: Any, mean: Any, variance: Any, *rest: Any) -> Value:
-    if mean is None or (len(rest) == 3 and rest[0]):
+    is_training = len(rest) == 3 and rest[0]  # `rest` is training, momentum and epsilon, or just the last two
+    if mean is None or is_training:
         raise Unrepresentable("applies batch_norm with the statistics of the batch, which depend on the features")
     return op.batch_norm(value, scale, shift, mean, variance, rest[-1])
 

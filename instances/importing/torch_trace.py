@@ -39,9 +39,11 @@ def _place(tensor: Tensor) -> tuple[int, Any]:
 
 
 class Trace(TorchDispatchMode):
-    """An operation that cannot be followed spoils its result, which matters only if the scores come to depend on it.
+    """Keeps a value for each tensor that depends on the features.
 
-    A step that lets the features steer Python spoils the whole trace, since another input could take another way.
+    An operation that cannot be followed gets the reason as its value, which is raised only if the scores depend on it.
+    The features *steer* Python if it can branch on them, or on a shape that depends on them. That is always refused,
+    since another input could take another way through the code.
     """
 
     def __init__(self, assembly: Assembly, features: Tensor, model: torch.nn.Module) -> None:

@@ -84,7 +84,7 @@ def generate(
     from gcnbench.instances.benchmarks import Selection, make_benchmark
     from gcnbench.instances.builtin import load_dataset
     from gcnbench.instances.importing.files import Statement, import_file
-    from gcnbench.instances.importing.outputs import Outputs
+    from gcnbench.instances.importing.stated_outputs import Outputs
     from gcnbench.instances.suites import built_in_suite
 
     graph, stated = given["graph"], Statement(**{field.name: given.pop(field.name) for field in fields(Statement)})

@@ -10,7 +10,7 @@ import re
 import sys
 from collections.abc import Iterator
 from functools import cache
-from importlib.util import find_spec
+from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ _IMPORT_STATEMENT = re.compile(r"^[ \t]*+((?:from \S++ )?import (?:\([^)]*+\)|.*
 
 class _Source(NamedTuple):
     content: bytes
-    is_package: bool
+    package: str  # the module itself if it is one, and otherwise the one that holds it
 
 
 @cache
@@ -33,12 +33,13 @@ def _source(module: str) -> _Source | None:
     spec = find_spec(module)
     if spec is None or spec.origin is None:
         return None
-    return _Source(Path(spec.origin).read_bytes(), is_package=spec.submodule_search_locations is not None)
+    return _Source(Path(spec.origin).read_bytes(), spec.parent or "")
 
 
 def _imported_names(source: _Source) -> Iterator[str]:
     """The dotted names in its import statements. Those after `from ... import` need not be modules."""
-    for text in _IMPORT_STATEMENT.findall(source.content.decode()):
+    without_comments = re.sub(r"#.*", "", source.content.decode())
+    for text in _IMPORT_STATEMENT.findall(without_comments):
         try:
             statement = ast.parse(text).body[0]
         except SyntaxError:  # a line of prose that begins with the word
@@ -46,15 +47,16 @@ def _imported_names(source: _Source) -> Iterator[str]:
         if isinstance(statement, ast.Import):
             yield from (alias.name for alias in statement.names)
         elif isinstance(statement, ast.ImportFrom):
-            yield str(statement.module)
-            yield from (f"{statement.module}.{alias.name}" for alias in statement.names)
+            module = resolve_name("." * statement.level + (statement.module or ""), source.package)
+            yield module
+            yield from (f"{module}.{alias.name}" for alias in statement.names)
 
 
 def _is_module(name: str) -> bool:
     parent = name.rpartition(".")[0]
     if parent:
         package = _source(parent)
-        if package is None or not package.is_package:
+        if package is None or package.package != parent:
             return False
     return _source(name) is not None
 

@@ -1,4 +1,4 @@
-"""How far floating point can be from exact arithmetic."""
+"""How far floating point can be from exact arithmetic. docs/methods.md has the argument, under "Rounding"."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -34,7 +34,7 @@ class Circumstances(TypedDict):
 class NetworkIdentity(TypedDict):
     network: str
     timeout: tuple[Seconds, Seconds]  # the least and the largest
-    instances: str
+    instances: str  # a digest of them
 
 
 class RunSettings(TypedDict):
@@ -56,9 +56,9 @@ class NetworkFacts(TypedDict):
     synthetic: NotRequired[bool]
     preparation: NotRequired[list[Any]]
     fragile: NotRequired[Count]
-    unchangeable: NotRequired[dict[str, list[Count]]]
-    tiers: NotRequired[dict[InstanceNumber, tuple[str, Verdict]]]
-    limits: NotRequired[list[Seconds | None]]
+    unchangeable: NotRequired[dict[str, list[Count]]]  # by kind of flip, the nodes that none can affect
+    tiers: NotRequired[dict[InstanceNumber, tuple[str, Verdict]]]  # the tier, and the known answer
+    limits: NotRequired[list[Seconds | None]]  # by instance, where their time limits differ
 
 
 class VerifierFacts(TypedDict):
@@ -68,8 +68,8 @@ class VerifierFacts(TypedDict):
 
 class OnnxChecks(TypedDict):
     checked: Count
-    objections: list[tuple[str, Count, Count, Count, str, str, str]]
-    samples: NotRequired[dict[str, dict[str, Count]]]
+    objections: list[tuple[str, Count, Count, Count, str, str, str]]  # the cells of OBJECTION_KEY, and the cause
+    samples: NotRequired[dict[str, dict[str, Count]]]  # how many witnesses were run, by network and verifier
     too_large: NotRequired[list[str]]
 
 
@@ -81,7 +81,7 @@ class RunManifest(Circumstances):
     complete: bool
     continued: NotRequired[list[Circumstances]]
     verifiers: NotRequired[dict[str, VerifierFacts]]  # the first release wrote neither of these two
-    asked: NotRequired[dict[str, dict[str, Count]]]
+    asked: NotRequired[dict[str, dict[str, Count]]]  # how many rows, by network and verifier
 
 
 class CollectiveSettings(TypedDict):

@@ -1,4 +1,7 @@
-"""Asks whether a margin can fall to some other value than zero, by lowering the label's score."""
+"""Asks whether a margin can fall to some other value than zero, by lowering the label's score.
+
+The referee checks a claimed bound in this way. `verify` looks for a witness that is far enough from a tie for float32.
+"""
 
 import time
 from dataclasses import replace
@@ -52,7 +55,7 @@ def reaches(verifier: NativeVerifier, model: Model, item: Property, threshold: f
 def clearer_witness(
     verifier: NativeVerifier, model: Model, item: Property, witness: Witness, seconds: float
 ) -> Witness:
-    """One that is clear if there is one, or else is further from a tie, or else `witness` itself."""
+    """One whose margin is below float32's noise, or else below a part of that, or else `witness` itself."""
     deadline, margin, noise = (
         time.perf_counter() + seconds,
         plain_margin(model, item, witness),

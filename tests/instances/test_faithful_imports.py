@@ -413,6 +413,22 @@ def test_a_second_head_is_asked_about(order, labels):
         gcnbench.from_pyg(two_heads(order), pyg.data.Data(X, EDGES, y=labels))
 
 
+def test_scores_before_and_after_a_propagation_are_asked_about():
+    net = Wired(lambda x, layer, spread: (layer(x), spread(layer(x))), nn.Linear(5, 3, bias=False), gnn.APPNP(4, 0.1))
+    with pytest.raises(InputError, match="not clear which"):
+        gcnbench.from_pyg(net, pyg.data.Data(X, EDGES, y=torch.arange(8) % 3))
+
+
+def test_state_dicts_whose_keys_show_another_layer(tmp_path):
+    command = "generate", *zoo.write_graph(tmp_path, pyg.data.Data(X, EDGES)), "--weights", "w.pt", "--out", "out"
+    torch.save(gnn.SAGEConv(5, 3, project=True).state_dict(), "w.pt")
+    assert "projection of a SAGEConv" in refusal(*command)
+    net = gnn.DenseSAGEConv(5, 3)
+    torch.save(net.state_dict(), "w.pt")
+    cli(*command)
+    assert_close(gcnbench.load_model("out/onnx/e.onnx").scores(), net(X, dense(EDGES)))
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_a_second_head_of_an_onnx_file_is_asked_about():
     net = two_heads(-1)

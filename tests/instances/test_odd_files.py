@@ -78,6 +78,18 @@ def test_labels_among_columns_without_a_telling_name_are_asked_about():
     assert "just that column is called label" in refusal(*generate("--labels", written("y.csv", text)))
 
 
+@pytest.mark.parametrize(
+    ("option", "text", "message"),
+    [
+        ("--labels", "2\n1\n0\n1\n2\n0\n1\n", "it has 7 rows"),
+        ("--labels", "label\n1\n0\n1\n2\n0\n", "it has 5 rows"),
+        ("--nodes-file", "1\n1\n0\n1\n", "a mask of 4 entries"),
+    ],
+)
+def test_a_count_that_is_off_is_refused(option, text, message):
+    assert message in refusal(*generate(option, written("y.csv", text)))
+
+
 def test_a_column_y_holds_the_classes_unless_it_could_be_a_feature():
     np.savetxt("f.csv", np.c_[IDS, BITS, np.arange(6) % 3], "%d", ",", header="id,a,b,c,y", comments="")
     assert dataset().labels.tolist() == [0, 1, 2, 0, 1, 2] and dataset().graph.feature_count == 3
@@ -126,7 +138,12 @@ def test_nodes_by_position_by_id_and_from_a_file():
     cli(*generate())
     np.save("mask.npy", np.isin(IDS, [3, 6]))
     np.save("ids.npy", [6, 3])
-    files = ["mask.npy", "ids.npy", written("a.txt", "id\n3\n6\n"), written("b.txt", "0\n0\n1\n0\n0\n1\n")]
+    files = [
+        "mask.npy",
+        "ids.npy",
+        written("a.txt", "split,id\ntest,3\ntest,6\n"),
+        written("b.txt", "0\n0\n1\n0\n0\n1\n"),
+    ]
     for number, option in enumerate([("--node-ids", "6,3"), *(("--nodes-file", file) for file in files)]):
         cli(*generate(*option, "--out", number))
         assert [row.split("_")[1] for row in Path(f"{number}/instances.csv").read_text().split()] == ["node2", "node5"]

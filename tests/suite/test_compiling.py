@@ -81,12 +81,12 @@ def test_helpers_fill_the_cache(tmp_path, monkeypatch, capsys, helpers):
 PACKAGE = {
     "__init__": "",
     "far": "OFFSET = 100",
-    "near": "from own import far\nOFFSET = far.OFFSET",
+    "near": "from . import far\nOFFSET = far.OFFSET",
     "record": "from typing import NamedTuple\nclass Pair(NamedTuple):\n    low: int\n    high: int",
     "kernels": """
 from gcnbench.compiled.jit import kernel
 from own.near import (
-    OFFSET,
+    OFFSET,  # (from far away)
 )
 
 def unused():
