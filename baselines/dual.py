@@ -5,9 +5,9 @@ parallel to the chord, so no solver is needed. The two variants differ only in t
 candidate counterexample.
 """
 
-from gcnbench.verifiers.engine import Group, KernelVerifier
-from gcnbench.verifiers.kernels.relax import PARALLEL
-from gcnbench.verifiers.kernels.sweep import Answers
+from gcnbench.verifiers.features.engine import Group, KernelVerifier
+from gcnbench.verifiers.features.kernels.relax import PARALLEL
+from gcnbench.verifiers.features.kernels.sweep import Answers
 
 
 class DualF(KernelVerifier):

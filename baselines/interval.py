@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gcnbench.verifiers.engine import Group, KernelVerifier
-from gcnbench.verifiers.kernels.extremes import LOWER, UPPER, Rule
-from gcnbench.verifiers.kernels.sweep import Answers
+from gcnbench.verifiers.features.engine import Group, KernelVerifier
+from gcnbench.verifiers.features.kernels.extremes import LOWER, UPPER, Rule
+from gcnbench.verifiers.features.kernels.sweep import Answers
 
 
 class Interval(KernelVerifier):

@@ -10,8 +10,8 @@ from gcnbench.core.arrays import plain_array
 from gcnbench.core.errors import InputError
 from gcnbench.core.layers import as_blocks, make_layers
 from gcnbench.core.model import Model
+from gcnbench.core.network import Network
 from gcnbench.instances.importing.summary import present
-from gcnbench.instances.network import Network
 from gcnbench.instances.prepare import Choices, prepare
 
 
@@ -47,4 +47,4 @@ def from_arrays(
     for note in dataset.notes:
         logging.getLogger("gcnbench").warning(note)
     blocks = as_blocks(make_layers(list(zip(weights, biases, kinds, strict=True))))
-    return present(Network(blocks, row_normalised=row_normalised or dataset.came_normalised).on(dataset))
+    return present(dataset.model_of(Network(blocks, row_normalised=row_normalised or dataset.came_normalised)))

@@ -4,24 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from gcnbench.batch import DEFAULT_TIMEOUT
 from gcnbench.core.arrays import Array
+from gcnbench.core.budget import Budget, Flips
 from gcnbench.core.errors import InputError, located, one_line, say
-from gcnbench.core.model import Model, checked_nodes
-from gcnbench.core.property import Budget, Flips, Kind, Properties, default_local
-from gcnbench.core.threats import Perturb
+from gcnbench.core.model import Model
+from gcnbench.core.property import Properties
+from gcnbench.core.targets import checked_nodes
+from gcnbench.core.threat import Perturb, threat_named
 from gcnbench.formats.folder import Benchmark
-from gcnbench.instances.builtin import CHALLENGE, PAPER_BUDGETS, load_builtin
+from gcnbench.instances.builtin import CHALLENGE, load_builtin
 from gcnbench.instances.graphs.fragile import with_listed_pairs
 from gcnbench.instances.graphs.node_lists import positions_of, read_node_list
 from gcnbench.instances.labels import accuracy
 from gcnbench.instances.prepare import Dataset, node_ids
-
-EDGE_BUDGETS = (1, 2, 5, 10)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ class Selection:
     nodes_file: Path | None = None
 
     def __post_init__(self) -> None:
-        if (self.isolate or self.fragile) and self.perturb != "edges":
+        options = threat_named(self.perturb).options if self.perturb else ()
+        if (self.isolate and "isolate" not in options) or (self.fragile and "fragile" not in options):
             raise InputError("--isolate and --fragile are for --perturb edges")
 
     @property
@@ -49,7 +50,7 @@ class Selection:
         return {tier.lower() for tier in self.tiers or ()}
 
     def under_threat(self, model: Model, names: Sequence[str] | None) -> Model:
-        model = model.under(self.perturb or model.graph.threat.perturb)
+        model = model.under(self.perturb or model.graph.perturb)
         return with_listed_pairs(model, self.fragile, names) if self.fragile else model
 
     def chosen_nodes(self, model: Model, names: Sequence[str] | None) -> Array:
@@ -79,7 +80,7 @@ def asking(
     """The benchmark of just these properties."""
     if dataset.labels is not None and (known := dataset.labels >= 0).any():
         about["accuracy"] = accuracy(model, dataset.labels, known)
-    name += "-edges" * bool(model.graph.topology)
+    name += model.threat.network_suffix
     return Benchmark.in_memory(name, model, properties, timeout, preparation=dataset.notes, **about)
 
 
@@ -90,12 +91,12 @@ def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selecti
                 f"it has no tiers; --tiers is for `{CHALLENGE}`, and for a folder whose answers.csv has them"
             )
         model = selection.under_threat(model, dataset.node_names)
-        totals, local = PAPER_BUDGETS, cast(int | None, default_local(model.graph.feature_count))
-        if model.graph.topology:
-            totals, local = EDGE_BUDGETS, None
-        kind = Kind(selection.flips or "both", model.graph.threat.perturb, selection.isolate)
-        local = local if selection.local is None else selection.local
-        budgets = [Budget(total, local, *kind) for total in selection.budgets or totals]
+        threat = model.threat
+        local = threat.default_local if selection.local is None else selection.local
+        budgets = [
+            Budget(total, local, selection.flips or "both", threat.name, selection.isolate)
+            for total in selection.budgets or threat.default_totals
+        ]
         properties = Properties.sweep(model, budgets, selection.chosen_nodes(model, dataset.node_names))
         return asking(name, model, dataset, properties, selection.timeout or DEFAULT_TIMEOUT, **about)
 

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from gcnbench.baselines import published
 from gcnbench.core.errors import InputError, located
 from gcnbench.core.model import Model
+from gcnbench.core.network import Network
 from gcnbench.instances.download import fetch, is_upstream
 from gcnbench.instances.graphs.files import read_graph
 from gcnbench.instances.importing.state_dicts import read_state_dict
-from gcnbench.instances.network import Network
 from gcnbench.instances.prepare import Choices, Dataset
 from gcnbench.instances.synthetic import synthetic_graph
 from gcnbench.instances.weight_files import read_weights
@@ -79,7 +79,7 @@ def load_builtin(name: str, data: Path | None, dataset: Dataset | None = None) -
     path = _SHIPPED_FOLDER / f"{name}.npz" if name in SHIPPED else _locate(files_of(name)[1], data)
     network = read_weights(path)[0] if name in SHIPPED else read_state_dict(path)
     with located(path):
-        return network.on(dataset), dataset
+        return dataset.model_of(network), dataset
 
 
 @cache
@@ -89,4 +89,4 @@ def _demo() -> tuple[Model, Dataset]:
 
     dataset = load_dataset("demo", None)
     model = train(dataset, Settings(method="ce", hidden=(16,), labelled=0.3, steps=1000), progress=False)
-    return Network(model.blocks).on(dataset), dataset
+    return dataset.model_of(Network(model.blocks)), dataset

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gcnbench.core.budget import Budget
 from gcnbench.core.errors import InputError
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome, Verdict
-from gcnbench.core.property import Budget, Properties, Property, default_local
-from gcnbench.core.rounding import is_clear
+from gcnbench.core.property import Properties, Property
+from gcnbench.core.rounding import holds_in_float32
 from gcnbench.formats.folder import MANIFEST, Benchmark, remove_written, write_folder
 from gcnbench.formats.known_answers import ANSWERS, EASY, HARD, HeldAnswers, Known
 from gcnbench.instances.builtin import PAPER_BUDGETS, SHIPPED
@@ -38,7 +39,7 @@ Decide = Callable[[str, Model, Properties], list[Outcome]]
 def _pick(model: Model, draw: _Draw, random: np.random.Generator, decide: Decide) -> dict[Property, Known]:
     """Some instances of each kind."""
     nodes = np.sort(random.permutation(model.graph.node_count)[: draw.nodes])
-    local = default_local(model.graph.feature_count)
+    local = model.threat.default_local
     candidates = Properties.sweep(model, [Budget(total, local) for total in draw.budgets], nodes)
     found, *cheap = (decide(name, model, candidates) for name in ("poly-jensen", "poly-topk", "dual-f"))
     hard = np.array([a.verdict is b.verdict is Verdict.UNKNOWN for a, b in zip(*cheap, strict=True)])
@@ -46,7 +47,11 @@ def _pick(model: Model, draw: _Draw, random: np.random.Generator, decide: Decide
     for verdict, kind in product((Verdict.SAT, Verdict.UNSAT), (False, True)):
         pool = random.permutation(np.flatnonzero((answer == verdict) & (hard == kind))).tolist()
         # The competition replays witnesses in float32, where a near-tie may have none.
-        fair = (row for row in pool if (flips := found[row].witness) is None or is_clear(model, candidates[row], flips))
+        fair = (
+            row
+            for row in pool
+            if (flips := found[row].witness) is None or holds_in_float32(model, candidates[row], flips)
+        )
         for row in islice(fair, draw.per_kind):
             picked[row] = Known(verdict, witness=found[row].witness, tier=HARD if kind else EASY)
     return {candidates[row]: picked[row] for row in sorted(picked)}

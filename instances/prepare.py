@@ -11,6 +11,11 @@ from gcnbench.core.aggregation import AGGREGATIONS
 from gcnbench.core.arrays import Array, canonical_csr
 from gcnbench.core.errors import InputError
 from gcnbench.core.graph import Graph
+from gcnbench.core.model import Model, Provenance
+from gcnbench.core.network import Network
+from gcnbench.core.topology import MOST_LOOPS, Rule, Topology, split_loops
+
+WEIGHTED = "its edges are repeated or have weights, as in an adjacency that was normalised or diffused beforehand"
 
 # The first of each is the paper's, and the default.
 CHOICES = {
@@ -77,6 +82,27 @@ class Dataset:
 
     def operator(self, aggregation: str) -> sp.csr_array:
         return AGGREGATIONS[aggregation].apply(self.edges, self.loops)
+
+    def graph_for(self, aggregations: Sequence[str], row_normalised: bool) -> Graph:
+        if tuple(aggregations) == ("symmetric",) and not row_normalised:
+            return self.graph
+        first, *others = (self.operator(name) for name in aggregations)
+        return Graph(first, self.graph.features, row_normalised, others)
+
+    def model_of(self, network: Network) -> Model:
+        """The network on this graph. Unless the edges have weights, it can be put under flips of edges too."""
+        graph = self.graph_for(network.aggregations, network.row_normalised)
+        model = Model(graph, network.blocks)
+        arcs, own_loops = split_loops(self.edges)
+        if (arcs.data != 1).any() or not np.isin(own_loops, range(MOST_LOOPS)).all():
+            return model.with_provenance(Provenance(why_not_on_edges=WEIGHTED))
+        rules = []
+        for name in network.aggregations:
+            aggregation = AGGREGATIONS[name]
+            loops = own_loops + aggregation.loops * self.loops
+            rules.append(Rule(aggregation.target_power, aggregation.source_power, loops))
+        on_edges = Model(replace(graph, topology=Topology.of(arcs, rules)), network.blocks)
+        return model.with_provenance(Provenance(on_edges))
 
 
 class _Decider:

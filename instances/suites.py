@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gcnbench.core.budget import Budget
 from gcnbench.core.errors import InputError, located, say
-from gcnbench.core.property import KINDS
 from gcnbench.formats.folder import Benchmark, read_folder, read_node_names
 from gcnbench.formats.known_answers import CHALLENGE_TIERS
 from gcnbench.instances.benchmarks import Selection, builtin_benchmark
@@ -18,13 +18,13 @@ def narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
     asked = benchmark.properties
     names = read_node_names(benchmark.folder, benchmark.model.graph.node_count) if benchmark.folder else None
     keep = np.isin(asked.node, selection.chosen_nodes(benchmark.model, names))
-    fitting = [
-        selection.flips in (None, kind.flips)
-        and selection.perturb in (None, kind.perturb)
-        and selection.isolate <= kind.isolate
-        for kind in KINDS
-    ]
-    keep &= np.array(fitting)[asked.flips]
+
+    def fits(kind: Budget) -> bool:
+        if selection.isolate and not kind.isolate:
+            return False
+        return selection.flips in (None, kind.flips) and selection.perturb in (None, kind.perturb)
+
+    keep &= asked.budgets.by_kind(fits)
     for column, wanted in ((asked.total, selection.budgets), (asked.local, selection.local)):
         if wanted is not None:
             keep &= np.isin(column, wanted)

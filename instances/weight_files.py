@@ -11,8 +11,8 @@ from gcnbench.core.aggregation import AGGREGATIONS
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.layers import Block, Term, as_blocks, as_layers, make_layers
+from gcnbench.core.network import Network
 from gcnbench.formats.files import check_version, read_npz, write_npz
-from gcnbench.instances.network import Network
 
 
 def write_weights(path: Path, network: Network, training: str = "") -> None:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gcnbench.baselines import published
-from gcnbench.core.property import default_local
 from gcnbench.harness.results import Run
 from gcnbench.registry import PAPER
 from gcnbench.report.common import SCENARIO
+from gcnbench.threats.features.threat import default_local
 
 UNION, PAPER_UNION = "union", "union of the paper's"
 

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from gcnbench.core.errors import one_line
-from gcnbench.formats.known_answers import CHALLENGE_TIERS, COMPETITION_TIERS, witness_text
+from gcnbench.formats.known_answers import CHALLENGE_TIERS, COMPETITION_TIERS
 from gcnbench.harness.results import OBJECTION_KEY, Run
 from gcnbench.harness.rows import CONFIRMED, PROPERTY_COLUMNS
 from gcnbench.report.banner import counted
@@ -78,7 +78,8 @@ def _check(row: pd.Series) -> str:
 
 
 def _new_answers(run: Run, rows: pd.DataFrame) -> Table:
-    witnesses = {at: witness_text(flips) for at, flips in run.witnesses(rows[rows.sat]).items()}
+    stored = run.witnesses(rows[rows.sat])
+    witnesses = {at: run.threat_of(rows.network[at]).witness_text(witness) for at, witness in stored.items()}
     data = rows[[*OBJECTION_KEY, "verdict"]].assign(
         check=rows.apply(_check, axis=1), witness=[witnesses.get(at, "") for at in rows.index]
     )

@@ -9,7 +9,7 @@ from gcnbench.report.tables import Table
 
 
 def unchangeable_table(run: Run, faults: pd.DataFrame) -> Table | None:
-    rows = run.rows[run.rows.network.isin([name for name, about in run.networks.items() if "fragile" in about])]
+    rows = run.rows[run.rows.network.isin([name for name, about in run.networks.items() if about.get("unchangeable")])]
     if rows.empty:
         return None
     fixed = (rows["global"] == 0) | (rows.local == 0)

@@ -11,22 +11,23 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from gcnbench.adapter import BatchVerifier, Instance, Verifier
+    from gcnbench.core.budget import Budget
     from gcnbench.core.errors import InputError, SoundnessError, Unsupported
     from gcnbench.core.graph import Graph
     from gcnbench.core.layers import Block, Layer, Term
     from gcnbench.core.model import Model
     from gcnbench.core.outcome import Outcome, Verdict
-    from gcnbench.core.property import Budget, Property
+    from gcnbench.core.property import Property
     from gcnbench.formats.onnx_read import load_model
-    from gcnbench.formats.torch_module import to_torch
     from gcnbench.harness.api import verify
     from gcnbench.harness.results import load_witnesses
     from gcnbench.instances.arrays import from_arrays
     from gcnbench.instances.importing.pyg import from_pyg
     from gcnbench.instances.importing.torch_models import from_torch
-    from gcnbench.instances.training.bound import margin_bounds
     from gcnbench.instances.training.losses import bce_loss, hinge_loss
     from gcnbench.registry import register
+    from gcnbench.threats.torch_module import to_torch
+    from gcnbench.verifiers.features.training.bound import margin_bounds
 
 _HOMES = {
     "adapter": ["BatchVerifier", "Instance", "Verifier"],
@@ -35,15 +36,16 @@ _HOMES = {
     "core.layers": ["Block", "Layer", "Term"],
     "core.model": ["Model"],
     "core.outcome": ["Outcome", "Verdict"],
-    "core.property": ["Budget", "Property"],
+    "core.budget": ["Budget"],
+    "core.property": ["Property"],
     "formats.onnx_read": ["load_model"],
-    "formats.torch_module": ["to_torch"],
+    "threats.torch_module": ["to_torch"],
     "harness.api": ["verify"],
     "harness.results": ["load_witnesses"],
     "instances.arrays": ["from_arrays"],
     "instances.importing.pyg": ["from_pyg"],
     "instances.importing.torch_models": ["from_torch"],
-    "instances.training.bound": ["margin_bounds"],
+    "verifiers.features.training.bound": ["margin_bounds"],
     "instances.training.losses": ["bce_loss", "hinge_loss"],
     "registry": ["register"],
 }

@@ -12,6 +12,7 @@ from gcnbench.core.errors import Unsupported
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome
 from gcnbench.core.property import Property
+from gcnbench.core.threat import Witness
 
 if TYPE_CHECKING:
     from gcnbench.formats.instance_files import Files
@@ -30,7 +31,7 @@ class Instance:
 
     def cut(self) -> "CutInstance":
         """The same question on only the nodes that matter to it, with its own node as node 0."""
-        nodes, model = self.model.around(self.property.node)
+        nodes, model = self.model.threat.around(self.property.node)
         return CutInstance(model, replace(self.property, node=0), self.timeout, self.scratch, nodes)
 
     def files(self, form: str = "native") -> "Files":
@@ -46,9 +47,9 @@ class CutInstance(Instance):
 
     nodes: Array
 
-    def restore(self, witness: Iterable[Sequence[int]]) -> list[tuple[int, int]]:
+    def restore(self, witness: Witness) -> Witness:
         """A witness of this instance as one of the whole instance."""
-        return [self.model.graph.threat.renumbered(int(first), int(second), self.nodes) for first, second in witness]
+        return self.model.threat.restored(witness, self.nodes)
 
 
 class Verifier:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcnbench.adapter import Instance, Verifier, check_understood
-from gcnbench.compiled.readiness import get_ready
 from gcnbench.core.arrays import Array
 from gcnbench.core.model import BLOCKS, ROW_NORMALISED, Model
 from gcnbench.core.outcome import Outcome, Outcomes
 from gcnbench.core.property import Properties
 from gcnbench.core.rounding import check_range
+from gcnbench.jit.readiness import get_ready
 
 DEFAULT_TIMEOUT = 10.0
 Parts = Generator[Outcomes, None, None]  # closing it stops the work
@@ -58,4 +58,4 @@ class NativeVerifier(Verifier):
         check_range(instance.model)
         batch = Batch.of(instance.model, Properties.of(instance.model, [instance.property]), instance.timeout)
         (part,) = filter(len, self.answer(batch))
-        return part.unpack(instance.model.graph)[0]
+        return part.unpack(instance.model.threat)[0]

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from gcnbench import plugins
 from gcnbench.adapter import BatchVerifier, Verifier
 from gcnbench.core.errors import InputError, describe, located
-from gcnbench.core.model import EDGES, Model
+from gcnbench.core.model import Model
 from gcnbench.formats.files import check_file
 from gcnbench.verifier_options import read_options, rejoined, shown_options, split_options
 
@@ -26,18 +26,22 @@ PAPER = ("interval", "poly-max", "poly-topk", "dual-o", "dual-f")
 NATIVE = (*PAPER, "poly-jensen", "exact")
 _BUILT_IN = {
     "interval": "gcnbench.baselines.interval:Interval",
-    "poly-max": "gcnbench.verifiers.poly:PolyMax",
-    "poly-topk": "gcnbench.verifiers.poly:PolyTopK",
+    "poly-max": "gcnbench.verifiers.features.poly:PolyMax",
+    "poly-topk": "gcnbench.verifiers.features.poly:PolyTopK",
     "dual-o": "gcnbench.baselines.dual:DualO",
     "dual-f": "gcnbench.baselines.dual:DualF",
-    "poly-jensen": "gcnbench.verifiers.jensen:PolyJensen",
-    "exact": "gcnbench.verifiers.jensen:Exact",
+    "poly-jensen": "gcnbench.verifiers.features.jensen:PolyJensen",
+    "exact": "gcnbench.verifiers.features.jensen:Exact",
     "marabou": "gcnbench.verifiers.outside.marabou:Marabou",
 }
-_ON_EDGES = {
-    "interval": "gcnbench.verifiers.edges.verifiers:Interval",
-    "poly-jensen": "gcnbench.verifiers.edges.verifiers:PolyJensen",
-    "exact": "gcnbench.verifiers.edges.verifiers:Exact",
+# For each threat, the class of every native verifier that knows it.
+_NATIVE_CLASSES = {
+    "features": {name: _BUILT_IN[name] for name in NATIVE},
+    "edges": {
+        "interval": "gcnbench.verifiers.edges.verifiers:Interval",
+        "poly-jensen": "gcnbench.verifiers.edges.verifiers:PolyJensen",
+        "exact": "gcnbench.verifiers.edges.verifiers:Exact",
+    },
 }
 _FROM_TOML = "gcnbench.verifiers.outside.command:from_toml"
 
@@ -63,12 +67,13 @@ class Entry:
 
     def serves(self, model: Model) -> bool:
         """False for a built-in verifier that does not know the model's threat."""
-        return not self.native or EDGES not in model.needs or self.base in _ON_EDGES
+        return not self.native or self.base in _NATIVE_CLASSES[model.graph.perturb]
 
     def for_model(self, model: Model) -> "Entry":
         """A built-in verifier has a class for each kind of threat that it knows."""
-        if EDGES in model.needs and self.base in _ON_EDGES:
-            return replace(self, source=partial(pkgutil.resolve_name, _ON_EDGES[self.base]))
+        classes = _NATIVE_CLASSES[model.graph.perturb]
+        if self.base in classes:
+            return replace(self, source=partial(pkgutil.resolve_name, classes[self.base]))
         return self
 
     def _maker(self) -> Callable[..., Any]:

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gcnbench import Block, Budget, Graph, Model, Term
+from gcnbench.conformance.enumeration import Enumeration
 from gcnbench.core.topology import Rule, Topology
-from gcnbench.instances.enumeration import Enumeration
 from support import random_blocks
 
 RULES = {"gcn": (0.5, 0.5, 1), "sage-mean": (1, 0, 0), "sage-sum": (0, 0, 0), "gin": (0, 0, 0)}
@@ -45,8 +45,8 @@ def edge_model(seed, name, layers, most=10, ties=False):
         rules = [Rule(*pair, weights) for pair, weights in zip(powers.tolist(), loops, strict=True)]
     else:
         rules = [Rule(*RULES[name][:2], np.full(nodes, RULES[name][2]))]
-    topology = Topology.of(sp.csr_array(random.random((nodes, 4)) < 0.5), sp.csr_array(links), rules)
-    graph, widths = Graph.of(topology, random.random() < 0.2), [4, *random.integers(2, 6, layers - 1).tolist(), 3]
+    topology, bits = Topology.of(sp.csr_array(links), rules), sp.csr_array(random.random((nodes, 4)) < 0.5)
+    graph, widths = Graph.of(topology, bits, random.random() < 0.2), [4, *random.integers(2, 6, layers - 1).tolist(), 3]
     model = Model(
         graph, random_blocks(random, graph, widths[1:], draw) if name == "any" else stacked(name, widths, draw)
     )

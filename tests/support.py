@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 from gcnbench import Block, Budget, Graph, Layer, Model, Term
 from gcnbench.batch import Batch
 from gcnbench.cli import main
+from gcnbench.conformance.trials import random_model
 from gcnbench.core.property import Properties
-from gcnbench.instances.trials import random_model
 
 ROOT = Path(__file__).parent.parent
 seeds = st.integers(0, 2**32 - 1)
@@ -82,7 +82,7 @@ def answers(verifier, model, properties: Properties, timeout=60.0, jobs=1):
     """What a built-in verifier itself says, before the harness has seen it."""
     found = {}
     for part in verifier.answer(Batch.of(model, properties, timeout, jobs)):
-        found |= dict(zip(part.rows.tolist(), part.unpack(model.graph), strict=True))
+        found |= dict(zip(part.rows.tolist(), part.unpack(model.threat), strict=True))
     return [found[row] for row in range(len(properties))]
 
 
@@ -131,7 +131,7 @@ def plugin(folder, name, body):
     path = folder / f"{name}.py"
     path.write_text(
         "import os, subprocess, sys, time\nfrom gcnbench import *\n"
-        "from gcnbench.instances.enumeration import Enumeration\n\n"
+        "from gcnbench.conformance.enumeration import Enumeration\n\n"
         f"class Plugin(Verifier):\n    name = {name!r}\n\n    def verify(self, instance):\n"
         "        node = instance.property.node\n"
         "        flips, margins = Enumeration(instance.model).margins(instance.property)\n"

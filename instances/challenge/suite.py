@@ -9,16 +9,18 @@ from dataclasses import replace
 from functools import cache
 from itertools import groupby
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from gcnbench.cache import usual_folder
+from gcnbench.core.budget import Budget, kind_named
 from gcnbench.core.errors import InputError, say
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import Verdict
-from gcnbench.core.property import KIND_WORDS, KINDS, Budget, Properties, Property
+from gcnbench.core.property import Properties, Property
+from gcnbench.core.threat import Perturb, threat_named
 from gcnbench.formats.files import read_json, write_json, write_text
 from gcnbench.formats.folder import Benchmark
-from gcnbench.formats.known_answers import HeldAnswers, Known, read_witness, witness_text
+from gcnbench.formats.known_answers import HeldAnswers, Known, read_witness_cell, witness_cell
 from gcnbench.formats.text import csv_text
 from gcnbench.instances.benchmarks import asking
 from gcnbench.instances.builtin import files_of, graph_of, load_builtin, load_dataset
@@ -48,10 +50,10 @@ def write_listing(folder: Path, listed: Iterable[Listed], digests: dict[str, str
     """`digests` is by the networks' names."""
     rows: list[Sequence[object]] = [_COLUMNS]
     for name, node, label, budget, known, missed in sorted(
-        listed, key=lambda x: (*_network(x), x.node, x.budget.total)
+        listed, key=lambda x: (x.model, threat_named(x.budget.perturb).network_suffix, x.node, x.budget.total)
     ):
-        witness = "" if known.witness is None else witness_text(known.witness)
-        question = name, node, label, budget.total, budget.local, budget.kind.word
+        witness = witness_cell(budget, known.witness)
+        question = name, node, label, budget.total, budget.local, budget.word
         rows.append([*question, known.tier, known.verdict, "missed" * missed, witness])
     write_text(folder / _LISTING, csv_text(rows))
     write_json(folder / _MANIFEST, {"format": _VERSION, "digests": dict(sorted(digests.items()))})
@@ -60,15 +62,15 @@ def write_listing(folder: Path, listed: Iterable[Listed], digests: dict[str, str
 def read_listing() -> list[Listed]:
     listed = []
     for line, row in enumerate(csv.DictReader((FOLDER / _LISTING).read_text().splitlines()), 2):
-        budget = Budget(int(row["global"]), int(row["local"]), *KINDS[KIND_WORDS.index(row["flips"])])
+        budget = replace(cast(Budget, kind_named(row["flips"])), total=int(row["global"]), local=int(row["local"]))
         place = f"{FOLDER / _LISTING}, line {line}"
-        known = Known(Verdict(row["answer"]), None, read_witness(row["witness"]), place, row["tier"])
+        known = Known(Verdict(row["answer"]), None, read_witness_cell(budget, row["witness"]), place, row["tier"])
         listed.append(Listed(row["model"], int(row["node"]), int(row["label"]), budget, known, bool(row["gradient"])))
     return listed
 
 
-def _network(item: Listed) -> tuple[str, bool]:
-    return item.model, item.budget.perturb == "edges"
+def _network(item: Listed) -> tuple[str, Perturb]:
+    return item.model, item.budget.perturb
 
 
 def _refuse(name: str, network: str, data: Path | None) -> None:
@@ -83,9 +85,9 @@ def _refuse(name: str, network: str, data: Path | None) -> None:
 def load_challenge(data: Path | None, tiers: Collection[str]) -> list[Benchmark]:
     digests, dataset_of = read_json(FOLDER / _MANIFEST, _VERSION)["digests"], cache(load_dataset)
     benchmarks, wanted = [], [item for item in read_listing() if item.known.tier in tiers]
-    for (name, on_edges), own in groupby(wanted, _network):
+    for (name, perturb), own in groupby(wanted, _network):
         model, dataset = load_builtin(name, data, dataset_of(graph_of(name), data))
-        model = model.under("edges" if on_edges else "features")
+        model = model.under(perturb)
         known = {item.property(model): item.known for item in own}
         benchmark = asking(name, model, dataset, Properties.of(model, list(known)), TIMEOUT, builtin=name)
         if benchmark.model.digest == digests[benchmark.name]:

@@ -11,7 +11,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError
 from gcnbench.core.graph import Graph
 from gcnbench.core.model import Model
-from gcnbench.core.threats import Perturb
+from gcnbench.core.threat import Perturb
 from gcnbench.core.topology import Topology
 from gcnbench.instances.importing.agreement import disagreement
 from gcnbench.instances.importing.flow import Unrepresentable
@@ -83,11 +83,13 @@ class EdgeComparison:
         if topology.may_isolate:
             return edges
         isolated = topology.count_at_ends(edges) == 0
-        source, target = np.divmod(topology.edges, topology.width)
+        source, target = topology.ends(topology.edges)
         return np.union1d(edges, topology.edges[isolated[source] | isolated[target]])
 
     def scores_on(self, edges: Array) -> Array:
-        graph = Graph.of(replace(self.topology, edges=edges), self.model.graph.row_normalised)
+        graph = Graph.of(
+            replace(self.topology, edges=edges), self.model.graph.features, self.model.graph.row_normalised
+        )
         return Model(graph, self.model.blocks).scores()
 
     def disagreement_after(self, flips: Array) -> str:

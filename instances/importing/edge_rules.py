@@ -11,12 +11,12 @@ from gcnbench.core.aggregation import AGGREGATIONS
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, one_line
 from gcnbench.core.graph import Graph
-from gcnbench.core.model import Model
+from gcnbench.core.model import Model, Provenance
 from gcnbench.core.topology import Rule, Topology, split_loops
 from gcnbench.instances.importing.agreement import disagreement
 from gcnbench.instances.importing.assembly import Traced
 from gcnbench.instances.importing.checks import EdgeComparison, FeatureComparison, UsersModel
-from gcnbench.instances.network import WEIGHTED
+from gcnbench.instances.prepare import WEIGHTED
 
 # The shares of the edges that a trial deletes, and adds. A small graph shows little, so it gets them several times.
 _TRIALS = ((0.1, 0.02), (0.6, 0.0), (0.3, 0.5))
@@ -65,7 +65,7 @@ def _fitting_topologies(model: Model, given: GivenGraph) -> list[Topology]:
     along = [_rules_for(operator, edges, loops) for operator in model.graph.operators]
     against = [_rules_for(operator, edges.T.tocsr(), loops) for operator in model.graph.operators]
     if all(along) or all(against):
-        bare = replace(Topology.of(model.graph.features, edges, ()), reversed_flow=not all(along))
+        bare = replace(Topology.of(edges, ()), reversed_flow=not all(along))
         return [replace(bare, rules=rules) for rules in itertools.product(*(along if all(along) else against))]
     if all(forward or backward for forward, backward in zip(along, against, strict=True)):
         raise NoRule("it sends messages both along and against the edges, as Dir-GNN does")
@@ -76,7 +76,7 @@ def _fitting_topologies(model: Model, given: GivenGraph) -> list[Topology]:
 
 
 def _trial_flips(topology: Topology) -> Iterator[Array]:
-    random, nodes, edges = np.random.default_rng(0), topology.width, topology.edges
+    random, nodes, edges = np.random.default_rng(0), topology.node_count, topology.edges
     for deleted, added in _TRIALS * (4 if nodes < _SMALL else 1):
         pairs = random.integers(nodes, size=(int(np.ceil(added * (len(edges) + 4))), 2))
         pairs = pairs[pairs[:, 0] != pairs[:, 1]]
@@ -122,7 +122,7 @@ def _establish(traced: Traced, given: GivenGraph) -> EdgeComparison:
 
 
 def with_edge_rules(traced: Traced, given: GivenGraph | str, features: FeatureComparison | None = None) -> Model:
-    """The model, with its `on_edges` set. `given` is a reason if the user's model cannot be run on other graphs.
+    """The model, with its provenance. `given` is a reason if the user's model cannot be run on other graphs.
 
     With `features`, it keeps the user's model as its `original`.
     """
@@ -137,6 +137,7 @@ def with_edge_rules(traced: Traced, given: GivenGraph | str, features: FeatureCo
         reason = f"it does not run on another graph: {one_line(error, 200)}"
     original = UsersModel(features, edges) if features else None
     if edges is None:
-        return traced.model.knowing(reason, original)
-    on_edges = Model(Graph.of(edges.topology, traced.model.graph.row_normalised), traced.for_any_graph.blocks)
-    return traced.model.knowing(on_edges.knowing(on_edges.on_edges, original), original)
+        return traced.model.with_provenance(Provenance(why_not_on_edges=reason, original=original))
+    graph = Graph.of(edges.topology, traced.model.graph.features, traced.model.graph.row_normalised)
+    on_edges = Model(graph, traced.for_any_graph.blocks).with_provenance(Provenance(original=original))
+    return traced.model.with_provenance(Provenance(on_edges, original=original))

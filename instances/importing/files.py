@@ -10,6 +10,7 @@ from gcnbench.core.aggregation import AGGREGATIONS
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.layers import as_blocks, as_layers
 from gcnbench.core.model import Model
+from gcnbench.core.network import Network
 from gcnbench.core.rounding import check_range
 from gcnbench.formats.files import check_file, check_shape
 from gcnbench.formats.foreign_onnx import load_foreign
@@ -23,7 +24,6 @@ from gcnbench.instances.importing.edge_rules import GivenGraph, with_edge_rules
 from gcnbench.instances.importing.onnx_models import Imported, import_onnx
 from gcnbench.instances.importing.state_dicts import read_state_dict
 from gcnbench.instances.importing.stated_outputs import Outputs
-from gcnbench.instances.network import Network
 from gcnbench.instances.prepare import Dataset
 from gcnbench.instances.weight_files import read_weights
 
@@ -64,7 +64,7 @@ def _as_stated(network: Network, stated: Statement) -> Network:
 
 
 def _stated(network: Network, dataset: Dataset, stated: Statement, with_edges: bool = False) -> Model:
-    model = _as_stated(network, stated).on(dataset)
+    model = dataset.model_of(_as_stated(network, stated))
     if not stated.leak():
         return model
     traced = reassembled(model, stated.leak())

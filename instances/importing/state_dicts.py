@@ -11,10 +11,10 @@ import numpy as np
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.layers import Block, Term
+from gcnbench.core.network import Network
 from gcnbench.formats.files import MAX_LAYERS, MAX_UNPACKED_BYTES, check_shape
 from gcnbench.formats.pickles import Call
 from gcnbench.formats.torch_files import TorchFile, kind_of, read_torch_file
-from gcnbench.instances.network import Network
 
 _ADVICE = "save it with torch.save(model.state_dict(), path)"
 _IMPORT_THE_MODEL = "import the model itself, with gcnbench.from_pyg or as an ONNX file"

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.description import in_words
@@ -33,11 +34,11 @@ def sigmoid_notes(model: Model, functions: Sequence[str]) -> list[str]:
     ]
 
 
-def _has_one_hot_degrees(topology: Topology) -> bool:
+def _has_one_hot_degrees(bits: sp.csr_array, topology: Topology) -> bool:
     """Whether some run of the features has a one just at each node's degree, as PyG's OneHotDegree adds."""
-    bits, nodes = topology.bits, np.arange(topology.width)
-    for ends in np.divmod(topology.arcs_of(topology.edges), topology.width):
-        degree = np.bincount(ends, minlength=topology.width)
+    nodes = np.arange(topology.node_count)
+    for ends in topology.ends(topology.arcs_of(topology.edges)):
+        degree = np.bincount(ends, minlength=topology.node_count)
         for first in bits[[0]].indices - degree[0]:  # the columns at which node 0 allows the run to start
             run = bits[:, max(first, 0) : first + degree.max() + 1]
             fits = run.shape[1] > degree.max() > degree.min() and run.nnz == len(nodes)
@@ -47,9 +48,9 @@ def _has_one_hot_degrees(topology: Topology) -> bool:
 
 
 def _edge_notes(model: Model) -> list[str]:
-    if isinstance(model.on_edges, str):
-        return [f"only for flips of features: {model.on_edges}"]
-    topology = model.on_edges.graph.topology
+    if model.provenance.on_edges is None:
+        return [f"only for flips of features: {model.provenance.why_not_on_edges}"]
+    topology = model.provenance.on_edges.graph.topology
     if topology is None:
         return []
     notes = []
@@ -57,7 +58,7 @@ def _edge_notes(model: Model) -> list[str]:
         notes.append("along an edge (s, t), node s reads node t")
     if not topology.may_isolate:
         notes.append("it gives NaN for a node without edges, so flips of edges may not isolate one")
-    if _has_one_hot_degrees(topology):
+    if _has_one_hot_degrees(model.graph.features, topology):
         notes += held_fixed_notes(["the features that give each node's degree"])
     return notes
 

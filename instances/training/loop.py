@@ -13,26 +13,27 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from gcnbench.compiled.field import region_of
-from gcnbench.compiled.forward import scores_at
-from gcnbench.compiled.net import flatten
-from gcnbench.compiled.readiness import compile_notice
 from gcnbench.core.arrays import Array, plain_array
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.layers import Block, Term
 from gcnbench.core.model import Model
+from gcnbench.core.network import Network
 from gcnbench.formats.files import check_version, read_npz, write_npz
-from gcnbench.instances.network import Network, graph_for
 from gcnbench.instances.prepare import Dataset
-from gcnbench.instances.training.bound import margin_bounds
 from gcnbench.instances.training.losses import bce_loss, hinge_loss
-from gcnbench.instances.training.patch import Patch
 from gcnbench.instances.training.settings import Settings
 from gcnbench.instances.weight_files import read_weights, write_weights
+from gcnbench.jit.readiness import compile_notice
+from gcnbench.threats.features.field import region_of
+from gcnbench.threats.features.forward import scores_at
+from gcnbench.threats.flat_network import flatten
+from gcnbench.verifiers.features.training.bound import margin_bounds
+from gcnbench.verifiers.features.training.patch import Patch
 
 # The aggregation, and the operators of a layer's terms.
 _ARCHITECTURES: dict[str, tuple[str, list[int | None]]] = {"gcn": ("symmetric", [0]), "sage": ("mean", [0, None])}
 _CHECKPOINT_SECONDS = 5.0
+_LARGEST_STORED = 2.0**60  # in a checkpoint; the square of anything larger would overflow float32
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 _UNLABELLED_WEIGHT = {"hinge": 1.0, "bce": 0.3}  # not in the paper's text, but in its code
 
@@ -73,7 +74,7 @@ def _identity(dataset: Dataset, settings: Settings) -> str:
 class _Trainer:
     def __init__(self, dataset: Dataset, settings: Settings, device: str) -> None:
         aggregation, self.operators = _ARCHITECTURES[settings.architecture]
-        self.graph = graph_for(dataset, [aggregation], settings.row_normalise)
+        self.graph = dataset.graph_for([aggregation], settings.row_normalise)
         self.labels, self.settings = labels_of(dataset), settings
         self.seen, self.unseen = split(dataset, settings)
         self.budget = settings.budget_on(self.graph)
@@ -145,7 +146,7 @@ class _Trainer:
 
         def stored(key: str, shape: tuple[int, ...]) -> Tensor:
             values = arrays.get(key, np.array(np.nan))
-            if values.shape != shape or values.dtype.kind not in "if" or not np.isfinite(values).all():
+            if values.shape != shape or values.dtype.kind not in "if" or not (abs(values) <= _LARGEST_STORED).all():
                 raise InputError(f"{path}: its array {key!r} is missing or damaged; remove the file to start again")
             return torch.as_tensor(values.astype(float))
 
@@ -154,6 +155,8 @@ class _Trainer:
             parameter.detach().copy_(stored(f"value{index}", parameter.shape))
             shapes = {key: () if key == "step" else parameter.shape for key in _ADAM_STATE}
             state[index] = {key: stored(f"{key}{index}", shape).float() for key, shape in shapes.items()}
+            if state[index]["step"] < 0 or (state[index]["exp_avg_sq"] < 0).any():
+                raise InputError(f"{path}: a count or a mean square in it is negative; remove the file to start again")
         self.adam.load_state_dict(self.adam.state_dict() | {"state": state})
         return int(stored("done", ()))
 
@@ -179,7 +182,7 @@ def train_to_file(
     if path.exists():
         if str(read_npz(path, ["training"]).get("training")) != identity:
             raise InputError(f"{path} exists, and was not trained with these settings; remove it or change --out")
-        return read_weights(path)[0].on(dataset)
+        return dataset.model_of(read_weights(path)[0])
     checkpoint = path.with_name(path.name + ".checkpoint")
     model = train(dataset, settings, device, checkpoint, progress)
     aggregation = _ARCHITECTURES[settings.architecture][0]

@@ -4,9 +4,10 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from gcnbench.core.budget import Budget
 from gcnbench.core.errors import InputError
 from gcnbench.core.graph import Graph
-from gcnbench.core.property import Budget, default_local
+from gcnbench.threats.features.threat import default_local
 
 LABELLED_MARGIN = math.log(90 / 10)
 UNLABELLED_MARGIN = math.log(60 / 40)

@@ -165,9 +165,9 @@ def check_verifier(name: str, seed: int, timeout: float | None, jobs: int | None
 
     from gcnbench import registry
     from gcnbench.batch import DEFAULT_TIMEOUT, Batch
+    from gcnbench.conformance.enumeration import Enumeration
+    from gcnbench.conformance.trials import objection, trials
     from gcnbench.harness.api import outcomes
-    from gcnbench.instances.enumeration import Enumeration
-    from gcnbench.instances.trials import objection, trials
 
     entry, tallies, failures = registry.one(name), dict[str, Counter[str]](), []
     for number, trial in enumerate(tqdm(list(trials(seed)), entry.name, leave=False, disable=None)):

@@ -143,6 +143,6 @@ graph = together(
 
 
 def cores(jobs: int | None) -> int:
-    from gcnbench.compiled.jit import core_count
+    from gcnbench.jit.threads import core_count
 
     return jobs or core_count()

@@ -77,7 +77,7 @@ def verify(query: Path, network: str, verifier: str, timeout: float | None, resu
     from gcnbench.batch import Batch, NativeVerifier
     from gcnbench.core.outcome import Outcome, Verdict
     from gcnbench.core.property import Properties
-    from gcnbench.core.rounding import is_clear
+    from gcnbench.core.rounding import holds_in_float32
     from gcnbench.formats.answers import write_answer
     from gcnbench.formats.files import replacing
     from gcnbench.formats.onnx_write import to_onnx
@@ -96,7 +96,7 @@ def verify(query: Path, network: str, verifier: str, timeout: float | None, resu
             outcome = replace(outcome, witness=clearer_witness(session.verifier, model, item, outcome.witness, seconds))
     if outcome.verdict == "error":
         raise InputError(f"{entry.name} failed on {query}: {outcome.note}")
-    if result_file and outcome.witness is not None and not is_clear(model, item, outcome.witness):
+    if result_file and outcome.witness is not None and not holds_in_float32(model, item, outcome.witness):
         doubt = OnnxCheck(to_onnx(model), model).objection(item, outcome.witness, strict=True)
         if doubt:  # VNN-COMP would replay it there, and take 150 points
             outcome = Outcome(Verdict.UNKNOWN, note=f"sat in exact arithmetic, but so near a tie that {doubt}")
@@ -137,7 +137,8 @@ def explain(
     """Show one instance: verdicts, witness and harmful flips."""
     from gcnbench import registry
     from gcnbench.batch import DEFAULT_TIMEOUT
-    from gcnbench.core.property import Budget, Properties
+    from gcnbench.core.budget import Budget
+    from gcnbench.core.property import Properties
     from gcnbench.experiments.explain import explain as paragraphs
     from gcnbench.formats.folder import read_node_names
     from gcnbench.instances.benchmarks import Selection
@@ -160,8 +161,8 @@ def explain(
         benchmark = only_network(suite, data, replace(threat, fragile=()))
         names = read_node_names(Path(suite), benchmark.model.graph.node_count)
         model, stated = threat.under_threat(benchmark.model, names), benchmark.properties[0].budget
-        if model.graph.threat.perturb != stated.perturb:
-            stated = Budget(0, perturb=model.graph.threat.perturb)
+        if model.graph.perturb != stated.perturb:
+            stated = Budget(0, perturb=model.graph.perturb)
         given = {"total": 10 if asked["budget"] is None else asked["budget"], "local": asked["local"]}
         given |= {"flips": asked["flips"], "isolate": threat.isolate or None}
         budget = replace(stated, **{key: value for key, value in given.items() if value is not None})

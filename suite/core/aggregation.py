@@ -9,12 +9,15 @@ from gcnbench.core.arrays import Array
 
 
 def normalised(matrix: sp.csr_array, target_power: float, source_power: float) -> sp.csr_array:
+    """`D^-target_power matrix D^-source_power`, where D has the row sums. A degree of 0 gives the scale 0."""
     degree = matrix.sum(axis=1)
-    left, right = (
-        np.power(degree, -power, where=degree > 0, out=np.zeros(len(degree))) if power else np.ones(len(degree))
-        for power in (target_power, source_power)
-    )
-    return sp.csr_array(sp.diags_array(left) @ matrix @ sp.diags_array(right))
+
+    def scales(power: float) -> sp.dia_array:
+        if power == 0:
+            return sp.eye_array(len(degree))
+        return sp.diags_array(np.power(degree, -power, where=degree > 0, out=np.zeros(len(degree))))
+
+    return sp.csr_array(scales(target_power) @ matrix @ scales(source_power))
 
 
 class Aggregation(NamedTuple):
@@ -27,7 +30,8 @@ class Aggregation(NamedTuple):
 
     def apply(self, edges: sp.csr_array, loops: Array | float = 1.0) -> sp.csr_array:
         """`edges[u, k]` is an edge from k to u, and `loops` the diagonal that stands for I."""
-        return normalised(edges + sp.diags_array(np.zeros(edges.shape[0]) + self.loops * loops), *self[:2])
+        diagonal = np.broadcast_to(loops if self.loops else 0.0, edges.shape[0])
+        return normalised(edges + sp.diags_array(diagonal, dtype=float), self.target_power, self.source_power)
 
 
 AGGREGATIONS = {

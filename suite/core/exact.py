@@ -1,7 +1,6 @@
 """A margin in integer arithmetic, for when floating point cannot tell its sign."""
 
 import math
-from collections.abc import Sequence
 from fractions import Fraction
 from functools import cache, reduce
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.layers import FEATURES
 from gcnbench.core.model import Model
 from gcnbench.core.property import Property
-from gcnbench.core.threats import Entry
+from gcnbench.core.threat import ExactWeight
 
 _SCALE_BITS = 149  # every float32 is a whole multiple of 2**-149
 
@@ -31,13 +30,14 @@ class _Vector(NamedTuple):
     denominator: int
 
     def plus(self, other: "_Vector") -> "_Vector":
-        common, parts = math.lcm(self.denominator, other.denominator), dict[int, Array]()
+        common = math.lcm(self.denominator, other.denominator)
+        parts: dict[int, Array] = {}
         for vector in (self, other):
             for radical, part in vector.parts.items():
                 parts[radical] = parts.get(radical, 0) + part * (common // vector.denominator)
         return _Vector(parts, common)
 
-    def weighted(self, entry: Entry) -> "_Vector":
+    def weighted(self, entry: ExactWeight) -> "_Vector":
         parts = {}
         for radical, part in self.parts.items():
             shared = math.gcd(radical, entry.radical)
@@ -45,13 +45,15 @@ class _Vector(NamedTuple):
         return _Vector(parts, self.denominator * entry.factor.denominator)
 
     def times(self, matrix: Array, bits: int) -> "_Vector":
+        """`matrix` holds whole numbers, in units of 2**-bits."""
         return _Vector({radical: part @ matrix for radical, part in self.parts.items()}, self.denominator << bits)
 
     def numerators(self) -> list[Fraction]:
         """Exact where they are rational, and else good to 64 bits, however near zero."""
         found = []
         for column in zip(*self.parts.values(), strict=True):
-            terms, bits = dict(zip(self.parts, column, strict=True)), 128
+            terms = dict(zip(self.parts, column, strict=True))
+            bits = 128  # of each root, doubled until their rounding is negligible beside the sum
             error = sum(abs(size) for radical, size in terms.items() if radical > 1) << 64
             while abs(total := sum(size * math.isqrt(radical << 2 * bits) for radical, size in terms.items())) < error:
                 bits *= 2
@@ -68,9 +70,9 @@ def rounded_with_sign(margin: Fraction) -> float:
     return max(float(margin), math.ulp(0)) if margin > 0 else float(margin)
 
 
-def exact_margin(model: Model, item: Property, flips: Sequence[int]) -> tuple[Fraction, int]:
-    """The least margin over the rivals after `flips` (flat indices), and its rival. Its sign is exact."""
-    bits, _, exact_row = model.graph.threat.after(np.unique(np.array(flips, np.int64)))
+def exact_margin(model: Model, item: Property, codes: Array) -> tuple[Fraction, int]:
+    """The least margin over the rivals after the change with these codes, and its rival. Its sign is exact."""
+    bits, _, exact_row = model.threat.perturbed(codes)
 
     @cache
     def weight(index: int, number: int) -> Array:
@@ -82,7 +84,7 @@ def exact_margin(model: Model, item: Property, flips: Sequence[int]) -> tuple[Fr
         if term.source != FEATURES:
             return output(term.source, node).times(weight(index, number), _SCALE_BITS)
         ones = bits.indices[bits.indptr[node] : bits.indptr[node + 1]]
-        divisor = max(1, len(ones) * model.graph.row_normalised)
+        divisor = max(1, len(ones)) if model.graph.row_normalised else 1
         return _Vector({1: _whole(term.weight[ones]).sum(axis=0)}, divisor << _SCALE_BITS)
 
     @cache
@@ -90,14 +92,13 @@ def exact_margin(model: Model, item: Property, flips: Sequence[int]) -> tuple[Fr
         block = model.blocks[index]
         parts = [_Vector({1: _whole(block.bias[node] if block.bias.ndim > 1 else block.bias)}, 1 << _SCALE_BITS)]
         for number, term in enumerate(block.terms):
-            entries = [Entry(node, Fraction(1))] if term.operator is None else exact_row(term.operator, node)
+            entries = [ExactWeight(node, Fraction(1))] if term.operator is None else exact_row(term.operator, node)
             parts += [product(index, number, entry.source).weighted(entry) for entry in entries]
         total = reduce(_Vector.plus, parts)
         return total.relu() if block.relu else total
 
     classes = np.eye(model.class_count, dtype=int).astype(object)
-    margins = output(len(model.blocks) - 1, item.node).times(
-        classes[:, [item.label]] - classes[:, list(item.rivals)], 0
-    )
+    differences = classes[:, [item.label]] - classes[:, list(item.rivals)]
+    margins = output(len(model.blocks) - 1, item.node).times(differences, bits=0)
     least, rival = min(zip(margins.numerators(), item.rivals, strict=True))
     return least / margins.denominator, rival

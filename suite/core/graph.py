@@ -1,4 +1,4 @@
-"""The nodes' binary features, and the fixed operators with which a network mixes nodes."""
+"""The nodes' binary features, and the operators with which a network mixes nodes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,11 +10,20 @@ import scipy.sparse as sp
 
 from gcnbench.core.arrays import Array, canonical_csr, float32_values
 from gcnbench.core.errors import InputError
-from gcnbench.core.threats import FeatureFlips, Threat
+from gcnbench.core.threat import Perturb
 from gcnbench.core.topology import Topology
 
 
-def _operator(matrix: Any, nodes: int) -> sp.csr_array:
+def _checked_features(matrix: Any) -> sp.csr_array:
+    features = canonical_csr(matrix, "the feature matrix")
+    if 0 in features.shape:
+        raise InputError(f"the feature matrix has shape {features.shape}: it needs a node and a feature")
+    if (features.data != 1).any():
+        raise InputError(f"features must be 0 or 1, but one is {features.data[features.data != 1][0]}")
+    return features.astype(np.int8)
+
+
+def _checked_operator(matrix: Any, nodes: int) -> sp.csr_array:
     operator = canonical_csr(matrix, "the adjacency")
     if operator.shape != (nodes, nodes):
         raise InputError(f"the adjacency has shape {operator.shape}, but there are features for {nodes} nodes")
@@ -39,32 +48,29 @@ class Graph:
     row_normalised: bool = False
     others: Sequence[sp.csr_array] = ()
     topology: Topology | None = None
-    _reach: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False, repr=False)
+    _most_nodes_within: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        features = canonical_csr(self.features, "the feature matrix")
-        nodes, width = features.shape
-        if nodes == 0 or width == 0:
-            raise InputError(f"the feature matrix has shape {features.shape}: it needs a node and a feature")
-        object.__setattr__(self, "adjacency", _operator(self.adjacency, nodes))
-        if (features.data != 1).any():
-            raise InputError(f"features must be 0 or 1, but one is {features.data[features.data != 1][0]}")
-        object.__setattr__(self, "features", features.astype(np.int8))
-        bits = self.topology.bits if self.topology else features
-        if bits is not features and (bits.shape != features.shape or (bits != features).nnz):
-            raise InputError("the graph's topology has other features than the graph")
-        object.__setattr__(self, "others", tuple(_operator(matrix, nodes) for matrix in self.others))
+        features = _checked_features(self.features)
+        nodes = features.shape[0]
+        if self.topology and self.topology.node_count != nodes:
+            raise InputError("the graph's topology has other nodes than its features")
+        object.__setattr__(self, "features", features)
+        object.__setattr__(self, "adjacency", _checked_operator(self.adjacency, nodes))
+        object.__setattr__(self, "others", tuple(_checked_operator(matrix, nodes) for matrix in self.others))
         object.__setattr__(self, "row_normalised", bool(self.row_normalised))
 
     @classmethod
-    def of(cls, topology: Topology, row_normalised: bool) -> "Graph":
+    def of(cls, topology: Topology, features: sp.csr_array, row_normalised: bool = False) -> "Graph":
+        """With the operators that the topology's rules give."""
         arcs = topology.matrix(topology.edges)
         first, *others = [rule.apply(arcs) for rule in topology.rules] or [arcs]
-        return cls(first, topology.bits, row_normalised, others, topology)
+        return cls(first, features, row_normalised, others, topology)
 
-    @cached_property
-    def threat(self) -> Threat:
-        return self.topology or FeatureFlips(self.features, self.operators)
+    @property
+    def perturb(self) -> Perturb:
+        """The name of the threat that it is under."""
+        return "features" if self.topology is None else "edges"
 
     @property
     def node_count(self) -> int:
@@ -81,30 +87,40 @@ class Graph:
     @cached_property
     def links(self) -> sp.csr_array:
         """Positive where any operator is, or can be after flips."""
-        return sum([*self.others, *([self.topology.possible] if self.topology else [])], self.adjacency)
+        links = sum(self.others, self.adjacency)
+        return links + self.topology.possible if self.topology else links
+
+    @property
+    def edge_count(self) -> int:
+        """The pairs of different nodes that the clean graph links, in either direction."""
+        links = self.topology.matrix(self.topology.edges) if self.topology else self.links
+        return sp.triu(links + links.T, 1).nnz
 
     @cached_property
     def ones(self) -> Array:
-        """The features that are set, as sorted flat indices `node * feature_count + feature`."""
-        return FeatureFlips(self.features, ()).ones
+        """The features that are set, each as `node * feature_count + feature`, in rising order."""
+        nodes = np.repeat(np.arange(self.node_count), np.diff(self.features.indptr))
+        return nodes * self.feature_count + self.features.indices
 
     def inputs(self, bits: sp.csr_array | None = None) -> sp.csr_array:
         """What the network reads of the features, or of other bits."""
-        bits = self.features if bits is None else bits
-        return sp.diags_array(1 / np.maximum(np.diff(bits.indptr), 1)) @ bits if self.row_normalised else bits
+        if bits is None:
+            bits = self.features
+        if not self.row_normalised:
+            return bits
+        return sp.diags_array(1 / np.maximum(np.diff(bits.indptr), 1)) @ bits
 
     def among(self, nodes: Array) -> "Graph":
         """The graph on some nodes, numbered in their order. Edges keep their weights, and flips act on features."""
         first, *others = (operator[nodes][:, nodes] for operator in self.operators)
         return Graph(first, self.features[nodes], self.row_normalised, others)
 
-    def reach(self, hops: int) -> tuple[Array, Array]:
-        """Per node, upper bounds on how many nodes lie within `hops`, and on how much aggregation magnifies."""
-        if hops not in self._reach:
-            others = (sp.triu(self.links, 1) + sp.tril(self.links, -1)).astype(bool)
-            size, gain = np.ones(self.node_count, np.int64), np.ones(self.node_count)
+    def most_nodes_within(self, hops: int) -> Array:
+        """Per node, an upper bound on how many nodes reach it within so many hops, itself included."""
+        if hops not in self._most_nodes_within:
+            neighbours = (sp.triu(self.links, 1) + sp.tril(self.links, -1)).astype(bool)
+            count = np.ones(self.node_count, np.int64)
             for _ in range(hops):
-                size = np.minimum(1 + others @ size, self.node_count)
-                gain = np.maximum(self.links @ gain, gain)
-            self._reach[hops] = size, gain
-        return self._reach[hops]
+                count = np.minimum(1 + neighbours @ count, self.node_count)
+            self._most_nodes_within[hops] = count
+        return self._most_nodes_within[hops]

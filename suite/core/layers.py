@@ -26,7 +26,8 @@ class Layer:
     convolve: bool = True
 
     def __post_init__(self) -> None:
-        weight, bias = _weight(self.weight), float32_values(self.bias, "the bias")
+        weight = _weight(self.weight)
+        bias = float32_values(self.bias, "the bias")
         if bias.shape != weight.shape[1:]:
             raise InputError(f"the bias has shape {bias.shape}, but the weight has {weight.shape[1]} outputs")
         object.__setattr__(self, "weight", weight)
@@ -58,7 +59,8 @@ class Block:
     relu: bool = False
 
     def __post_init__(self) -> None:
-        bias, widths = float32_values(self.bias, "the bias"), sorted({term.weight.shape[1] for term in self.terms})
+        bias = float32_values(self.bias, "the bias")
+        widths = sorted({term.weight.shape[1] for term in self.terms})
         if bias.ndim not in (1, 2) or widths != [bias.shape[-1]]:
             raise InputError(f"the bias has shape {bias.shape}, but the terms have {widths} outputs")
         object.__setattr__(self, "terms", tuple(self.terms))
@@ -81,18 +83,22 @@ def make_layers(parts: Sequence[tuple[Any, Any, bool]]) -> tuple[Layer, ...]:
 
 def as_blocks(layers: Sequence[Layer | Block]) -> tuple[Block, ...]:
     """A Layer reads the one before it, and has a ReLU unless it is the last."""
-    return tuple(
-        layer
-        if isinstance(layer, Block)
-        else Block([Term(index - 1, layer.weight, 0 if layer.convolve else None)], layer.bias, index < len(layers) - 1)
-        for index, layer in enumerate(layers)
-    )
+    blocks = []
+    for index, layer in enumerate(layers):
+        if isinstance(layer, Block):
+            blocks.append(layer)
+        else:
+            term = Term(index - 1, layer.weight, 0 if layer.convolve else None)
+            blocks.append(Block([term], layer.bias, relu=index < len(layers) - 1))
+    return tuple(blocks)
 
 
 def as_layers(blocks: Sequence[Block]) -> tuple[Layer, ...] | None:
     """The blocks as the layers of a plain GCN, if they are that."""
     for index, block in enumerate(blocks):
-        (term, *more), last = block.terms, index == len(blocks) - 1
-        if more or term.source != index - 1 or term.operator or block.bias.ndim > 1 or block.relu == last:
+        term = block.terms[0]
+        reads_the_one_before = len(block.terms) == 1 and term.source == index - 1 and term.operator in (None, 0)
+        is_hidden = index < len(blocks) - 1
+        if not reads_the_one_before or block.bias.ndim > 1 or block.relu != is_hidden:
             return None
     return tuple(Layer(block.terms[0].weight, block.bias, block.terms[0].operator == 0) for block in blocks)

@@ -4,14 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
-from itertools import accumulate
 from typing import Self
 
 import numpy as np
 
 from gcnbench.core.arrays import Array
-from gcnbench.core.graph import Graph
-from gcnbench.core.threats import Witness
+from gcnbench.core.threat import Threat, Witness, WitnessColumns
 
 
 class Verdict(StrEnum):
@@ -46,14 +44,14 @@ class Outcome:
 
 @dataclass(eq=False)
 class Outcomes:
-    """Answers to some `rows` of a batch. `flips` holds their witnesses end to end, as flat indices."""
+    """Answers to some `rows` of a batch, as columns."""
 
     rows: Array
     verdict: Array  # positions in VERDICTS
     bound: Array  # NaN where there is none
     seconds: Array
-    lengths: Array
-    flips: Array
+    lengths: Array  # how many codes its witness has
+    codes: Array  # those of all the witnesses, end to end
     notes: dict[int, str] = field(default_factory=dict)  # by position in `rows`
 
     @classmethod
@@ -65,32 +63,35 @@ class Outcomes:
             bound=np.full(count, np.nan),
             seconds=np.zeros(count),
             lengths=np.zeros(count, np.int64),
-            flips=np.empty(0, np.int64),
+            codes=np.empty(0, np.int64),
             notes=dict.fromkeys(range(count), note) if note else {},
         )
 
     @classmethod
-    def single(cls, graph: Graph, row: int, outcome: Outcome, seconds: float) -> Self:
+    def single(cls, threat: Threat, row: int, outcome: Outcome, seconds: float) -> Self:
+        """A `sat` whose witness is missing or malformed becomes an error."""
         result = cls.blank(np.array([row]), VERDICTS.index(outcome.verdict), str(outcome.note))
         result.seconds[0] = seconds
         if outcome.bound is not None:
             result.bound[0] = outcome.bound
-        if outcome.verdict is Verdict.SAT:
-            try:
-                if outcome.witness is None:
-                    raise ValueError("sat came without a witness")
-                result.flips = graph.threat.flat(outcome.witness)
-                result.lengths[0] = len(result.flips)
-            except ValueError as error:
-                result.reject(0, str(error))
+        if outcome.verdict is not Verdict.SAT:
+            return result
+        try:
+            if outcome.witness is None:
+                raise ValueError("sat came without a witness")
+            result.codes = threat.encode(outcome.witness)
+            result.lengths[0] = len(result.codes)
+        except ValueError as error:
+            result.reject(0, str(error))
         return result
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        starts = accumulate(map(len, parts), initial=0)
-        notes = {
-            start + at: note for part, start in zip(parts, starts, strict=False) for at, note in part.notes.items()
-        }
+        notes: dict[int, str] = {}
+        start = 0
+        for part in parts:
+            notes |= {start + position: note for position, note in part.notes.items()}
+            start += len(part)
         columns = [column.name for column in fields(cls) if column.name != "notes"]
         return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in columns}, notes=notes)
 
@@ -98,24 +99,21 @@ class Outcomes:
         return len(self.rows)
 
     @property
-    def offsets(self) -> Array:
-        return np.concatenate([[0], np.cumsum(self.lengths)])
+    def witnesses(self) -> WitnessColumns:
+        return WitnessColumns(np.cumsum(self.lengths) - self.lengths, self.lengths, self.codes)
 
     def reject(self, position: int, cause: str) -> None:
         self.verdict[position] = ERROR
         self.notes[position] = f"{BAD_WITNESS}: {cause}"
 
-    def unpack(self, graph: Graph) -> list[Outcome]:
-        offsets = self.offsets
-        return [
-            Outcome(
-                VERDICTS[code],
-                None if math.isnan(bound) else bound,
-                graph.threat.pairs(self.flips[offsets[at] : offsets[at + 1]]) if code == SAT else None,
-                self.notes.get(at, ""),
-            )
-            for at, (code, bound) in enumerate(zip(self.verdict.tolist(), self.bound.tolist(), strict=True))
-        ]
+    def unpack(self, threat: Threat) -> list[Outcome]:
+        outcomes = []
+        columns = self.verdict.tolist(), self.bound.tolist(), self.witnesses.starts.tolist(), self.lengths.tolist()
+        for position, (verdict, bound, start, length) in enumerate(zip(*columns, strict=True)):
+            witness = threat.decode(self.codes[start : start + length]) if verdict == SAT else None
+            proven = None if math.isnan(bound) else bound
+            outcomes.append(Outcome(VERDICTS[verdict], proven, witness, self.notes.get(position, "")))
+        return outcomes
 
 
 def segments(starts: Array, lengths: Array) -> Array:

@@ -1,4 +1,8 @@
-"""How far floating point can be from exact arithmetic. docs/methods.md has the argument, under "Rounding"."""
+"""How far floating point can be from exact arithmetic. docs/methods.md has the argument, under "Rounding".
+
+The rounding error of a margin is at most `error_per_operation * operations * magnitude + UNDERFLOW`. Each threat counts
+the operations in its longest chain, and bounds the magnitude: the scores with every term taken as positive.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,33 +14,44 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError
 from gcnbench.core.layers import FEATURES, Block
 from gcnbench.core.model import Model
-from gcnbench.core.property import Properties, Property
-from gcnbench.core.threats import Witness
+from gcnbench.core.property import Property
+from gcnbench.core.threat import Witness
 
 UNIT_ROUNDOFF = 2.0**-53
-# The rounding argument needs every value, and every factor by which the network magnifies one, to be at most this.
+# The argument needs every value, and every factor by which the network magnifies one, to be at most this.
 # Their squares and products then stay far below float64's largest number, and below the kernels' marks for infinity.
 MAX_MAGNITUDE = 2.0**250
 # What underflow can add. The square of a term under 2**-537 rounds to zero, and the network magnifies such a term by
 # at most MAX_MAGNITUDE. This allows for 2**60 of them.
 UNDERFLOW = 2.0**-537 * MAX_MAGNITUDE * 2.0**60
 FLOAT32_MAX = float(np.finfo(np.float32).max)
+# A flip in a normalised row is taken relative to the row's mean, which brings up to four terms of size 1 for one.
+_NORMALISED_INPUT_SIZE = 4.0
+_FLOAT32_OPERATIONS = 256  # an estimate for the products with the weights, whose errors mostly cancel
+
+
+def error_per_operation(model: Model) -> float:
+    """A bound on what one operation adds to the float64 error of a margin or of a bound, per unit of magnitude.
+
+    A sum whose terms each pass through at most n operations errs by at most about n·u times the sum of their
+    absolute values, in any order of summation. The factor 16 covers two scores, each with a clean part, the flips
+    that a search has fixed, and the others, all taken as differences. Every ReLU doubles it, as an error travels on
+    both in the values and in the activation bounds.
+    """
+    relus = sum(block.relu for block in model.blocks)
+    return 16 * 2.0**relus * UNIT_ROUNDOFF
 
 
 class Magnitude(NamedTuple):
-    """For any input, the terms of a block's neuron h at node u sum to at most size[h] * gain[u] in absolute value."""
+    """After any change, the absolute terms of a block's neuron h at node u sum to at most `size[h] * gain[u]`."""
 
-    size: Array
-    gain: Array
-
-
-_magnitudes: WeakKeyDictionary[Model, list[Magnitude]] = WeakKeyDictionary()
+    size: Array  # from the weights
+    gain: Array  # from the aggregations
 
 
 def _propagate_magnitudes(model: Model, least_size: float) -> list[Magnitude]:
-    graph = model.graph
-    # A flip in a normalised row is taken relative to the row's mean, which brings more terms.
-    input_size = 4.0 if graph.row_normalised else 1.0
+    graph, threat = model.graph, model.threat
+    input_size = _NORMALISED_INPUT_SIZE if graph.row_normalised else 1.0
     found = {FEATURES: Magnitude(np.full(graph.feature_count, input_size), np.ones(graph.node_count))}
     for index, block in enumerate(model.blocks):
         size = np.abs(np.atleast_2d(block.bias)).max(axis=0)
@@ -47,9 +62,13 @@ def _propagate_magnitudes(model: Model, least_size: float) -> list[Magnitude]:
             if term.operator is None:
                 gain = np.maximum(gain, before.gain)
             else:
-                gain = np.maximum(gain, graph.threat.most_aggregated(term.operator, before.gain))
+                gain = np.maximum(gain, threat.most_aggregated(term.operator, before.gain))
         found[index] = Magnitude(np.maximum(size, least_size), gain)
     return [found[index] for index in range(len(model.blocks))]
+
+
+_magnitudes: WeakKeyDictionary[Model, list[Magnitude]] = WeakKeyDictionary()
+_largest: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()
 
 
 def magnitudes(model: Model) -> list[Magnitude]:
@@ -60,12 +79,15 @@ def magnitudes(model: Model) -> list[Magnitude]:
 
 
 def _largest_values(model: Model) -> Array:
-    """Per block, a bound on its values under any flips.
+    """Per block, a bound on its values after any change.
 
     Every neuron counts as at least 1. So this also bounds the factor by which a change in any earlier one can grow.
     """
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.array([size.max() * gain.max() for size, gain in _propagate_magnitudes(model, least_size=1.0)])
+    if model not in _largest:
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = _propagate_magnitudes(model, least_size=1.0)
+            _largest[model] = np.array([size.max() * gain.max() for size, gain in found])
+    return _largest[model]
 
 
 def check_range(model: Model) -> None:
@@ -78,48 +100,26 @@ def check_range(model: Model) -> None:
         )
 
 
-def relative_allowance(model: Model, properties: Properties) -> Array:
-    """Per row, a bound on the float64 rounding error of a neuron or a relaxation of it, per unit of its magnitude.
-
-    A sum whose terms each pass through at most n operations errs by at most about n·u times the sum of their
-    absolute values, in any order of summation. The factor 16 covers two scores, each with a clean part, the flips
-    that a search has made, and the others, all taken as differences. Every ReLU doubles it, as an error travels on
-    both in the values and in the activation bounds.
-    """
-    terms, field_size = (
-        sum(len(block.terms) for block in model.blocks),
-        model.graph.reach(model.hops)[0][properties.node],
-    )
-    widths = model.graph.feature_count + sum((block.width + 8) * len(block.terms) for block in model.blocks)
-    operations = widths + terms * field_size + properties.usable_flips(model)
-    return 16 * 2.0 ** sum(block.relu for block in model.blocks) * UNIT_ROUNDOFF * operations
-
-
-def allowance(model: Model, properties: Properties) -> Array:
-    """Per row, a bound on the rounding error of its margin, or of a bound on that."""
-    size, gain = magnitudes(model)[-1]
-    return relative_allowance(model, properties) * gain[properties.node] * size.max() + UNDERFLOW
-
-
 def _absolute(block: Block) -> Block:
     return replace(block, terms=[replace(term, weight=abs(term.weight)) for term in block.terms], bias=abs(block.bias))
 
 
-def float32_noise(model: Model, node: int, flips: Witness) -> float:
-    """How far a float32 implementation may move a margin of `node`: some rounding errors of the terms that it sums."""
+def float32_noise(model: Model, target: int, witness: Witness) -> float:
+    """An estimate of how far a float32 implementation may move a target's margin. No verdict rests on it."""
     largest = _largest_values(model).max()
     if largest > FLOAT32_MAX:  # it may overflow
         return np.inf
-    sum_of_terms = model.with_blocks(_absolute).scores(flips)[node].max()
-    operations = 256 + model.graph.reach(1)[0].max()
+    sum_of_terms = model.with_blocks(_absolute).scores(witness)[target].max()
+    operations = _FLOAT32_OPERATIONS + model.graph.most_nodes_within(1).max()
     return float(operations * (2.0**-24 * sum_of_terms + 2.0**-149 * largest))  # by rounding, and by underflow
 
 
 def plain_margin(model: Model, item: Property, witness: Witness) -> float:
+    """In float64, on the whole graph."""
     scores = model.scores(witness)[item.node]
     return float(scores[item.label] - scores[list(item.rivals)].max())
 
 
-def is_clear(model: Model, item: Property, witness: Witness) -> bool:
-    """Whether a witness holds in float32 too, in which other checkers replay it."""
+def holds_in_float32(model: Model, item: Property, witness: Witness) -> bool:
+    """Whether a witness is so far from a tie that other checkers, which replay it in float32, accept it too."""
     return plain_margin(model, item, witness) < -float32_noise(model, item.node, witness)

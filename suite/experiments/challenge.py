@@ -18,7 +18,6 @@ from gcnbench import registry
 from gcnbench.cli import options
 from gcnbench.core.errors import SoundnessError
 from gcnbench.core.outcome import Verdict
-from gcnbench.core.property import can_change
 from gcnbench.formats.folder import Benchmark
 from gcnbench.formats.known_answers import BRANCHING, JENSEN, PAPER, SMALL, UNSOLVED, Known
 from gcnbench.harness.audit import OnnxCheck
@@ -54,8 +53,9 @@ def _candidates(name: str, data: Path | None) -> Iterator[Benchmark]:
     for selection, nodes in selections:
         selection = replace(selection, nodes=[range(node, node + 1) for node in nodes], timeout=_BOUND_SECONDS)
         benchmark = make_benchmark(name, model, dataset, selection)
-        asked, on_edges = benchmark.properties, selection.perturb == "edges"
-        yield benchmark.take(can_change(benchmark.model, asked[0].budget.kind)[asked.node]) if on_edges else benchmark
+        asked = benchmark.properties
+        unaffected = benchmark.model.threat.unaffected(asked[0].budget)
+        yield benchmark if unaffected is None else benchmark.take(~unaffected[asked.node])
 
 
 def _in_turn(rows: pd.DataFrame, groups: tuple[str, ...] = ("network",)) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from itertools import chain
 from pathlib import Path
 
@@ -12,12 +12,12 @@ from tqdm import tqdm
 
 from gcnbench.batch import DEFAULT_TIMEOUT, Batch
 from gcnbench.core.arrays import Array
+from gcnbench.core.budget import Budget, Flips
 from gcnbench.core.errors import InputError, SoundnessError, say
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import ERROR, UNSAT
-from gcnbench.core.property import Budget, Flips, Properties
+from gcnbench.core.property import Properties
 from gcnbench.formats.files import claim_folder, read_json, read_npz, write_json, write_npz, write_text
-from gcnbench.formats.known_answers import witness_text
 from gcnbench.formats.layout import COLLECTIVE_MANIFEST, CURVE
 from gcnbench.formats.manifests import CollectiveManifest
 from gcnbench.harness.api import verdicts
@@ -45,13 +45,13 @@ class Question:
 def _call_referee(model: Model, entry: Entry, question: Question, limits: Array, jobs: int) -> None:
     """The whole curve rests on each node's proof at its limit."""
     nodes = np.flatnonzero(limits >= 0)
-    asked = replace(Properties.sweep(model, [Budget(0, question.local, question.flips)], nodes), total=limits[nodes])
+    asked = Properties.sweep(model, [Budget(0, question.local, question.flips)], nodes).with_totals(limits[nodes])
     claims = [Claim(asked[row], True, -math.inf) for row in range(len(asked))]
     rulings = list(chain.from_iterable(Referee(model, {}, DEFAULT_SECONDS, jobs).review(claims)))
     for claim, ruling in zip(claims, rulings, strict=True):
         if ruling.witness is not None:
             place = f"{entry.name} certifies node {claim.property.node} at budget {claim.property.budget.total}"
-            raise SoundnessError(f"{place}, but {ruling.evidence}: {witness_text(ruling.witness)}")
+            raise SoundnessError(f"{place}, but {ruling.evidence}: {model.threat.witness_text(ruling.witness)}")
     confirmed = sum(ruling.on_proof == CONFIRMED for ruling in rulings)
     say(f"The referee confirmed {confirmed:,} of {entry.name}'s {len(claims):,} limits, at {DEFAULT_SECONDS:g} s each.")
 
@@ -77,7 +77,7 @@ def _radii(folder: Path, model: Model, entry: Entry, question: Question, jobs: i
 
         def certifies(asked: Array, totals: Array) -> Array:
             properties = Properties.sweep(model, [Budget(0, question.local, question.flips)], asked)
-            codes = verdicts(session, Batch.of(model, replace(properties, total=totals), question.timeout, jobs))
+            codes = verdicts(session, Batch.of(model, properties.with_totals(totals), question.timeout, jobs))
             if errors := np.count_nonzero(codes == ERROR):
                 if errors == nodes:
                     raise InputError(f"{entry.name} fails on every node; `gcnbench explain` shows why")

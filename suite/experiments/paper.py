@@ -8,8 +8,8 @@ from functools import cached_property
 from pathlib import Path
 
 from gcnbench import registry
+from gcnbench.core.budget import Flips
 from gcnbench.core.errors import say
-from gcnbench.core.property import Flips
 from gcnbench.experiments import collective, training
 from gcnbench.formats.files import claim_folder, write_json
 from gcnbench.formats.folder import Benchmark

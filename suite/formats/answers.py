@@ -25,6 +25,7 @@ WORDS = {
     "unsupported": Verdict.UNSUPPORTED,
     "error": Verdict.ERROR,
 }
+_LINES_AT_ONCE = 2**20
 _HEADER = re.compile(r"(\S+)\s+\S+\s+\[([\d,\s]*)\]")
 _PAIR = re.compile(r"\(\s*X_(\d+)\s+([^\s()]+)\s*\)")
 
@@ -41,20 +42,35 @@ def write_answer(out: TextIO, query: Query, model: Model, outcome: Outcome, time
     out.write(words.get(outcome.verdict, "unknown") + "\n")
     if outcome.witness is None:
         return
-    threat = model.graph.threat
-    flips = threat.flat(outcome.witness)
-    flat, used = np.sort(threat.positions(flips)), threat.used(flips)[: threat.counts]
-    values = {"score": model.scores(outcome.witness).ravel(), "used": np.array(used, float)}
+    threat = model.threat
+    codes = threat.encode(outcome.witness)
+    outputs = {"score": model.scores(outcome.witness).ravel(), "used": np.array(threat.used(codes), float)}
     for name, role in query.roles.items():
         shape = shapes(model)[role]
         out.write(f"{name} real [{','.join(map(str, shape))}]\n")
-        if role in values:
-            out.writelines(np.format_float_positional(value, trim="0") + "\n" for value in values[role])
-            continue
-        gaps = np.diff([-1, *flat, math.prod(shape)]) - 1
-        for position, gap in enumerate(gaps.tolist()):
-            out.write("1.0\n" * (position > 0))
-            out.writelines("0.0\n" * min(2**20, gap - done) for done in range(0, gap, 2**20))
+        if role in outputs:
+            out.writelines(map(_value_line, outputs[role]))
+        else:
+            _write_sparse(out, math.prod(shape), *threat.input_entries(codes))
+
+
+def _value_line(value: float) -> str:
+    return np.format_float_positional(value, trim="0") + "\n"
+
+
+def _write_zeros(out: TextIO, count: int) -> None:
+    for done in range(0, count, _LINES_AT_ONCE):
+        out.write("0.0\n" * min(_LINES_AT_ONCE, count - done))
+
+
+def _write_sparse(out: TextIO, size: int, positions: Array, values: Array) -> None:
+    """A vector that is zero but at some rising positions. It can be far too long to hold as text."""
+    written = 0
+    for position, value in zip(positions.tolist(), values, strict=True):
+        _write_zeros(out, position - written)
+        out.write(_value_line(value))
+        written = position + 1
+    _write_zeros(out, size - written)
 
 
 def read_answer(lines: Iterable[str], input_name: str, inputs: int) -> Answer:

@@ -21,7 +21,7 @@ from gcnbench.core.rounding import check_range
 from gcnbench.formats.files import LATEST_VERSION, claim_folder, read_json, replacing, write_json, write_text, writing
 from gcnbench.formats.known_answers import ANSWERS, AnswerFile, Answers, Known, NetworkAnswers, answers_text, path_key
 from gcnbench.formats.onnx_read import from_onnx, load_model
-from gcnbench.formats.onnx_write import format_version, to_onnx
+from gcnbench.formats.onnx_write import to_onnx
 from gcnbench.formats.packed import read_unpacked, stored_path, unpacked_name
 from gcnbench.formats.properties import property_text, read_query
 from gcnbench.formats.text import as_cell, csv_text, from_cell, parse_number, read_rows
@@ -74,14 +74,16 @@ def file_stem(name: str) -> str:
 
 def property_stem(name: str, item: Property) -> str:
     budget = item.budget
-    return f"{file_stem(name)}_node{item.node}_global{budget.total}_local{budget.local}_{budget.kind.word}"
+    return f"{file_stem(name)}_node{item.node}_global{budget.total}_local{budget.local}_{budget.word}"
 
 
 def write_instances(folder: Path, rows: list[tuple[str, str, float]], benchmarks: list[Benchmark]) -> None:
     """`rows` lists the benchmarks' instances in order. `instances.csv` comes last, so a folder that has it is whole."""
     if any(benchmark.answers for benchmark in benchmarks):
         known = chain.from_iterable(benchmark.known() for benchmark in benchmarks)
-        write_text(folder / ANSWERS, answers_text(zip((query for _, query, _ in rows), known, strict=True)))
+        files = (file for _, file, _ in rows)
+        items = (benchmark.properties[row] for benchmark in benchmarks for row in range(len(benchmark.properties)))
+        write_text(folder / ANSWERS, answers_text(zip(files, items, known, strict=True)))
     write_text(folder / "instances.csv", csv_text((onnx, query, f"{seconds:.12g}") for onnx, query, seconds in rows))
 
 
@@ -90,7 +92,7 @@ def start_folder(folder: Path, benchmarks: list[Benchmark], **options: Any) -> N
     answers = [ANSWERS] * any(benchmark.answers for benchmark in benchmarks)
     claim_folder(folder, MANIFEST, settings, ["instances.csv", "onnx", "vnnlib", "1.0", "2.0", *answers])
     about = {file_stem(benchmark.name): benchmark.about for benchmark in benchmarks}
-    version = max(format_version(benchmark.model) for benchmark in benchmarks)
+    version = max(benchmark.model.threat.format_version for benchmark in benchmarks)
     write_json(folder / MANIFEST, {"format": version, "settings": settings, "about": about})
 
 

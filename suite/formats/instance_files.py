@@ -14,8 +14,8 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import BadWitness, InputError
 from gcnbench.core.model import Model
 from gcnbench.core.property import Property
+from gcnbench.core.threat import Witness
 from gcnbench.formats.onnx_write import to_onnx
-from gcnbench.formats.portable import Cut
 from gcnbench.formats.properties import property_text
 
 FORMS = ("native", "portable-1.0", "portable-2.0")
@@ -27,14 +27,14 @@ class Files:
     onnx: Path
     vnnlib: Path
     inputs: int  # how many values the network's input has
-    _flips: Callable[[Array], list[tuple[int, int]]]
+    _witness_at: Callable[[Array], Witness]
 
-    def witness(self, values: ArrayLike) -> list[tuple[int, int]]:
+    def witness(self, values: ArrayLike) -> Witness:
         """The flips that an assignment to the network's input stands for."""
         flat = np.ravel(values)
         if len(flat) != self.inputs:
             raise BadWitness(f"it has {len(flat):,} values for {self.inputs:,} inputs")
-        return self._flips(flat)
+        return self._witness_at(flat)
 
 
 def native_network(model: Model) -> Path:
@@ -51,13 +51,13 @@ def write_files(model: Model, item: Property, form: str, scratch: Path, max_inpu
     if form not in FORMS:
         raise InputError(f"the form must be one of {', '.join(FORMS)}, not {form!r}")
     folder = Path(tempfile.mkdtemp(prefix=f"{form}-", dir=scratch))
-    network, query, threat = folder / "gcn.onnx", folder / "query.vnnlib", model.graph.threat
+    query = folder / "query.vnnlib"
+    threat = model.threat
     if form == "native":
         query.write_text(property_text(model, item))
-        inputs = math.prod(threat.input_shape)
-        return Files(native_network(model), query, inputs, lambda x: threat.pairs(threat.at(np.flatnonzero(x > 0.5))))
-    cut = Cut.of(model, item.node)
-    cut.check_size(max_inputs)
-    network.write_bytes(cut.onnx())
-    query.write_text(cut.text(item, form.removeprefix("portable-"), cut.free_inputs(item)))
-    return Files(network, query, cut.inputs, cut.witness)
+        return Files(native_network(model), query, math.prod(threat.input_shape), threat.witness_at)
+    network = threat.portable(item.node)
+    network.check_size(max_inputs)
+    (folder / "gcn.onnx").write_bytes(network.onnx())
+    query.write_text(network.text(item, form.removeprefix("portable-"), network.free_inputs(item)))
+    return Files(folder / "gcn.onnx", query, network.inputs, network.witness)

@@ -1,20 +1,20 @@
 """A benchmark folder's answers.csv: each property's answer, where it is known, its tier, and the witness of a `sat`."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
+from gcnbench.core.budget import Budget
 from gcnbench.core.errors import InputError, located, one_line, say
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Property
+from gcnbench.core.threat import Witness, threat_named
 from gcnbench.formats.answers import WORDS
 from gcnbench.formats.text import csv_text, read_rows
 
 ANSWERS = "answers.csv"
-_PAIR = r"\(\s*(\d{1,18})[\s,;]+(\d{1,18})\s*\)"
 # The tiers of gcnbench's own suites, from easy to hard. Those of a user's folder can have any name.
 SMALL, PAPER, JENSEN, BRANCHING, UNSOLVED = CHALLENGE_TIERS = "small", "paper", "jensen", "branching", "open"
 EASY, HARD = COMPETITION_TIERS = "easy", "hard"
@@ -45,21 +45,19 @@ class HeldAnswers:
         return self.known
 
 
-def witness_text(witness: Iterable[tuple[int, int]]) -> str:
-    return " ".join(f"({first} {second})" for first, second in witness) or "()"
+def witness_cell(budget: Budget, witness: Witness | None) -> str:
+    """A witness for a property with this budget, as a cell of a table. It is empty if there is none."""
+    return "" if witness is None else threat_named(budget.perturb).witness_text(witness)
 
 
-def read_witness(text: str) -> list[tuple[int, int]] | None:
-    if re.sub(_PAIR, "", text).strip() not in ("", "()"):
-        raise InputError("the witness is not a list of pairs such as (12 345) (12 7)")
-    return [(int(first), int(second)) for first, second in re.findall(_PAIR, text)] if text else None
+def read_witness_cell(budget: Budget, cell: str) -> Witness | None:
+    return threat_named(budget.perturb).read_witness(cell) if cell else None
 
 
-def answers_text(answers: Iterable[tuple[str, Known]]) -> str:
-    """From each property's file, and what is known of it."""
+def answers_text(answers: Iterable[tuple[str, Property, Known]]) -> str:
+    """From each property's file, the property, and what is known of it."""
     rows = (
-        [query, known.verdict, known.tier, "" if known.witness is None else witness_text(known.witness)]
-        for query, known in answers
+        [file, known.verdict, known.tier, witness_cell(item.budget, known.witness)] for file, item, known in answers
     )
     return csv_text([["vnnlib", "answer", "difficulty", "witness"], *rows])
 
@@ -123,7 +121,7 @@ class NetworkAnswers:
             if word and word not in WORDS:
                 raise InputError(f"{place}: the answer {one_line(word, 60)!r} is not sat, unsat or unknown")
             with located(place):
-                witness = read_witness(flips)
+                witness = read_witness_cell(self.listed[query].budget, flips)
             verdict = WORDS[word] if WORDS.get(word) in (Verdict.SAT, Verdict.UNSAT) else Verdict.UNKNOWN
             earlier = known.get(self.listed[query])
             if earlier is None or earlier.verdict is Verdict.UNKNOWN:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, NotRequired, TypedDict
 from msgspec import Meta
 
 from gcnbench.core.outcome import Verdict
+from gcnbench.core.threat import Perturb
 
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Seconds = Annotated[float, Meta(ge=0)]
@@ -55,6 +56,7 @@ class NetworkFacts(TypedDict):
     builtin: NotRequired[str]
     synthetic: NotRequired[bool]
     preparation: NotRequired[list[Any]]
+    perturb: NotRequired[Perturb]  # the first two releases did not write it
     fragile: NotRequired[Count]
     unchangeable: NotRequired[dict[str, list[Count]]]  # by kind of flip, the nodes that none can affect
     tiers: NotRequired[dict[InstanceNumber, tuple[str, Verdict]]]  # the tier, and the known answer

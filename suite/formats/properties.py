@@ -13,9 +13,11 @@ from typing import Any
 
 import vnnlib
 
+from gcnbench.core.clauses import Limit, any_of
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.model import Model
-from gcnbench.core.property import MAX_BUDGET, Budget, Flips, Property
+from gcnbench.core.property import Property
+from gcnbench.core.threat import Threat
 from gcnbench.formats.text import read_text
 
 MAX_PROPERTY_BYTES = 2**20
@@ -24,7 +26,6 @@ MAX_NESTING = 64
 MAX_TOKENS = 50_000
 
 Variable = tuple[str, tuple[int, ...]]  # its role (flip, score or used) and its indices
-_ADDED, _DELETED, _PEAK, _ISOLATED = (("used", (index,)) for index in range(4))
 _CONSTANT: Variable = ("", ())
 
 
@@ -36,31 +37,32 @@ class Query:
 
 
 def shapes(model: Model) -> dict[str, list[int]]:
-    threat, scores = model.graph.threat, [model.graph.node_count, model.class_count]
-    return {"flip": list(threat.input_shape), "score": scores, "used": [threat.counts]}
+    """Of the network's input and outputs, by their roles."""
+    threat = model.threat
+    return {
+        threat.input_name: list(threat.input_shape),
+        "score": [model.target_count, model.class_count],
+        "used": [len(threat.used_names)],
+    }
 
 
-def any_of(cases: list[str]) -> str:
-    return cases[0] if len(cases) == 1 else f"(or {' '.join(cases)})"
+def _limit_text(limit: Limit) -> str:
+    entries = " ".join(f"used[{entry}]" for entry in limit.entries)
+    total = entries if len(limit.entries) == 1 else f"(+ {entries})"
+    return f"(<= {total} {limit.most}.0)"
 
 
 def property_text(model: Model, item: Property) -> str:
     size = {role: ",".join(map(str, shape)) for role, shape in shapes(model).items()}
-    budget, own = item.budget, f"score[{item.node},{item.label}]"
-    assertions = [f"(<= (+ used[0] used[1]) {budget.total}.0)"]
-    if budget.local is not None:
-        assertions.append(f"(<= used[2] {budget.local}.0)")
-    if budget.flips != "both":
-        assertions.append(f"(<= used[{int(budget.flips == 'add')}] 0.0)")
-    if budget.perturb == "edges" and not budget.isolate:
-        assertions.append("(<= used[3] 0.0)")
-    # Without a rival there is no violation, which takes a comparison that is always false.
-    assertions.append(
-        any_of([f"(>= score[{item.node},{rival}] {own})" for rival in item.rivals] or [f"(> {own} {own})"])
-    )
+    threat = model.threat
+    own = f"score[{item.node},{item.label}]"
+    violations = [f"(>= score[{item.node},{rival}] {own})" for rival in item.rivals]
+    if not violations:  # without a rival there is none, which takes a comparison that is always false
+        violations = [f"(> {own} {own})"]
+    assertions = [*map(_limit_text, threat.limits(item.budget)), any_of(violations)]
     return (
         "(vnnlib-version <2.0>)\n(declare-network gcn\n"
-        f"  (declare-input flip real [{size['flip']}])\n"
+        f"  (declare-input {threat.input_name} real [{size[threat.input_name]}])\n"
         f"  (declare-output score real [{size['score']}])\n"
         f"  (declare-output used real [{size['used']}]))\n"
     ) + "".join(f"(assert {assertion})\n" for assertion in assertions)
@@ -73,14 +75,14 @@ def read_query(path: Path, model: Model) -> Query:
         if len(query.networks) != 1:
             raise InputError(f"it declares {len(query.networks)} networks, not one")
         variables = _declarations(query.networks[0], model)
-        reader = _Reader(variables)
+        reader = _Reader(variables, model.threat)
         for assertion in query.assertions:
             for part in _flatten(assertion.expr, vnnlib.And):
                 try:
                     reader.read(part)
                 except InputError as error:
                     raise InputError(f"line {_line(part)}: {one_line(part, 120)} is not supported: {error}") from None
-        return Query(query.networks[0].name, variables, reader.finish(model))
+        return Query(query.networks[0].name, variables, reader.finish())
 
 
 def _parse(text: str) -> Any:
@@ -134,9 +136,10 @@ def _flatten(expression: Any, connective: Any) -> Iterator[Any]:
 
 
 class _Reader:
-    def __init__(self, roles: dict[str, str]) -> None:
+    def __init__(self, roles: dict[str, str], threat: Threat) -> None:
         self.roles = roles
-        self.limits: dict[frozenset[Variable], int] = {}
+        self.threat = threat
+        self.limits: list[Limit] = []
         self.violation: tuple[int, int, tuple[int, ...]] | None = None
 
     def _linear(self, node: Any) -> dict[Variable, Fraction]:
@@ -186,14 +189,14 @@ class _Reader:
             raise InputError("an assertion must limit `used`, or compare the scores of one node")
 
     def _read_limit(self, terms: dict[Variable, Fraction], constant: Fraction, strict: bool) -> None:
-        counted, factors = frozenset(terms), set(terms.values())
-        if len(factors) != 1 or min(factors) <= 0 or (counted & {_PEAK, _ISOLATED} and len(counted) > 1):
-            raise InputError("only upper limits on added + deleted, added, deleted and each other count are known")
-        limit = -constant / factors.pop()
-        whole = math.ceil(limit) - 1 if strict else math.floor(limit)
-        if whole < 0:
+        factors = set(terms.values())
+        if len(factors) != 1 or min(factors) <= 0:
+            raise InputError("only upper limits on an entry of `used`, or on a plain sum of entries, are known")
+        limit = Limit(tuple(sorted(index for _, (index,) in terms)), -constant / factors.pop(), strict)
+        if limit.most < 0 or (limit.most == 0 and strict):
             raise InputError("the budget is negative")
-        self.limits[counted] = min(whole, self.limits.get(counted, MAX_BUDGET))
+        self.threat.check_limit(limit)
+        self.limits.append(limit)
 
     def _read_violation(self, cases: list[tuple[dict[Variable, Fraction], Fraction, bool]]) -> None:
         owners, rivals = set(), set()
@@ -216,23 +219,10 @@ class _Reader:
             raise InputError("it is a second condition on the scores; rival classes belong in one `or`")
         self.violation = violation
 
-    def finish(self, model: Model) -> Property:
+    def finish(self) -> Property:
         if self.violation is None:
             raise InputError("no assertion compares the scores of a node")
-        threat, isolated = model.graph.threat, self.limits.get(frozenset([_ISOLATED]))
-        everything = math.prod(threat.input_shape)
-        total = self.limits.get(frozenset([_ADDED, _DELETED]), everything)
-        added, deleted = (min(total, self.limits.get(frozenset([count]), total)) for count in (_ADDED, _DELETED))
-        flips: Flips = "both"
-        for kind, barred, allowed in (("add", _DELETED, added), ("delete", _ADDED, deleted)):
-            if self.limits.get(frozenset([barred])) == 0:
-                flips, total = kind, allowed  # type: ignore[assignment]
-        if flips == "both" and min(added, deleted) < total:
-            raise InputError("a limit on used[0] or used[1] alone is supported only when it, or the other one, is 0")
-        if isolated and isolated < min(2 * total, model.graph.node_count):
-            raise InputError("a limit on used[3], the nodes that lose their last edge, is supported only when it is 0")
-        local, isolate = self.limits.get(frozenset([_PEAK])), threat.perturb == "edges" and isolated != 0
-        return Property(*self.violation, Budget(total, local, flips, threat.perturb, isolate))
+        return Property(*self.violation, self.threat.budget_within(self.limits))
 
 
 def _combine(parts: list[dict[Variable, Fraction]], factors: list[Any]) -> dict[Variable, Fraction]:

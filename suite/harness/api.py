@@ -8,15 +8,16 @@ import numpy as np
 from gcnbench import registry
 from gcnbench.adapter import Verifier
 from gcnbench.batch import DEFAULT_TIMEOUT, Batch
-from gcnbench.compiled.jit import core_count
 from gcnbench.core.arrays import Array
+from gcnbench.core.budget import Budget
 from gcnbench.core.errors import InputError, SoundnessError
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import BAD_WITNESS, Outcome, Outcomes
-from gcnbench.core.property import Budget, Properties
+from gcnbench.core.property import Properties
 from gcnbench.core.rounding import check_range
 from gcnbench.harness.audit import audit
 from gcnbench.harness.session import Session, default_conditions
+from gcnbench.jit.threads import core_count
 
 _REPLAYS_ON_ORIGINAL = 3  # each takes a pass of the user's model over the whole graph
 
@@ -48,7 +49,7 @@ def answers(session: Session, batch: Batch, strict: bool = True) -> list[Outcome
     """A bad witness raises SoundnessError if `strict`, and is otherwise an `error` outcome."""
     found: dict[int, Outcome] = {}
     for part in _audited(session, batch, strict):
-        found.update(zip(part.rows.tolist(), part.unpack(batch.model.graph), strict=True))
+        found.update(zip(part.rows.tolist(), part.unpack(batch.model.threat), strict=True))
     return [found[row] for row in range(len(batch.properties))]
 
 
@@ -81,8 +82,8 @@ def verify(
     check_range(model)
     entry = registry.one(verifier) if isinstance(verifier, str) else registry.entry_for(verifier)
     found = outcomes(entry, Batch.of(model, Properties.sweep(model, [budget], nodes), timeout, jobs or core_count()))
-    if model.original is not None:
+    if original := model.provenance.original:
         witnesses = [outcome.witness for outcome in found if outcome.witness]
         for witness in sorted(witnesses, key=len)[-_REPLAYS_ON_ORIGINAL:]:
-            model.original.check(budget.perturb, model.graph.threat.flat(witness))
+            original.check(budget.perturb, model.threat.encode(witness))
     return found

@@ -4,39 +4,41 @@ import numpy as np
 import pandas as pd
 
 from gcnbench.core.outcome import BAD_WITNESS
-from gcnbench.core.property import KIND_WORDS, KINDS
-from gcnbench.formats.known_answers import witness_text
+from gcnbench.core.threat import Spending, threat_named
 from gcnbench.harness.results import OBJECTION_KEY, Run
-from gcnbench.harness.rows import CONTRADICTED
+from gcnbench.harness.rows import CONTRADICTED, budgets_of, spending_of
 
 BOUND_TOLERANCE = 1e-5  # relative; a bound may come from float32, but none above zero survives a witness
 
 
 def contradictions(rows: pd.DataFrame, tolerance: float = BOUND_TOLERANCE) -> list[tuple[int, int]]:
     """Positions of (claim, witness) pairs where a valid witness, found at any budget, refutes an `unsat` or a bound."""
-    bound, margin = rows.bound.to_numpy(), rows.margin.to_numpy()
+    bound = rows.bound.to_numpy()
+    margin = rows.margin.to_numpy()
+    # By each row, the least margin is at least `floor`, or at most `ceiling`. Any witness refutes a proof.
     proven = (rows.verdict == "unsat").to_numpy() | (bound > 0)
     floor = np.where(proven, np.inf, np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf))
     ceiling = np.where(rows.verdict == "sat", margin + tolerance * (1 + np.abs(margin)), np.inf)
-    total, local, peak, added, deleted = (
-        rows[name].to_numpy() for name in ("global", "local", "peak", "added", "deleted")
-    )
-    kinds = rows.flips.map(KIND_WORDS.index).to_numpy(int)
-    may_add, may_delete = (np.array([kind.flips != other for kind in KINDS])[kinds] for other in ("delete", "add"))
-    may_isolate = np.array([kind.isolate for kind in KINDS])[kinds]
+    budgets = budgets_of(rows)
+    spending = spending_of(rows)
+    threats = [threat_named(kind.perturb) for kind in budgets.kinds]
+    sizes = {threat: threat.size(spending) for threat in threats}
     found = []
     for claims in rows.groupby(["network", "node", "label"], observed=True).indices.values():
-        witnesses, claim = claims[ceiling[claims] < np.inf], claims[:, None]
-        refuted = (ceiling[witnesses] < floor[claim]) & (added[witnesses] + deleted[witnesses] <= total[claim])
-        if not refuted.any():
+        threat = threats[budgets.kind[claims[0]]]
+        witnesses = claims[ceiling[claims] < np.inf]
+        claim = claims[:, None]
+        refuted = (ceiling[witnesses] < floor[claim]) & (sizes[threat][witnesses] <= budgets.total[claim])
+        if not refuted.any():  # as nearly always, which saves checking the other rules
             continue
-        refuted &= (peak[witnesses] <= local[claim]) & (may_isolate[witnesses] <= may_isolate[claim])
-        refuted &= (may_add[claim] | (added[witnesses] == 0)) & (may_delete[claim] | (deleted[witnesses] == 0))
+        spent = Spending(*(column[witnesses] for column in spending))
+        for overspending in threat.overspending(budgets.take(claim), spent):
+            refuted &= ~overspending.rows
         for at in np.flatnonzero(refuted.any(axis=1)).tolist():
-            rivals = rows.rivals.iat[claims[at]].split()
-            fitting = (w for w in witnesses[refuted[at]] if not rivals or f"{rows.rival.iat[w]:.0f}" in rivals)
-            if (witness := next(fitting, None)) is not None:
-                found.append((int(claims[at]), int(witness)))
+            rivals = rows.rivals.iat[claims[at]].split()  # none are listed if it is about all
+            fitting = [row for row in witnesses[refuted[at]] if not rivals or f"{rows.rival.iat[row]:.0f}" in rivals]
+            if fitting:
+                found.append((int(claims[at]), int(fitting[0])))
     return found
 
 
@@ -56,8 +58,10 @@ def find_faults(run: Run) -> pd.DataFrame:
     stored = run.witnesses(rows.iloc[sorted(set(pairs.values()))])
     for claim, witness in pairs.items():
         wrong, right = rows.iloc[claim], rows.iloc[witness]
-        evidence = refutation(int(right.added + right.deleted), right.verifier, right.margin)
-        shown = witness_text(stored[witness]) if witness in stored else ""
+        threat = run.threat_of(right.network)
+        (changes,) = threat.code_counts(spending_of(rows.iloc[[witness]]))
+        evidence = refutation(threat.change_noun, int(changes), right.verifier, right.margin)
+        shown = threat.witness_text(stored[witness]) if witness in stored else ""
         faults[claim] = _contradicted(wrong, wrong.verdict == "unsat", evidence), shown
     found = pd.DataFrame(
         list(faults.values()), pd.Index(faults, dtype=int), ["fault", "witness"], dtype=str
@@ -65,6 +69,7 @@ def find_faults(run: Run) -> pd.DataFrame:
     return rows.loc[found.index, OBJECTION_KEY].join(found)
 
 
-def refutation(flips: int, source: str, margin: float) -> str:
-    subject = f"1 flip from {source} leaves" if flips == 1 else f"{flips} flips from {source} leave"
+def refutation(noun: str, changes: int, source: str, margin: float) -> str:
+    """A witness of so many changes, in words."""
+    subject = f"1 {noun} from {source} leaves" if changes == 1 else f"{changes} {noun}s from {source} leave"
     return f"{subject} a margin of {margin:.6g}"

@@ -180,7 +180,9 @@ class IsolatedVerifier:
             deadline = started + batch.timeouts[rows].sum() + _GRACE_SECONDS
             for item, _ in asked:
                 reply = worker.reply(deadline)
-                outcomes.append(Outcome(**reply["outcome"]))
+                codes = reply["codes"]
+                witness = None if codes is None else batch.model.threat.decode(np.array(codes, np.int64))
+                outcomes.append(Outcome(**reply["outcome"], witness=witness))
                 self.conditions.logs.error(item, reply["trace"])
             seconds = np.full(len(rows), worker.reply(deadline + _GRACE_SECONDS)["seconds"] / len(rows))
         except _Stopped as stopped:
@@ -193,7 +195,7 @@ class IsolatedVerifier:
         finally:
             numbers.put(number)
         answers = zip(rows.tolist(), outcomes, seconds.tolist(), strict=True)
-        return Outcomes.join([Outcomes.single(batch.model.graph, *answer) for answer in answers])
+        return Outcomes.join([Outcomes.single(batch.model.threat, *answer) for answer in answers])
 
     def answer(self, batch: Batch) -> Parts:
         # A verifier that shares work gets the whole machine for one batch at a time, as the built-in ones do.

@@ -11,14 +11,13 @@ import pandas as pd
 import psutil
 
 import gcnbench
-from gcnbench.compiled.jit import core_count
 from gcnbench.core.arrays import Array
 from gcnbench.core.description import outline
 from gcnbench.core.errors import InputError, say
-from gcnbench.core.property import KINDS, can_change
 from gcnbench.formats.folder import Benchmark, file_stem
-from gcnbench.harness.results import FORMAT_VERSION, ONE_CORE, SHARED, SINGLE
+from gcnbench.harness.results import ONE_CORE, SHARED, SINGLE
 from gcnbench.harness.rows import QUESTION_COLUMNS, question_columns
+from gcnbench.jit.threads import core_count
 from gcnbench.registry import Entry
 
 Manifest = dict[str, Any]
@@ -44,18 +43,17 @@ def environment() -> dict[str, Any]:
 
 def _statistics(benchmark: Benchmark) -> dict[str, Any]:
     model, graph = benchmark.model, benchmark.model.graph
-    links = graph.topology.matrix(graph.topology.edges) if graph.topology else graph.links
-    linked = (links + links.T).tocoo()
     return {
         "nodes": graph.node_count,
-        "edges": int(np.count_nonzero(linked.row < linked.col)),
+        "edges": graph.edge_count,
         "features": graph.feature_count,
         "ones": int(graph.features.nnz),
         "classes": model.class_count,
         "layers": outline(model),
         "instances": len(benchmark.properties),
         "digest": model.digest,
-        **({"fragile": len(graph.topology.fragile)} if graph.topology else {}),
+        "perturb": model.threat.name,
+        **model.threat.facts(),
     }
 
 
@@ -104,13 +102,17 @@ def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(repeat=frame.groupby(QUESTION_COLUMNS).cumcount())
 
 
-def _note_unchangeable(known: dict[str, list[int]], benchmark: Benchmark) -> None:
-    """By kind of flip, the nodes that were asked about and that no such flip can affect."""
+def _note_unchangeable(facts: dict[str, Any], benchmark: Benchmark) -> None:
+    """By kind of budget, the nodes that were asked about and that no such change can affect."""
     asked = benchmark.properties
-    for number in np.unique(asked.flips).tolist():
-        nodes, word = asked.node[asked.flips == number], KINDS[number].word
-        fixed = nodes[~can_change(benchmark.model, KINDS[number])[nodes]]
-        known[word] = sorted({*known.get(word, []), *fixed.tolist()})
+    for number in np.unique(asked.budgets.kind).tolist():
+        kind = asked.budgets.kinds[number]
+        unaffected = benchmark.model.threat.unaffected(kind)
+        if unaffected is None:
+            continue
+        nodes = asked.node[asked.budgets.kind == number]
+        known = facts.setdefault("unchangeable", {})
+        known[kind.word] = sorted({*known.get(kind.word, []), *nodes[unaffected[nodes]].tolist()})
 
 
 def note_tiers(manifest: Manifest, benchmark: Benchmark, numbers: Array) -> None:
@@ -131,9 +133,8 @@ def admit_instances(manifest: Manifest, benchmark: Benchmark, rows: pd.DataFrame
     stored = manifest["settings"]["networks"].setdefault(name, identity)
     about = manifest["networks"].setdefault(name, {**benchmark.about, **_statistics(benchmark)})
     manifest["asked"].setdefault(name, {})
-    if "fragile" in about:
-        manifest["format"] = FORMAT_VERSION
-        _note_unchangeable(about.setdefault("unchangeable", {}), benchmark)
+    manifest["format"] = max(manifest["format"], benchmark.model.threat.run_format_version)
+    _note_unchangeable(about, benchmark)
     numbers, every_limit = np.arange(len(limits)), limits
     if stored != identity:
         held = rows.drop_duplicates("instance").sort_values("instance")[[*QUESTION_COLUMNS, "instance"]]

@@ -9,20 +9,20 @@ import numpy as np
 
 from gcnbench import registry
 from gcnbench.batch import Batch, NativeVerifier
-from gcnbench.compiled.readiness import compile_notice
-from gcnbench.compiled.replay import replay
 from gcnbench.core.errors import InputError, say
 from gcnbench.core.exact import exact_margin, rounded_with_sign
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import SAT, Outcome, Outcomes, Verdict
 from gcnbench.core.property import Properties, Property
-from gcnbench.core.threats import Witness
+from gcnbench.core.threat import Witness
 from gcnbench.formats.known_answers import ANSWERS
 from gcnbench.harness.api import outcomes
 from gcnbench.harness.audit import audit
 from gcnbench.harness.faults import BOUND_TOLERANCE, refutation
 from gcnbench.harness.rows import CONFIRMED, CONTRADICTED, OPEN
 from gcnbench.harness.thresholds import reaches
+from gcnbench.jit.readiness import compile_notice
+from gcnbench.threats.replay import replay
 
 DEFAULT_SECONDS = 5.0
 _JUDGE = "exact"
@@ -70,7 +70,7 @@ def check_known(model: Model, known: Mapping[Property, Outcome]) -> None:
     """Refuse known answers whose witnesses do not hold."""
     for item, outcome in known.items():
         if outcome.verdict is Verdict.SAT and outcome.witness is not None:
-            part = Outcomes.single(model.graph, 0, replace(outcome, note=""), 0.0)
+            part = Outcomes.single(model.threat, 0, replace(outcome, note=""), 0.0)
             audit(Batch.of(model, Properties.of(model, [item]), np.inf), part)
             if part.verdict[0] != SAT:
                 raise InputError(f"{outcome.note}: {part.notes[0]}")
@@ -84,15 +84,14 @@ class Referee:
         self.entry = registry.one(_JUDGE).for_model(model)
 
     def _tried(self, knowledge: _Knowledge, item: Property, witness: Witness, source: str) -> _Knowledge:
-        part = Outcomes.single(self.model.graph, 0, Outcome(Verdict.SAT, witness=witness), 0.0)
+        part = Outcomes.single(self.model.threat, 0, Outcome(Verdict.SAT, witness=witness), 0.0)
         with compile_notice():
-            found = replay(self.model, Properties.of(self.model, [item]), part.offsets[:1], part.lengths, part.flips)
+            found = replay(self.model, Properties.of(self.model, [item]), part.witnesses)
         better = found.margin[0] < knowledge.ceiling
         return _Knowledge(knowledge.floor, float(found.margin[0]), witness, source) if better else knowledge
 
     def _exactly(self, knowledge: _Knowledge, item: Property) -> _Knowledge:
-        flips = self.model.graph.threat.flat(knowledge.witness or [])
-        margin, _ = exact_margin(self.model, item, flips.tolist())
+        margin, _ = exact_margin(self.model, item, self.model.threat.encode(knowledge.witness))
         return replace(knowledge, ceiling=rounded_with_sign(margin))
 
     def _on_proof(self, item: Property, judged: Outcome, knowledge: _Knowledge) -> tuple[str, str]:
@@ -114,7 +113,7 @@ class Referee:
             if outcome is not None and outcome.verdict is Verdict.SAT and outcome.witness is not None:
                 knowledge = self._tried(knowledge, item, outcome.witness, source)
         if _on_bound(bound, knowledge) == OPEN:
-            knowledge = self._tried(knowledge, item, [], "the clean graph")
+            knowledge = self._tried(knowledge, item, self.model.threat.decode(np.empty(0, np.int64)), "the clean graph")
         if _on_bound(bound, knowledge) == OPEN and (bound < 0 or judged.verdict is Verdict.UNSAT):
             threshold = bound - _slack(bound)
             found = reaches(cast(NativeVerifier, self.entry.load()), self.model, item, threshold, self.seconds)
@@ -127,7 +126,9 @@ class Referee:
         on_proof, evidence = self._on_proof(item, judged, knowledge) if claim.proof else ("", "")
         on_bound = _on_bound(bound, knowledge)
         if knowledge.witness is not None and (on_bound == CONTRADICTED or (claim.proof and knowledge.ceiling <= 0)):
-            evidence = refutation(len(knowledge.witness), knowledge.source, knowledge.ceiling)
+            evidence = refutation(
+                self.model.threat.change_noun, len(knowledge.witness), knowledge.source, knowledge.ceiling
+            )
             return Ruling(on_proof, on_bound, evidence, knowledge.witness)
         return Ruling(on_proof, on_bound, evidence)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gcnbench.core.errors import InputError, one_line
-from gcnbench.core.threats import as_pairs
+from gcnbench.core.threat import Threat, Witness, threat_named
 from gcnbench.formats.files import read_json
 from gcnbench.formats.layout import EXACT_PART, PAPER_MANIFEST, RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
 from gcnbench.formats.manifests import RunManifest
@@ -24,10 +24,11 @@ from gcnbench.harness.rows import (
     read_results,
     read_rulings,
     read_timings,
+    spending_of,
 )
 from gcnbench.registry import NATIVE
 
-FORMAT_VERSION = 2  # of a run with flips of edges; any other is written as 1
+FORMAT_VERSION = 2  # the latest. A run is written in the first version that can hold its threats
 # How a row's seconds came about: alone on one core, alone, or as an even part of what its batch took.
 ONE_CORE, SINGLE, SHARED = "one-core", "single", "shared"
 OBJECTION_KEY = ["network", "node", "global", "local", "flips", "verifier"]
@@ -50,24 +51,29 @@ class Run:
     timings: pd.DataFrame
     missing: Counter[tuple[str, str]]  # the rows that were asked for and are not there, by network and verifier
 
-    def witnesses(self, rows: pd.DataFrame) -> dict[int, list[tuple[int, int]]]:
+    def threat_of(self, network: str) -> type[Threat]:
+        return threat_named(self.networks[network]["perturb"])
+
+    def witnesses(self, rows: pd.DataFrame) -> dict[int, Witness]:
         """Those of some `sat` rows, by their index, unless they are lost."""
-        found: dict[int, list[tuple[int, int]]] = {}
+        found: dict[int, Witness] = {}
         for file, own in rows[~rows.lost].groupby("witness_file", observed=True):
             stored = witnesses.decode(Path(str(file)), set(own.instance.tolist()))[0]
-            about = self.networks[own.network.iat[0]]
-            width = about["nodes" if "fragile" in about else "features"]
-            found |= {at: as_pairs(stored[instance], width) for at, instance in own.instance.items()}
+            network = own.network.iat[0]
+            threat, facts = self.threat_of(network), self.networks[network]
+            found |= {at: threat.decode_stored(stored[instance], facts) for at, instance in own.instance.items()}
         return found
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    """With the entries filled in that the first release did not write."""
+    """With the entries filled in that earlier releases did not write."""
     path = folder / RUN_MANIFEST
     manifest = read_json(path, FORMAT_VERSION, RunManifest)
     verifiers, networks = manifest["settings"]["verifiers"], manifest["networks"]
     manifest.setdefault("verifiers", {name: {"timing": SHARED if name in NATIVE else SINGLE} for name in verifiers})
     manifest.setdefault("asked", {name: dict.fromkeys(verifiers, networks[name]["instances"]) for name in networks})
+    for facts in networks.values():
+        facts.setdefault("perturb", "edges" if "fragile" in facts else "features")
     same_networks = networks.keys() == manifest["asked"].keys() == manifest["settings"]["networks"].keys()
     asked_verifiers = {name for counts in manifest["asked"].values() for name in counts}
     if not (networks and same_networks and asked_verifiers <= verifiers.keys() == manifest["verifiers"].keys()):
@@ -98,11 +104,13 @@ def _with_checks(folder: Path, manifest: dict[str, Any], rows: pd.DataFrame) -> 
     if objections := manifest["onnxruntime"].get("objections"):
         found = _matches(rows, pd.DataFrame(objections, columns=[*OBJECTION_KEY, "cause"]), OBJECTION_KEY)
         columns["objection"] = _texts(rows, found.position, found.cause)
-    broken = rows.loc[rows.verdict == "sat", [*ANSWER_KEY, "added", "deleted"]]
+    broken = rows.loc[rows.verdict == "sat", [*ANSWER_KEY, "flips", "added", "deleted", "peak"]]
     codes, files, lost = np.full(len(rows), -1), list[str](), np.zeros(len(rows), bool)
     for (network, verifier), own in broken.groupby(["network", "verifier"], observed=True):
         path = witnesses.witness_path(folder, network, verifier)
-        codes[own.index], lost[own.index] = len(files), witnesses.lost(path, own.instance, own.added + own.deleted)
+        lengths = threat_named(manifest["networks"][network]["perturb"]).code_counts(spending_of(own))
+        codes[own.index] = len(files)
+        lost[own.index] = witnesses.lost(path, own.instance, lengths)
         files.append(str(path))
     return rows.assign(**columns, witness_file=pd.Categorical.from_codes(codes, pd.Index(files, dtype=str)), lost=lost)
 
@@ -190,8 +198,8 @@ def merge(runs: list[Run]) -> Run:
     return Run([run.manifests[0] for run in runs], networks, list(verifiers), rows, timed, missing)
 
 
-def load_witnesses(folder: str | PathLike[str], network: str, verifier: str) -> dict[int, list[tuple[int, int]]]:
-    """The flips behind each `sat` of a run, by the `instance` column of results.csv."""
+def load_witnesses(folder: str | PathLike[str], network: str, verifier: str) -> dict[int, Witness]:
+    """The witness of each `sat` of a run, by the `instance` column of results.csv."""
     run = read_run(Path(folder))
     if network not in run.networks or verifier not in run.verifiers:
         raise InputError(f"{folder} has no results of the verifier {verifier!r} on the network {network!r}")

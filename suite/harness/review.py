@@ -9,7 +9,7 @@ from tqdm import tqdm
 from gcnbench.core.errors import InputError, say
 from gcnbench.core.property import Property
 from gcnbench.formats.folder import Benchmark
-from gcnbench.formats.known_answers import Known, witness_text
+from gcnbench.formats.known_answers import Known, witness_cell
 from gcnbench.harness.audit import OnnxCheck
 from gcnbench.harness.referee import Claim, Referee, check_known
 from gcnbench.harness.results import OBJECTION_KEY, Run
@@ -76,7 +76,7 @@ def call_referee(store: Store, run: Run, seconds: float, jobs: int) -> bool:
         with tqdm(desc=f"{benchmark.name}: referee", total=len(claims), leave=False, disable=None) as bar:
             for rulings in referee.review(claims):
                 ruled = own.iloc[start : start + len(rulings)][[*ANSWER_KEY, "verdict", "bound"]]
-                shown = ["" if ruling.witness is None else witness_text(ruling.witness) for ruling in rulings]
+                shown = [witness_cell(claims[start].property.budget, ruling.witness) for ruling in rulings]
                 found = pd.DataFrame(map(vars, rulings), ruled.index).assign(witness=shown, limit=seconds)
                 store.append_rulings(ruled.join(found))
                 start += len(rulings)

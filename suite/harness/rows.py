@@ -3,15 +3,18 @@
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from gcnbench.core.arrays import Array
+from gcnbench.core.budget import Budget, Budgets, kind_named
 from gcnbench.core.errors import InputError, one_line
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import VERDICTS
-from gcnbench.core.property import KIND_WORDS, Properties
+from gcnbench.core.property import Properties
+from gcnbench.core.threat import Spending
 from gcnbench.formats.own_tables import read_table
 
 # float32 stands for a whole number that may be absent.
@@ -55,25 +58,40 @@ def question_columns(properties: Properties) -> dict[str, Array]:
     rivals = np.full(len(properties), "", object)
     for at in np.flatnonzero(properties.rivals.sum(axis=1) < properties.rivals.shape[1] - 1).tolist():
         rivals[at] = " ".join(map(str, np.flatnonzero(properties.rivals[at]))) or "none"
-    columns = (
-        properties.node,
-        properties.label,
-        properties.local,
-        properties.total,
-        np.array(KIND_WORDS)[properties.flips],
-    )
-    return dict(zip(QUESTION_COLUMNS, [*columns, rivals], strict=True))
+    return {
+        "node": properties.node,
+        "label": properties.label,
+        "local": properties.local,
+        "global": properties.total,
+        "flips": properties.budgets.words,
+        "rivals": rivals,
+    }
+
+
+def _kinds_of(rows: pd.DataFrame) -> tuple[Array, tuple[Budget, ...]]:
+    """The distinct kinds of budget, after each row's position among them."""
+    positions, words = pd.factorize(rows.flips)
+    return positions, tuple(cast(Budget, kind_named(word)) for word in words)
+
+
+def budgets_of(rows: pd.DataFrame) -> Budgets:
+    return Budgets(rows["global"].to_numpy(), rows.local.to_numpy(), *_kinds_of(rows))
+
+
+def spending_of(rows: pd.DataFrame) -> Spending:
+    """What their witnesses use. The table does not say whether one isolates a node, so it does wherever it may."""
+    positions, kinds = _kinds_of(rows)
+    may_isolate = np.array([kind.isolate for kind in kinds], bool)[positions]
+    return Spending(rows.added.to_numpy(), rows.deleted.to_numpy(), rows.peak.to_numpy(), may_isolate)
 
 
 def properties_of(rows: pd.DataFrame, model: Model) -> Properties:
-    node, label, total, local = (rows[name].to_numpy(np.int64) for name in ("node", "label", "global", "local"))
+    label = rows.label.to_numpy(np.int64)
     classes = np.arange(model.class_count)
     rivals = classes != label[:, None]
     for at in np.flatnonzero(rows.rivals != "").tolist():
         rivals[at] = np.isin(classes.astype(str), rows.rivals.iat[at].split())
-    return Properties(
-        node, label, rivals, total, local, rows.flips.astype(str).map(KIND_WORDS.index).to_numpy(np.int64)
-    )
+    return Properties(rows.node.to_numpy(np.int64), label, rivals, budgets_of(rows))
 
 
 def node_checksum(nodes: Array | pd.Series) -> int:
@@ -96,7 +114,7 @@ def read_results(path: Path) -> pd.DataFrame:
     """Indexed by line, with rows that stand twice taken once."""
     rows = read_table(path, COLUMNS)
     check_values(path, rows, "verdict", VERDICTS)
-    check_values(path, rows, "flips", KIND_WORDS)
+    check_values(path, rows, "flips", filter(kind_named, rows.flips.cat.categories))
     lacking = rows.seconds.isna() | ((rows.verdict == "sat") & rows[list(COLUMNS)[-6:-1]].isna().any(axis=1))
     for line in rows.index[lacking | (rows.instance < 0)][:1]:
         raise InputError(f"{path}, line {line}: the row is damaged, or lacks its seconds or the figures of its witness")

@@ -8,7 +8,6 @@ import numpy as np
 from tqdm import tqdm
 
 from gcnbench.batch import Batch, NativeVerifier, Parts
-from gcnbench.compiled.jit import core_count
 from gcnbench.core.errors import one_line, say
 from gcnbench.formats.folder import Benchmark, file_stem
 from gcnbench.harness import referee, review
@@ -18,6 +17,7 @@ from gcnbench.harness.isolation import Conditions
 from gcnbench.harness.results import Run, read_run
 from gcnbench.harness.session import Session, default_conditions, ready
 from gcnbench.harness.store import Store, Task, clear, exclusive
+from gcnbench.jit.threads import core_count
 from gcnbench.registry import Entry
 
 

@@ -11,7 +11,6 @@ import psutil
 
 from gcnbench.adapter import check_understood
 from gcnbench.batch import Batch, NativeVerifier, Parts
-from gcnbench.compiled.readiness import get_ready
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import Unsupported
 from gcnbench.core.model import Model
@@ -19,6 +18,7 @@ from gcnbench.core.outcome import ERROR, UNSAT, UNSUPPORTED, Outcomes
 from gcnbench.core.rounding import check_range
 from gcnbench.harness.isolation import Conditions, IsolatedVerifier
 from gcnbench.harness.logs import explained
+from gcnbench.jit.readiness import get_ready
 from gcnbench.registry import Entry
 
 _NODES_AT_ONCE = 32768

@@ -13,10 +13,10 @@ import filelock
 import numpy as np
 import pandas as pd
 
-from gcnbench.compiled.witnesses import Replays
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, one_line, say
 from gcnbench.core.outcome import SAT, VERDICTS, Outcomes
+from gcnbench.core.threat import Replays
 from gcnbench.formats.files import append_bytes, refuse_foreign, replacing, write_json, writing
 from gcnbench.formats.folder import Benchmark, file_stem
 from gcnbench.formats.layout import RESULTS, RULINGS, RUN_MANIFEST, TIMINGS

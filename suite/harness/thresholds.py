@@ -15,7 +15,7 @@ from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.rounding import FLOAT32_MAX, float32_noise, plain_margin
-from gcnbench.core.threats import Witness
+from gcnbench.core.threat import Witness
 
 
 def _float32_parts(amount: float) -> Array:
@@ -49,7 +49,7 @@ def reaches(verifier: NativeVerifier, model: Model, item: Property, threshold: f
         return Outcome(Verdict.UNKNOWN)
     moved = with_lower_score(model, item.label, threshold)
     (part,) = filter(len, verifier.answer(Batch.of(moved, Properties.of(moved, [item]), seconds)))
-    return part.unpack(model.graph)[0]
+    return part.unpack(model.threat)[0]
 
 
 def clearer_witness(

@@ -9,7 +9,6 @@ import pandas as pd
 from tqdm import tqdm
 
 from gcnbench.batch import Batch
-from gcnbench.core.property import KIND_WORDS
 from gcnbench.formats.folder import Benchmark
 from gcnbench.formats.layout import TIMINGS
 from gcnbench.formats.own_tables import write_table
@@ -35,7 +34,7 @@ def time_budgets(folder: Path, benchmarks: list[Benchmark], entries: list[Entry]
         asked = benchmark.properties
         whole = Batch(benchmark.model, asked, benchmark.timeouts, jobs)
         budgets, which = np.unique(
-            np.stack([asked.local, asked.flips, asked.total], axis=1), axis=0, return_inverse=True
+            np.stack([asked.local, asked.budgets.kind, asked.total], axis=1), axis=0, return_inverse=True
         )
         for entry in (entry for entry in entries if entry.serves(benchmark.model)):
             with Session(entry, benchmark.model, default_conditions(jobs)) as session:
@@ -43,10 +42,10 @@ def time_budgets(folder: Path, benchmarks: list[Benchmark], entries: list[Entry]
                     entry.for_model(benchmark.model).load().warm_up()
                 verdicts(session, whole.take(np.zeros(1, int)))  # starts an outside verifier's process
                 title = f"timing {benchmark.name}: {entry.name}"
-                for index, (local, flips, total) in enumerate(tqdm(budgets.tolist(), title, leave=False, disable=None)):
+                for index, (local, kind, total) in enumerate(tqdm(budgets.tolist(), title, leave=False, disable=None)):
                     batch = whole.take(np.flatnonzero(which == index))
                     key, nodes = (
-                        [benchmark.name, local, KIND_WORDS[flips], entry.name, total],
+                        [benchmark.name, local, asked.budgets.kinds[kind].word, entry.name, total],
                         node_checksum(batch.properties.node),
                     )
                     done = sum(row[:5] == key and (row[6] == nodes or np.isnan(row[6])) for row in records)

@@ -27,8 +27,8 @@ def encode(instances: Array, part: Outcomes) -> bytes:
     broken = part.verdict == SAT
     lengths = part.lengths[broken]
     heads = np.cumsum(lengths + 2) - lengths - 2
-    words = np.empty(len(part.flips) + 2 * len(lengths), "<i8")
-    words[heads], words[heads + 1], words[segments(heads + 2, lengths)] = instances[broken], lengths, part.flips
+    words = np.empty(len(part.codes) + 2 * len(lengths), "<i8")
+    words[heads], words[heads + 1], words[segments(heads + 2, lengths)] = instances[broken], lengths, part.codes
     return words.tobytes()
 
 

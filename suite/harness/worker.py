@@ -24,8 +24,10 @@ from gcnbench.harness.logs import explained
 Reply = dict[str, Any]
 
 
-def _reply(outcome: Outcome, trace: str = "") -> Reply:
-    return {"outcome": vars(outcome), "trace": trace}
+def _reply(outcome: Outcome, trace: str = "", codes: list[int] | None = None) -> Reply:
+    """The witness of a `sat` travels as its `codes`."""
+    answer = {"verdict": outcome.verdict, "bound": outcome.bound, "note": outcome.note}
+    return {"outcome": answer, "codes": codes, "trace": trace}
 
 
 def _failure(error: BaseException, verifier: Verifier | None) -> Reply:
@@ -71,12 +73,13 @@ def _attempt(
                     seconds += time.perf_counter() - started
                 if not isinstance(outcome, Outcome):
                     raise TypeError(f"it returned {type(outcome).__name__}, not an Outcome")
-                (plain,) = Outcomes.single(model.graph, 0, outcome, 0.0).unpack(model.graph)
+                columns = Outcomes.single(model.threat, 0, outcome, 0.0)
+                (plain,) = columns.unpack(model.threat)
             except (Exception, SystemExit) as error:
                 for reply in [_failure(error, verifier)] * (len(instances) - position):
                     send(reply)
                 break
-            send(_reply(plain))
+            send(_reply(plain, codes=None if plain.witness is None else columns.codes.tolist()))
     return seconds
 
 

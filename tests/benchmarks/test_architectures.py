@@ -10,11 +10,12 @@ from zoo import Wired, gnn, residual, two
 
 import gcnbench
 from gcnbench import Budget, registry
-from gcnbench.core.property import Properties, default_local
+from gcnbench.core.property import Properties
+from gcnbench.experiments.challenge_models import fit
 from gcnbench.instances.builtin import load_dataset
-from gcnbench.instances.challenge.train import fit
 from gcnbench.instances.training.loop import train
 from gcnbench.instances.training.settings import Settings
+from gcnbench.threats.features.threat import default_local
 from support import answers
 
 OWN = {"row-normalised gcn": Settings("ce", row_normalise=True), "sage": Settings("ce", architecture="sage")}

@@ -8,8 +8,8 @@ import pytest
 
 import gcnbench
 from gcnbench import Budget
+from gcnbench.core.network import Network
 from gcnbench.instances.builtin import PRETRAINED, load_builtin
-from gcnbench.instances.network import Network
 from gcnbench.instances.training.loop import train
 from gcnbench.instances.training.settings import Settings
 
@@ -34,7 +34,7 @@ def graphsage(request, data):
     model, dataset = load_builtin("cora_ml-sage4", data)
     if request.param == "gcnbench":
         blocks = train(dataset, Settings("ce", architecture="sage", hidden=(32, 32, 32)), progress=False).blocks
-        model = Network(blocks, ["mean"]).on(dataset)
+        model = dataset.model_of(Network(blocks, ["mean"]))
     print(f"\n{request.param}: accuracy {100 * np.mean(model.predictions == dataset.labels):.1f}")
     return model, 500 if request.param == "pyg" else 100
 

@@ -11,7 +11,6 @@ import torch
 
 from gcnbench import Budget, Model, registry
 from gcnbench.batch import Batch
-from gcnbench.compiled.jit import core_count
 from gcnbench.core.outcome import VERDICTS
 from gcnbench.core.property import Properties
 from gcnbench.formats.onnx_write import to_onnx
@@ -22,6 +21,7 @@ from gcnbench.instances.builtin import GRAPHS, load_builtin
 from gcnbench.instances.synthetic import synthetic_graph
 from gcnbench.instances.training.loop import train
 from gcnbench.instances.training.settings import Settings
+from gcnbench.jit.threads import core_count
 from gcnbench.verifiers import reference
 from support import cli
 

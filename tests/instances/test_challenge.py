@@ -11,10 +11,9 @@ import pytest
 
 from gcnbench import from_pyg, registry
 from gcnbench.batch import Batch
-from gcnbench.core.property import Properties, can_change
+from gcnbench.core.property import Properties
 from gcnbench.formats.folder import read_folder
 from gcnbench.formats.known_answers import CHALLENGE_TIERS
-from gcnbench.formats.portable import Cut
 from gcnbench.harness.api import outcomes
 from gcnbench.harness.audit import OnnxCheck
 from gcnbench.harness.referee import check_known
@@ -39,7 +38,7 @@ def of_tier(benchmark, *tiers):
 
 def test_version_1_never_changes():
     questions = [
-        (x.model, x.node, x.label, x.budget.total, x.budget.local, x.budget.kind.word, x.known.tier)
+        (x.model, x.node, x.label, x.budget.total, x.budget.local, x.budget.word, x.known.tier)
         for x in suite.read_listing()
     ]
     content = json.dumps([questions, json.loads((suite.FOLDER / "challenge.json").read_text())])
@@ -75,7 +74,9 @@ def test_its_models_are_accurate_and_its_edges_can_change(challenge):
     for benchmark in challenge:
         assert benchmark.about["accuracy"] > least[builtin.graph_of(benchmark.name)]
         if benchmark.model.graph.topology:
-            assert can_change(benchmark.model, benchmark.properties[0].budget.kind)[benchmark.properties.node].all()
+            assert not benchmark.model.threat.unaffected(benchmark.properties[0].budget)[
+                benchmark.properties.node
+            ].any()
 
 
 def test_the_lower_tiers_need_what_they_say(challenge):
@@ -110,7 +111,9 @@ def test_the_small_tier_runs_and_is_written_for_other_tools(data, tmp_path):
     cli("generate", *small, "--out", tmp_path / "native")
     (benchmark,) = read_folder(tmp_path / "native")
     assert Counter(item.verdict for item in benchmark.known()) == {v: int(exact[v]) for v in ("sat", "unsat")}
-    assert all(len(Cut.of(benchmark.model, item.node).free_inputs(item)) <= 30 for item in benchmark.answers.read())
+    assert all(
+        len(benchmark.model.threat.portable(item.node).free_inputs(item)) <= 30 for item in benchmark.answers.read()
+    )
     cli("generate", *small, "--portable", "--budgets", 1, "--out", tmp_path / "portable")
     assert {row["difficulty"] for row in read_csv(tmp_path / "portable" / "1.0" / "answers.csv")} == {"small"}
     assert "only small, paper, jensen" in refusal("run", "challenge", "--tiers", "easy", "--out", tmp_path / "x")
@@ -154,7 +157,7 @@ def test_the_script_stores_the_model_that_it_trained(name, monkeypatch):
     dataset, imported = synthetic_graph(nodes=60, features=20, classes=3, degree=4, words=5, seed=0), []
     monkeypatch.setattr(train, "_EPOCHS", 3)
     monkeypatch.setattr(train, "from_pyg", lambda *given: imported.append(from_pyg(*given)) or imported[0])
-    stored = train.trained(name, dataset).on(dataset)
+    stored = dataset.model_of(train.trained(name, dataset))
     assert name in builtin.SHIPPED and set(train.MODELS) == set(builtin.SHIPPED)
     for perturb, flips in (("features", [(0, 1)]), ("edges", np.argwhere(dataset.edges.toarray())[:1])):
         np.testing.assert_allclose(

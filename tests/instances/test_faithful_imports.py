@@ -293,7 +293,7 @@ def test_the_listed_pairs_are_tried_on_the_users_model():
     data = pyg.data.Data((torch.rand(250, 40) < 0.05).float(), pyg.utils.to_undirected(torch.tensor(pairs).T))
     net = Capped(40, 3, bias=False)
     model = gcnbench.from_pyg(net, data)
-    assert model.with_fragile([(5, 100), (0, 1)]).under("edges").graph.threat.input_shape == (2,)
+    assert model.with_fragile([(5, 100), (0, 1)]).under("edges").threat.input_shape == (2,)
     with pytest.raises(InputError, match=r"your model differs .* after 10 flips of edges"):
         model.under("edges").with_fragile([(0, k) for k in range(100, 110)])
 
@@ -342,7 +342,7 @@ def test_a_pair_means_the_same_edge_in_every_form(make, name, form, tmp_path):
         (tmp_path / "m.onnx").write_bytes(to_onnx(model))
         assert gcnbench.load_model("m.onnx").digest == model.digest
         assert_close(model.scores(FLIPS), net(X, form(FLIPPED)))
-    pairs = model.graph.threat.pairs(model.graph.threat.fragile)
+    pairs = model.threat.pairs(model.threat.fragile)
     scores = np.array([model.scores(flips) for size in range(6) for flips in itertools.combinations(pairs, size)])
     for node, outcome in enumerate(gcnbench.verify(model, Budget(5, perturb="edges", isolate=True))):
         label = model.predictions[node]

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from gcnbench.formats.known_answers import witness_text
 from gcnbench.harness.results import load_witnesses
-from gcnbench.verifiers.jensen import Exact
+from gcnbench.threats.flips import FlipThreat
+from gcnbench.verifiers.features.jensen import Exact
 from support import cli, plugin, read_csv, refusal, run, table
 
 
@@ -19,7 +19,7 @@ def truth(tiny):
     verdicts = [row["verdict"] for row in read_csv(tiny.parent / "truth" / "results.csv")]
     assert {"sat", "unsat"} <= set(verdicts[6:])
     return [
-        (file, v, witness_text(witnesses[at]) if v == "sat" else "")
+        (file, v, FlipThreat.witness_text(witnesses[at]) if v == "sat" else "")
         for at, (file, v) in enumerate(zip(files, verdicts, strict=True))
     ]
 

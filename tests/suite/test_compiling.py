@@ -12,10 +12,10 @@ from hypothesis import given
 
 import gcnbench
 from gcnbench import registry
-from gcnbench.compiled import readiness
-from gcnbench.compiled.jit import Kernel
-from gcnbench.compiled.sources import dependencies
-from gcnbench.compiled.vectors import BLOCK, block_product, trailing_zeros
+from gcnbench.jit import readiness
+from gcnbench.jit.compiling import Kernel
+from gcnbench.jit.sources import dependencies
+from gcnbench.jit.vectors import BLOCK, block_product, trailing_zeros
 from support import plain_model, seeds
 
 
@@ -45,7 +45,7 @@ def test_a_cheap_verifier_needs_none_of_the_search():
 
 
 KERNELS = """
-from gcnbench.compiled.jit import inner, kernel
+from gcnbench.jit.compiling import inner, kernel
 
 @inner
 def twice(x):
@@ -67,7 +67,7 @@ def test_helpers_fill_the_cache(tmp_path, monkeypatch, capsys, helpers):
     (tmp_path / f"{name}.py").write_text(KERNELS)
     monkeypatch.syspath_prepend(tmp_path)
     for place in ("machine_code", "readiness"):
-        monkeypatch.setattr(f"gcnbench.compiled.{place}.cache_root", lambda: tmp_path)
+        monkeypatch.setattr(f"gcnbench.jit.{place}.cache_root", lambda: tmp_path)
     if helpers == "fail":
         monkeypatch.setattr("sys.executable", "false")
     module, results = __import__(name), []
@@ -84,7 +84,7 @@ PACKAGE = {
     "near": "from . import far\nOFFSET = far.OFFSET",
     "record": "from typing import NamedTuple\nclass Pair(NamedTuple):\n    low: int\n    high: int",
     "kernels": """
-from gcnbench.compiled.jit import kernel
+from gcnbench.jit.compiling import kernel
 from own.near import (
     OFFSET,  # (from far away)
 )
@@ -126,7 +126,7 @@ def test_the_cache_is_neither_stale_nor_trusted_when_damaged(tmp_path):
 def test_a_kernels_digest_covers_every_module_that_it_can_see():
     """Checked against what the modules hold once they are loaded, which the digest does not look at."""
     names = [found.name for found in pkgutil.walk_packages(gcnbench.__path__, "gcnbench.")]
-    modules = [pkgutil.resolve_name(name) for name in names if ".compiled." in name or ".verifiers." in name]
+    modules = [pkgutil.resolve_name(name) for name in names if ".threats." in name or ".verifiers." in name]
     with_kernels = [module for module in modules if any(isinstance(x, Kernel) for x in vars(module).values())]
     assert len(with_kernels) > 10
     for module in with_kernels:

@@ -13,14 +13,15 @@ from hypothesis import strategies as st
 
 import gcnbench
 from gcnbench import Budget, InputError, Instance, Property
-from gcnbench.compiled.replay import replay
+from gcnbench.conformance.enumeration import Enumeration
 from gcnbench.core.exact import exact_margin
 from gcnbench.core.property import Properties
+from gcnbench.core.threat import WitnessColumns
 from gcnbench.formats.onnx_read import from_onnx
 from gcnbench.formats.onnx_write import to_onnx
 from gcnbench.formats.properties import property_text, read_query
 from gcnbench.harness.audit import OnnxCheck
-from gcnbench.instances.enumeration import Enumeration
+from gcnbench.threats.replay import replay
 from support import adapter, banner, cli, plain_model, read_csv, refusal, run, save_inputs, seeds, table
 
 shapes = {"seed": seeds, "name": st.sampled_from(ARCHITECTURES), "layers": st.integers(1, 3)}
@@ -33,17 +34,17 @@ def test_onnxruntime_the_replay_and_the_integers_agree(seed, name, layers):
     model = edge_model(seed, name, layers)
     if not model.hops:
         return
-    content, threat = to_onnx(model), model.graph.threat
+    content, threat = to_onnx(model), model.threat
     onnx.checker.check_model(content, full_check=True)
     assert from_onnx(content).digest == model.digest
-    flips = threat.fragile[np.random.default_rng(seed).random(len(threat.fragile)) < 0.5]
-    scores, used = OnnxCheck(content, model).run(threat.pairs(flips))
-    np.testing.assert_allclose(scores, model.scores(threat.pairs(flips)), atol=1e-5 * (1 + np.abs(scores).max()))
-    inputs = torch.tensor(np.isin(threat.fragile, flips)).float().expand(2, -1)
+    flips = threat.topology.fragile[np.random.default_rng(seed).random(len(threat.topology.fragile)) < 0.5]
+    scores, used = OnnxCheck(content, model).run(threat.decode(flips))
+    np.testing.assert_allclose(scores, model.scores(threat.decode(flips)), atol=1e-5 * (1 + np.abs(scores).max()))
+    inputs = torch.tensor(np.isin(threat.topology.fragile, flips)).float().expand(2, -1)
     np.testing.assert_allclose(gcnbench.to_torch(model)(inputs)[1], scores, atol=1e-5 * (1 + np.abs(scores).max()))
     assert tuple(used) == threat.used(flips)
     asked = Properties.sweep(model, [Budget(20, perturb="edges")], [0])
-    found = replay(model, asked, np.zeros(1, int), np.array([len(flips)]), flips)
+    found = replay(model, asked, WitnessColumns(np.zeros(1, int), np.array([len(flips)]), flips))
     assert (found.added[0], found.deleted[0], found.peak[0], found.isolates[0]) == (*used[:3], used[3] > 0)
     assert found.margin[0] == pytest.approx(float(exact_margin(model, asked[0], flips)[0]), abs=1e-9)
     rivals = list(asked[0].rivals)
@@ -61,7 +62,7 @@ def test_a_cut_instance_has_the_same_answer(seed, name, layers, tmp_path_factory
     sets, margins = Enumeration(cut.model).margins(cut.property)
     assert margins.min() == pytest.approx(Enumeration(model).worst(item), abs=1e-9)
     scores = model.scores(
-        cut.restore(cut.model.graph.threat.pairs(cut.model.graph.threat.fragile[sets[margins.argmin()] > 0]))
+        cut.restore(cut.model.threat.pairs(cut.model.threat.topology.fragile[sets[margins.argmin()] > 0]))
     )
     assert scores[2, 0] - scores[2, 1] == pytest.approx(margins.min(), abs=1e-9)
 
@@ -160,7 +161,7 @@ def test_the_referee_contradicts_a_wrong_proof(folder):
 )
 def test_a_bad_witness_is_named(folder, witness, cause):
     body = f"""def verify(self, instance):
-    threat = instance.model.graph.threat
+    threat = instance.model.threat
     edges, leaf = threat.pairs(threat.edges), threat.incident.tolist().index(1)
     return Outcome('sat', witness={witness})"""
     rows = run(folder, adapter(folder.parent, "mine", UNDERSTANDS + body), options=["--budgets", 3], code=1)[1]

@@ -12,7 +12,7 @@ import gcnbench
 from gcnbench import Budget, Outcome, Property
 from gcnbench.formats.onnx_write import to_onnx
 from gcnbench.harness.audit import OnnxCheck
-from gcnbench.verifiers.poly import PolyTopK
+from gcnbench.verifiers.features.poly import PolyTopK
 from support import cli, plugin, read_csv, refusal, run
 
 

@@ -10,7 +10,7 @@ import gcnbench
 from gcnbench import InputError
 from gcnbench.formats.onnx_read import from_onnx
 from gcnbench.formats.onnx_write import to_onnx
-from gcnbench.verifiers.reference import Dense, DenseBlock, DenseTerm
+from gcnbench.verifiers.features.reference import Dense, DenseBlock, DenseTerm
 from support import awkward_model, plain_model, seeds
 
 

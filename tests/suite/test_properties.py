@@ -2,8 +2,9 @@ import pytest
 from hypothesis import given, settings
 
 from gcnbench import Budget, InputError, Property
-from gcnbench.core.property import Properties, default_local
+from gcnbench.core.property import Properties
 from gcnbench.formats.properties import property_text, read_query
+from gcnbench.threats.features.threat import default_local
 from support import awkward_budgets, awkward_model, plain_model, seeds
 
 MODEL = plain_model(0)

@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given, settings
 
 from gcnbench import Budget
+from gcnbench.conformance.enumeration import Enumeration
 from gcnbench.core.outcome import Outcome
 from gcnbench.core.property import Properties
 from gcnbench.harness import referee
 from gcnbench.harness.referee import Claim, Referee
-from gcnbench.instances.enumeration import Enumeration
 from support import banner, cli, plain_model, plugin, read_csv, refusal, run, seeds, table
 
 BROKEN = ["vnnlib/graph_node2_global1_local2_both.vnnlib", "vnnlib/graph_node3_global3_local2_both.vnnlib"]

@@ -6,9 +6,9 @@ from scipy.optimize import linprog
 
 import gcnbench
 from gcnbench import Budget, registry
+from gcnbench.conformance.enumeration import Enumeration
 from gcnbench.experiments.collective import Question, certify_collectively
 from gcnbench.instances.builtin import load_builtin
-from gcnbench.instances.enumeration import Enumeration
 from gcnbench.report.collective import read_curve
 from gcnbench.verifiers.collective.certificate import collective_curve
 from support import cli, plain_model, plugin, read_csv, refusal, seeds

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 import gcnbench
 from gcnbench import Block, Budget, Graph, Layer, Model, Property, Term, registry
 from gcnbench.batch import Batch
+from gcnbench.conformance.enumeration import Enumeration
 from gcnbench.core.exact import exact_margin
-from gcnbench.core.property import Properties, can_change
+from gcnbench.core.network import Network
+from gcnbench.core.property import Properties
 from gcnbench.core.topology import Rule, Topology
 from gcnbench.harness.api import outcomes
 from gcnbench.instances.builtin import load_builtin
-from gcnbench.instances.enumeration import Enumeration
-from gcnbench.instances.network import Network
 from gcnbench.instances.prepare import Choices, prepare
 from gcnbench.verifiers.edges import costs, subproblem
 from gcnbench.verifiers.edges.verifiers import Worker
@@ -99,15 +99,17 @@ def test_the_costs_bound_the_margin_on_every_allowed_set(seed, name, layers):
 def test_a_node_that_no_flip_can_affect_keeps_its_scores(seed, name, layers):
     model = edge_model(seed, name, layers, most=4)
     truth, budget = Enumeration(model), edge_budgets(seed)[8 + seed % 2]
-    for node in np.flatnonzero(~can_change(model, budget.kind)):
+    for node in np.flatnonzero(model.threat.unaffected(budget)):
         assert np.ptp(truth.margins(Property(node, 0, (1,), budget))[1]) < 1e-12
 
 
 def path_gcn(weights, bias):
     """One layer on the path 0-1-2-3-4, in which node i has the feature i."""
     arcs = sp.csr_array(np.eye(5, k=1) + np.eye(5, k=-1))
-    topology = Topology.of(sp.csr_array(np.eye(5)), arcs, [Rule(0.5, 0.5, np.ones(5))])
-    return Model(Graph.of(topology, False), [Layer(np.stack([weights, np.zeros(5)], 1), np.array([bias, 0]))])
+    topology = Topology.of(arcs, [Rule(0.5, 0.5, np.ones(5))])
+    return Model(
+        Graph.of(topology, sp.csr_array(np.eye(5))), [Layer(np.stack([weights, np.zeros(5)], 1), np.array([bias, 0]))]
+    )
 
 
 def test_a_deletion_outside_the_receptive_field_counts():
@@ -122,15 +124,17 @@ def test_a_tie_between_square_roots_is_settled_exactly(bias, verdict):
     # Without the edge 2-3, node 1 scores 3 / sqrt(6) - 3 / sqrt(6) + bias. Before, it scores more.
     model = path_gcn(np.array([3, 0, -3, 0, 0]), bias).with_fragile([(3, 2)])
     assert gcnbench.verify(model, Budget(1, perturb="edges"), [1])[0].verdict == verdict
-    assert exact_margin(model, Property(1, 0, (1,), Budget(1, perturb="edges")), [13])[0] == bias
+    assert exact_margin(model, Property(1, 0, (1,), Budget(1, perturb="edges")), np.array([13]))[0] == bias
 
 
 def test_a_leaf_may_lose_its_edge_if_it_gets_another_far_away():
     arcs = np.zeros((5, 5))
     arcs[[0, 0, 3], [1, 2, 4]] = 1
-    topology = Topology.of(sp.csr_array(np.eye(5)), sp.csr_array(arcs + arcs.T), [Rule(0, 0, np.zeros(5))])
+    topology = Topology.of(sp.csr_array(arcs + arcs.T), [Rule(0, 0, np.zeros(5))])
     weight = np.array([[0, 0], [2, 0], [0, 1], [0, 0], [0, 0]])
-    model = Model(Graph.of(topology, False), [Layer(weight, np.zeros(2))]).with_fragile([(0, 1), (1, 4)])
+    model = Model(Graph.of(topology, sp.csr_array(np.eye(5))), [Layer(weight, np.zeros(2))]).with_fragile(
+        [(0, 1), (1, 4)]
+    )
     found = [gcnbench.verify(model, Budget(total, perturb="edges"), [0])[0] for total in (1, 2)]
     assert [(outcome.verdict, outcome.witness) for outcome in found] == [("unsat", None), ("sat", [(0, 1), (1, 4)])]
 
@@ -155,13 +159,13 @@ def test_the_cora_benchmark_of_scip_mpnn_is_decided_whole(data):
         Block([Term(at - 1, saved[f"neighbour{at}"], 0), Term(at - 1, saved[f"root{at}"])], saved[f"bias{at}"], not at)
         for at in range(2)
     ]
-    model = Network(blocks, ["sum"]).on(prepare(edges, bits, Choices(direction="keep")))
+    model = prepare(edges, bits, Choices(direction="keep")).model_of(Network(blocks, ["sum"]))
     assert (model.predictions[saved["targets"]] == saved["predicted"]).all()
     budget = Budget(10, local=5, perturb="edges", isolate=True)
     found = gcnbench.verify(model, budget, saved["targets"], timeout=60)
     assert {outcome.verdict for outcome in found} == {"sat", "unsat"}
     for target, outcome in list(zip(saved["targets"], found, strict=True))[::20]:
-        small = model.under("edges").around(target)[1]
+        small = model.under("edges").threat.around(target)[1]
         if len(small.graph.topology.fragile) <= 10:
             worst = Enumeration(small).worst(Properties.sweep(small, [budget], [0])[0])
             assert (outcome.verdict == "unsat") == (worst > 0)

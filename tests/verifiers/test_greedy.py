@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from gcnbench.compiled.forward import new_flip_list
-from gcnbench.compiled.jit import kernel
-from gcnbench.verifiers.kernels.columns import Columns, new_chooser
-from gcnbench.verifiers.kernels.greedy import greedy
+from gcnbench.jit.compiling import kernel
+from gcnbench.threats.features.forward import new_flip_list
+from gcnbench.verifiers.features.kernels.columns import Columns, new_chooser
+from gcnbench.verifiers.features.kernels.greedy import greedy
 from support import seeds
 
 

@@ -14,12 +14,12 @@ import pytest
 import gcnbench
 from gcnbench import Budget, Graph, Layer, Model, registry
 from gcnbench.batch import Batch
+from gcnbench.conformance.trials import trials
 from gcnbench.core.property import Properties
 from gcnbench.formats.answers import read_answer
 from gcnbench.formats.folder import read_folder
 from gcnbench.harness.api import outcomes
 from gcnbench.harness.audit import OnnxCheck
-from gcnbench.instances.trials import trials
 from support import ROOT, cli, plain_model, plugin, read_csv, refusal
 
 EXAMPLES = ROOT / "examples"

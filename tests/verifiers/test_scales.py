@@ -10,12 +10,12 @@ from hypothesis import given, settings
 
 import gcnbench
 from gcnbench import Block, Budget, Graph, InputError, Layer, Model, Property, Term, registry
+from gcnbench.conformance.enumeration import Enumeration
 from gcnbench.core.exact import exact_margin
 from gcnbench.core.outcome import UNSAT, Outcomes
 from gcnbench.harness.referee import Claim, Referee
 from gcnbench.harness.thresholds import with_lower_score
-from gcnbench.instances.enumeration import Enumeration
-from gcnbench.verifiers.poly import PolyTopK
+from gcnbench.verifiers.features.poly import PolyTopK
 from support import cli, plain_model, refusal, save_inputs, seeds
 
 
@@ -102,7 +102,7 @@ def test_no_bias_absorbs_the_referees_threshold(shared, bound, ruling):
 @pytest.mark.parametrize("amount", [0.1, -1 / 3, 1e30 / 7, 1e-60, -1e-60])
 def test_a_score_is_lowered_exactly(amount):
     lowered = with_lower_score(with_shared_bias(2.0**60), 0, amount)
-    margin, _ = exact_margin(lowered, Property(0, 0, (1,), Budget(0)), [])
+    margin, _ = exact_margin(lowered, Property(0, 0, (1,), Budget(0)), np.empty(0, int))
     surplus = 40 - margin - Fraction(amount)
     assert surplus == 0 if abs(amount) > 1e-20 else 0 <= surplus <= Fraction(2) ** -149
 

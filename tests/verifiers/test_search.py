@@ -11,15 +11,15 @@ from dense_search import Recomputation, inputs_of_blocks, mixing
 from gcnbench import Block, Budget, Graph, Layer, Model, Property, verify
 from gcnbench.core.layers import FEATURES
 from gcnbench.core.property import Properties
-from gcnbench.verifiers.engine import Group
-from gcnbench.verifiers.jensen import Exact
-from gcnbench.verifiers.search import bounding, restriction
-from gcnbench.verifiers.search.bounding import Bounder
-from gcnbench.verifiers.search.branching import branch
-from gcnbench.verifiers.search.instance import OpenInstance, Scratch
-from gcnbench.verifiers.search.restriction import Restriction
-from gcnbench.verifiers.search.subproblem import NONE
-from gcnbench.verifiers.search.tree import Tree
+from gcnbench.verifiers.features.engine import Group
+from gcnbench.verifiers.features.jensen import Exact
+from gcnbench.verifiers.features.search import bounding, restriction
+from gcnbench.verifiers.features.search.bounding import Bounder
+from gcnbench.verifiers.features.search.branching import branch
+from gcnbench.verifiers.features.search.instance import OpenInstance, Scratch
+from gcnbench.verifiers.features.search.restriction import Restriction
+from gcnbench.verifiers.features.search.subproblem import NONE
+from gcnbench.verifiers.features.search.tree import Tree
 from support import plain_model, random_blocks
 
 SEEDS, NORMALISED, MARGIN, DEPTH = range(24), range(24, 36), -1e-4, 12

@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from gcnbench import Budget, Graph, Layer, Model, Property
 from gcnbench.baselines.dual import DualF, DualO
 from gcnbench.baselines.interval import Interval
+from gcnbench.conformance.enumeration import Enumeration
+from gcnbench.conformance.trials import with_margins
 from gcnbench.core.property import Properties
-from gcnbench.instances.enumeration import Enumeration
-from gcnbench.instances.trials import with_margins
-from gcnbench.verifiers.jensen import Exact, PolyJensen
-from gcnbench.verifiers.poly import PolyMax, PolyTopK
-from gcnbench.verifiers.search import bounding, instance
+from gcnbench.verifiers.features.jensen import Exact, PolyJensen
+from gcnbench.verifiers.features.poly import PolyMax, PolyTopK
+from gcnbench.verifiers.features.search import bounding, instance
 from support import answers, awkward_budgets, awkward_model, plain_model, seeds
 
 VERIFIERS = [Interval(), PolyMax(), PolyTopK(), DualO(), DualF(), PolyJensen(), Exact()]

@@ -1,8 +1,8 @@
 """Tries the flips that the costs pick on the real network."""
 
-from gcnbench.compiled.edges.forward import allowance, forward, least_margin
-from gcnbench.compiled.edges.net import EdgeNet
-from gcnbench.compiled.jit import inner, kernel
+from gcnbench.jit.compiling import inner, kernel
+from gcnbench.threats.edges.forward import allowance, forward, least_margin
+from gcnbench.threats.edges.net import EdgeNet
 from gcnbench.verifiers.edges.bounding import Question, Space, seek_toll
 from gcnbench.verifiers.edges.costs import fill_costs
 from gcnbench.verifiers.edges.subproblem import DEPTH, MADE, MADE_COUNT, go_back, is_free, step, stranded_node, survey

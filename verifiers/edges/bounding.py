@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.edges.forward import Centre, allowance, forward, target_scale
-from gcnbench.compiled.edges.net import EdgeNet
-from gcnbench.compiled.edges.wiring import grow_zone
-from gcnbench.compiled.jit import inlined, inner, kernel
-from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
 from gcnbench.core.rounding import UNIT_ROUNDOFF
+from gcnbench.jit.compiling import inlined, inner, kernel
+from gcnbench.jit.references import by_reference
+from gcnbench.threats.edges.forward import Centre, allowance, forward, target_scale
+from gcnbench.threats.edges.net import EdgeNet
+from gcnbench.threats.edges.wiring import grow_zone
 from gcnbench.verifiers.edges.boxes import DOWN, UP, Boxes, bound_layers, widest_gain
 from gcnbench.verifiers.edges.costs import Costs
 from gcnbench.verifiers.edges.prices import Prices, pick, share_tolls

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled import net as n
-from gcnbench.compiled.edges.forward import Centre, bias_row, sender_count
-from gcnbench.compiled.edges.net import RECEIVER, SENDER, EdgeNet, scale_at
-from gcnbench.compiled.field import add_product, add_scaled, clear
-from gcnbench.compiled.jit import inner
-from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
+from gcnbench.jit.arithmetic import add_product, add_scaled, clear
+from gcnbench.jit.compiling import inner
+from gcnbench.jit.references import by_reference
+from gcnbench.threats.edges.forward import Centre, bias_row, sender_count
+from gcnbench.threats.edges.net import RECEIVER, SENDER, EdgeNet, scale_at
+from gcnbench.threats.flat_network import FORWARD, FORWARD_SIZE
 from gcnbench.verifiers.edges.subproblem import ADDITIONS, DELETIONS, MOST, Freedom
 
 UP, DOWN = 0, 1
@@ -46,25 +46,25 @@ def scale_range(model: EdgeNet, factors: Array, node: int, degree: int, room: Ar
 
 @inner
 def _bound_messages(model: EdgeNet, centre: Centre, freedom: Freedom, term: int, width: int, out: Boxes) -> None:
-    net, zone, before = model.net, centre.zone, model.net.terms[term, n.SOURCE]
+    net, zone, before = model.net, centre.zone, model.net.terms[term].source
     middle, radius, image, spread = out.sums[0], out.sums[1], out.sums[2], out.sums[3]
     for source in range(sender_count(model, zone, term)):
         node, up, down = zone.nodes[source], out.message[UP, term, source], out.message[DOWN, term, source]
         if before < 0:
-            factors, product = model.term_scales[term, SENDER], model.products[node, net.terms[term, n.COLUMN] :]
+            factors, product = model.term_scales[term, SENDER], model.products[node, net.terms[term].column :]
             least, most = scale_range(model, factors, node, centre.edges.degree[node], freedom.room[source])
             for h in range(width):
                 up[h], down[h] = max(least * product[h], most * product[h]), -min(least * product[h], most * product[h])
             continue
-        row, inputs = zone.base[before] + source, net.layers[before, n.WIDTH]
-        highs, lows, floor = out.value[UP, row], out.value[DOWN, row], 0.0 if net.layers[before, n.RELU] else -np.inf
+        row, inputs = zone.base[before] + source, net.layers[before].width
+        highs, lows, floor = out.value[UP, row], out.value[DOWN, row], 0.0 if net.layers[before].relu else -np.inf
         for h in range(inputs):
             high, low = max(highs[h], floor), max(-lows[h], floor)
             middle[h], radius[h] = 0.5 * (high + low), 0.5 * (high - low)
         clear(image, width)
         clear(spread, width)
-        add_product(middle, inputs, net.weights[n.FORWARD, term], width, image)
-        add_product(radius, inputs, net.weights[n.FORWARD_SIZE, term], width, spread)
+        add_product(middle, inputs, net.weights[FORWARD, term], width, image)
+        add_product(radius, inputs, net.weights[FORWARD_SIZE, term], width, spread)
         for h in range(width):
             up[h], down[h] = spread[h] + image[h], spread[h] - image[h]
 
@@ -112,7 +112,7 @@ def _add_term(
 def bound_layers(model: EdgeNet, centre: Centre, freedom: Freedom, out: Boxes) -> None:
     net, zone = model.net, centre.zone
     for layer in range(len(net.layers)):
-        width, first, end = net.layers[layer, n.WIDTH], net.layers[layer, n.FIRST_TERM], net.layers[layer, n.END_TERM]
+        width, first, end = net.layers[layer].width, net.layers[layer].first_term, net.layers[layer].end_term
         for term in range(first, end):
             _bound_messages(model, centre, freedom, term, width, out)
         for source in range(zone.base[layer + 1] - zone.base[layer]):
@@ -140,8 +140,8 @@ def widest_gain(model: EdgeNet, centre: Centre, freedom: Freedom, gain: Array) -
             node, row, room = zone.nodes[source], zone.base[layer] + source, freedom.room[source]
             degree = centre.edges.degree[node]
             gain[row] = scale_range(model, model.layer_scales[layer], node, degree, room)[1]
-            for term in range(net.layers[layer, n.FIRST_TERM], net.layers[layer, n.END_TERM]):
-                before, members = net.terms[term, n.SOURCE], model.loops[term, node]
+            for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
+                before, members = net.terms[term].source, model.loops[term, node]
                 below = gain[zone.base[before] + source] if before >= 0 else 1.0
                 for arc in range(wiring.start[node], wiring.start[node + 1] if model.mixes[term] else 0):
                     members += centre.edges.present[arc] or freedom.free[arc]

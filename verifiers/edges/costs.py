@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled import net as n
-from gcnbench.compiled.edges.forward import Centre, bias_row, sender_count
-from gcnbench.compiled.edges.net import RECEIVER, SENDER, EdgeNet, scale_at
-from gcnbench.compiled.field import add_scaled, clear
-from gcnbench.compiled.jit import inlined, inner
-from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
+from gcnbench.jit.arithmetic import add_scaled, clear
+from gcnbench.jit.compiling import inlined, inner
+from gcnbench.jit.references import by_reference
+from gcnbench.threats.edges.forward import Centre, bias_row, sender_count
+from gcnbench.threats.edges.net import RECEIVER, SENDER, EdgeNet, scale_at
 from gcnbench.verifiers.edges.boxes import DOWN, UP, Boxes, scale_range
 from gcnbench.verifiers.edges.subproblem import ADDITIONS, DELETIONS, FIRST, MOST, Freedom
 from gcnbench.verifiers.edges.weights import (
@@ -83,13 +82,13 @@ def _describe_term(
     model: EdgeNet, centre: Centre, freedom: Freedom, boxes: Boxes, term: int, source: int, costs: Costs, work: Backward
 ) -> None:
     wiring, zone, room = model.wiring, centre.zone, freedom.room[source]
-    width = model.net.layers[model.net.terms[term, n.LAYER], n.WIDTH]
+    width = model.net.layers[model.net.terms[term].layer].width
     node, drift, half = zone.nodes[source], costs.drift[term], 0
     degree, loop = centre.edges.degree[node], model.loops[term, node]
     clear(costs.middle[term], width)
     add_scaled(model.centring[term] / max(degree + loop, 1.0), centre.total[term, source], width, costs.middle[term])
     clear(drift, freedom.room[source + 1, FIRST] - room[FIRST])
-    drift[-1], hidden = 0.0, model.net.terms[term, n.SOURCE] >= 0
+    drift[-1], hidden = 0.0, model.net.terms[term].source >= 0
     widest = scale_range(model, model.term_scales[term, RECEIVER], node, degree, room)[1]
     if not work.sound[0] or widest <= passed_scales(model, centre, term, node, room, work.sound[0])[1]:
         return
@@ -120,7 +119,7 @@ def _describe_change(
     `costs.cost` gets their charges for the drift of the messages.
     """
     net, wiring, zone, room = model.net, model.wiring, centre.zone, freedom.room[source]
-    node, width, base = zone.nodes[source], net.layers[layer, n.WIDTH], work.sums[2]
+    node, width, base = zone.nodes[source], net.layers[layer].width, work.sums[2]
     degree, arcs = centre.edges.degree[node], freedom.arc[room[FIRST] : freedom.room[source + 1, FIRST]]
     for h in range(width):
         base[h] = -centre.value[zone.base[layer] + source, h]
@@ -129,12 +128,12 @@ def _describe_change(
     for half in range(len(arcs)):
         clear(costs.effect[half], width)
         costs.cost[half] = 0.0
-    for term in range(net.layers[layer, n.FIRST_TERM], net.layers[layer, n.END_TERM]):
+    for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
         scale, middle = scale_at(model, model.term_scales[term, RECEIVER], node, degree + change), costs.middle[term]
         add_scaled(scale, centre.total[term, source], width, base)
         add_scaled(scale * change, middle, width, base)
-        if net.terms[term, n.SOURCE] < 0:
-            factors, product = model.term_scales[term, SENDER], model.products[node, net.terms[term, n.COLUMN] :]
+        if net.terms[term].source < 0:
+            factors, product = model.term_scales[term, SENDER], model.products[node, net.terms[term].column :]
             grown = scale_at(model, factors, node, degree + change) - scale_at(model, factors, node, degree)
             add_scaled(scale * grown * model.loops[term, node], product, width, base)
         beyond = max(scale - passed_scales(model, centre, term, node, room, work.sound[0])[1], 0.0)
@@ -155,7 +154,7 @@ def _cost_row(
 
     If most halves are flipped, the same holds more tightly for those that are not, around the move of all.
     """
-    room, row, width = freedom.room[source], centre.zone.base[layer] + source, model.net.layers[layer, n.WIDTH]
+    room, row, width = freedom.room[source], centre.zone.base[layer] + source, model.net.layers[layer].width
     low, high, base = work.weight[LOW, row], work.weight[HIGH, row], work.sums[2]
     halves = freedom.room[source + 1, FIRST] - room[FIRST]
     table = costs.table[GATED if is_gated(model, layer, source, work) else ALWAYS, costs.start[source] :]
@@ -229,7 +228,7 @@ def fill_costs(
             clear(work.weight[side, row], len(centre.output))
         work.weight[side, zone.base[-1] - 1, label], work.weight[side, zone.base[-1] - 1, rival] = 1.0, -1.0
     for layer in range(len(net.layers) - 1, -1, -1):
-        first, end = net.layers[layer, n.FIRST_TERM], net.layers[layer, n.END_TERM]
+        first, end = net.layers[layer].first_term, net.layers[layer].end_term
         for source in range(zone.base[layer + 1] - zone.base[layer]):
             set_slopes(net, layer, zone.base[layer] + source, centre, boxes, source, work)
             if freedom.room[source, MOST] > 0:
@@ -237,7 +236,7 @@ def fill_costs(
                     _describe_term(model, centre, freedom, boxes, term, source, costs, work)
                 _cost_row(model, centre, freedom, layer, source, costs, work)
         for term in range(first, end):
-            before = net.terms[term, n.SOURCE]
+            before = net.terms[term].source
             if before >= 0 or model.scales_senders[term]:
                 pass_term(model, centre, freedom, term, work)
             if before >= 0:

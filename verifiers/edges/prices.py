@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.edges.forward import Centre
-from gcnbench.compiled.edges.net import EdgeNet
-from gcnbench.compiled.jit import inlined, inner
-from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
+from gcnbench.jit.compiling import inlined, inner
+from gcnbench.jit.references import by_reference
+from gcnbench.threats.edges.forward import Centre
+from gcnbench.threats.edges.net import EdgeNet
 from gcnbench.verifiers.edges.costs import ALWAYS, GATED, Costs
 from gcnbench.verifiers.edges.subproblem import FIRST, MOST, Freedom
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.edges.forward import allowance
-from gcnbench.compiled.edges.net import EdgeNet
-from gcnbench.compiled.jit import inner, kernel
-from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
+from gcnbench.jit.compiling import inner, kernel
+from gcnbench.jit.references import by_reference
+from gcnbench.threats.edges.forward import allowance
+from gcnbench.threats.edges.net import EdgeNet
 from gcnbench.verifiers.edges.attack import is_witness, try_picks
 from gcnbench.verifiers.edges.bounding import Question, Space, box_bound, fill_boxes, seek_toll, unscaled
 from gcnbench.verifiers.edges.costs import fill_costs

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled.edges.forward import Centre
-from gcnbench.compiled.edges.net import EdgeNet
-from gcnbench.compiled.edges.wiring import Edges, Wiring, toggle
-from gcnbench.compiled.field import Capacity
-from gcnbench.compiled.jit import inlined, inner
-from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
-from gcnbench.core.property import ADD, DELETE
+from gcnbench.jit.compiling import inlined, inner
+from gcnbench.jit.references import by_reference
+from gcnbench.threats.edges.forward import Centre
+from gcnbench.threats.edges.net import EdgeNet
+from gcnbench.threats.edges.wiring import Edges, Wiring, toggle
+from gcnbench.threats.flat_network import Capacity
+from gcnbench.threats.flips import ADD, DELETE
 
 MADE, BARRED, CAPPED = 1, 2, 3  # a flip's status is 0 or one of the first two; all three are steps on the trail
 DEPTH, MADE_COUNT = 0, 1

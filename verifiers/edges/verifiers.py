@@ -9,24 +9,26 @@ import numpy as np
 import scipy.sparse as sp
 
 from gcnbench.batch import Batch, NativeVerifier, Parts
-from gcnbench.compiled.edges.forward import new_centre, zone_capacity
-from gcnbench.compiled.edges.net import edge_net
-from gcnbench.compiled.replay import replay
 from gcnbench.core.arrays import Array
+from gcnbench.core.budget import Budget
 from gcnbench.core.exact import exact_margin
 from gcnbench.core.graph import Graph
 from gcnbench.core.layers import Layer
 from gcnbench.core.model import ABILITIES, Model
 from gcnbench.core.outcome import SAT, TIMEOUT, UNKNOWN, UNSAT, Outcomes
-from gcnbench.core.property import Budget, Properties
+from gcnbench.core.property import Properties
 from gcnbench.core.topology import Rule, Topology
+from gcnbench.threats.edges.forward import new_centre, zone_capacity
+from gcnbench.threats.edges.net import edge_net
+from gcnbench.threats.flips import directions
+from gcnbench.threats.replay import replay_nothing
 from gcnbench.verifiers.edges import attack, bounding, search
 from gcnbench.verifiers.edges.boxes import new_boxes
 from gcnbench.verifiers.edges.costs import new_costs
 from gcnbench.verifiers.edges.prices import new_prices
 from gcnbench.verifiers.edges.subproblem import MADE_COUNT, Limits, new_freedom, new_subproblem
 from gcnbench.verifiers.edges.weights import new_backward
-from gcnbench.verifiers.threads import decide_each
+from gcnbench.verifiers.search.threads import decide_each
 
 _GLANCE_SECONDS = 0.01  # between looks at the clock
 
@@ -59,7 +61,8 @@ class Worker:
             new_prices(self.net, centre, most),
         )
         self.tree, self.cancelled = search.new_tree(len(wiring.change)), False
-        self._limits = [column.tolist() for column in (asked.total, asked.local, asked.mode, asked.isolate)]
+        isolate = asked.budgets.by_kind(lambda kind: kind.isolate)
+        self._limits = [column.tolist() for column in (asked.total, asked.local, directions(asked.budgets), isolate)]
 
     def begin(self, row: int) -> None:
         """Start on an instance with the interval bounds."""
@@ -76,7 +79,7 @@ class Worker:
     @property
     def made(self) -> Array:
         state = self.space.state
-        return self.batch.model.graph.threat.at(state.made[: state.counts[MADE_COUNT]])
+        return self.batch.model.threat.topology.fragile[state.made[: state.counts[MADE_COUNT]]]  # type: ignore[attr-defined]
 
     def _look_at_clock(self) -> None:
         if self.cancelled or time.perf_counter() > self.deadline:
@@ -92,7 +95,7 @@ class Worker:
     def _settle(self, rival: int) -> None:
         """The flips that are made leave a margin too near zero for floating point."""
         item = replace(self.batch.properties[self.row], rivals=(rival,))
-        margin = exact_margin(self.batch.model, item, self.made.tolist())[0]
+        margin = exact_margin(self.batch.model, item, self.made)[0]
         if margin <= 0:
             raise _Broken
         self.tree.figures[search.SETTLED] = max(math.nextafter(float(margin), 0), math.ulp(0))
@@ -125,8 +128,8 @@ class Worker:
         except _Late:
             result.verdict[0] = TIMEOUT
         except _Broken:
-            result.verdict[0], result.flips = SAT, self.made
-        result.bound[0], result.lengths[0] = self.bounds.min(), len(result.flips)
+            result.verdict[0], result.codes = SAT, self.made
+        result.bound[0], result.lengths[0] = self.bounds.min(), len(result.codes)
         result.verdict[(result.bound > 0) & (result.verdict != SAT)] = UNSAT
         result.seconds[0] = time.perf_counter() - started
         return result
@@ -150,13 +153,13 @@ class Interval(NativeVerifier):
 
     def exercise(self) -> None:
         """On one instance that nothing breaks."""
-        topology = Topology.of(sp.csr_array(np.eye(3)), sp.csr_array(1 - np.eye(3)), [Rule(0.5, 0.5, np.ones(3))])
-        model = Model(Graph.of(topology, False), [Layer(np.eye(3), np.array([100, 0, 0]))])
+        topology = Topology.of(sp.csr_array(1 - np.eye(3)), [Rule(0.5, 0.5, np.ones(3))])
+        model = Model(Graph.of(topology, sp.csr_array(np.eye(3))), [Layer(np.eye(3), np.array([100, 0, 0]))])
         batch = Batch.of(model, Properties.sweep(model, [Budget(1, perturb="edges")], [0]), np.inf)
         worker = Worker(batch, self.tighten)
         worker.begin(0)
         self._compile(worker)
-        replay(model, batch.properties, *np.zeros((3, 1), np.int64))
+        replay_nothing(model, batch.properties)
 
     def _compile(self, worker: Worker) -> None:
         pass

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcnbench.compiled import net as n
-from gcnbench.compiled.edges.forward import Centre, sender_count
-from gcnbench.compiled.edges.net import RECEIVER, EdgeNet, scale_at
-from gcnbench.compiled.field import add_product, clear
-from gcnbench.compiled.jit import inlined, inner
-from gcnbench.compiled.references import by_reference
 from gcnbench.core.arrays import Array
+from gcnbench.jit.arithmetic import add_product, clear
+from gcnbench.jit.compiling import inlined, inner
+from gcnbench.jit.references import by_reference
+from gcnbench.threats.edges.forward import Centre, sender_count
+from gcnbench.threats.edges.net import RECEIVER, EdgeNet, scale_at
+from gcnbench.threats.flat_network import BACKWARD, BACKWARD_SIZE, Net
 from gcnbench.verifiers.edges.boxes import DOWN, UP, Boxes, scale_range
 from gcnbench.verifiers.edges.subproblem import Freedom
 
@@ -58,12 +58,12 @@ def passed_scales(
 
 
 @inner
-def set_slopes(net: n.Net, layer: int, row: int, centre: Centre, boxes: Boxes, source: int, work: Backward) -> None:
+def set_slopes(net: Net, layer: int, row: int, centre: Centre, boxes: Boxes, source: int, work: Backward) -> None:
     """Set the row's slopes, and in `work.sums` whether each neuron is on, and its gap."""
     low, high, on, gap = work.weight[LOW, row], work.weight[HIGH, row], work.sums[0], work.sums[1]
-    z, up, down, linear = centre.value[row], boxes.value[UP, row], boxes.value[DOWN, row], not net.layers[layer, n.RELU]
+    z, up, down, linear = centre.value[row], boxes.value[UP, row], boxes.value[DOWN, row], not net.layers[layer].relu
     least, most, sound = work.slope[LOW, source], work.slope[HIGH, source], work.sound[0]
-    for h in range(net.layers[layer, n.WIDTH]):
+    for h in range(net.layers[layer].width):
         on[h] = 1.0 if linear or z[h] > 0.0 else 0.0
         turns = (down[h] if on[h] else up[h]) > 0.0 and not linear and sound
         gap[h] = abs(z[h]) if turns or not (linear or sound) else SHUT
@@ -83,14 +83,14 @@ def _pass_arc(
 ) -> None:
     """The reader reads the sender's message with a scale between `least` and `most`."""
     net, low, high = model.net, work.slope[LOW, reader], work.slope[HIGH, reader]
-    width = net.layers[net.terms[term, n.LAYER], n.WIDTH]
-    if net.terms[term, n.SOURCE] >= 0:
+    width = net.layers[net.terms[term].layer].width
+    if net.terms[term].source >= 0:
         lows, highs = work.pull[LOW, sender], work.pull[HIGH, sender]
         for h in range(width):
             lows[h] += min(least * low[h], most * low[h])
             highs[h] += max(least * high[h], most * high[h])
         return
-    product, rise, fall = model.products[node, net.terms[term, n.COLUMN] :], 0.0, 0.0
+    product, rise, fall = model.products[node, net.terms[term].column :], 0.0, 0.0
     for h in range(width):
         rise += min(low[h] * product[h], high[h] * product[h])
         fall -= max(low[h] * product[h], high[h] * product[h])
@@ -101,11 +101,11 @@ def _pass_arc(
 @inner
 def pass_term(model: EdgeNet, centre: Centre, freedom: Freedom, term: int, work: Backward) -> None:
     net, wiring, zone, present = model.net, model.wiring, centre.zone, centre.edges.present
-    layer, before = net.terms[term, n.LAYER], net.terms[term, n.SOURCE]
+    layer, before = net.terms[term].layer, net.terms[term].source
     for sender in range(sender_count(model, zone, term)):
         work.push[UP, sender] = work.push[DOWN, sender] = 0.0
         for side in range(2 * (before >= 0)):
-            clear(work.pull[side, sender], net.layers[layer, n.WIDTH])
+            clear(work.pull[side, sender], net.layers[layer].width)
     for reader in range(zone.base[layer + 1] - zone.base[layer]):
         node, gated = zone.nodes[reader], work.sound[0] and is_gated(model, layer, reader, work)
         least, most = passed_scales(model, centre, term, node, freedom.room[reader], work.sound[0])
@@ -123,15 +123,15 @@ def pass_term(model: EdgeNet, centre: Centre, freedom: Freedom, term: int, work:
 @inner
 def weigh_senders(model: EdgeNet, zone_base: int, term: int, count: int, work: Backward) -> None:
     net, middle, radius, image, spread = model.net, work.sums[0], work.sums[1], work.sums[2], work.sums[3]
-    width, inputs = net.layers[net.terms[term, n.LAYER], n.WIDTH], net.layers[net.terms[term, n.SOURCE], n.WIDTH]
+    width, inputs = net.layers[net.terms[term].layer].width, net.layers[net.terms[term].source].width
     for sender in range(count):
         low, high = work.pull[LOW, sender], work.pull[HIGH, sender]
         for h in range(width):
             middle[h], radius[h] = 0.5 * (high[h] + low[h]), 0.5 * (high[h] - low[h])
         clear(image, inputs)
         clear(spread, inputs)
-        add_product(middle, width, net.weights[n.BACKWARD, term], inputs, image)
-        add_product(radius, width, net.weights[n.BACKWARD_SIZE, term], inputs, spread)
+        add_product(middle, width, net.weights[BACKWARD, term], inputs, image)
+        add_product(radius, width, net.weights[BACKWARD_SIZE, term], inputs, spread)
         low, high = work.weight[LOW, zone_base + sender], work.weight[HIGH, zone_base + sender]
         for h in range(inputs):
             low[h], high[h] = low[h] + image[h] - spread[h], high[h] + image[h] + spread[h]

@@ -1,1 +1,1 @@
-"""Poly-Jensen's last stage, and Exact's branch and bound: one open instance at a time."""
+"""The search that every threat shares: rivals in turns, the clock, near-ties, and enumerating what is small."""

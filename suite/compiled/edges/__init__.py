@@ -1,1 +1,0 @@
-"""The network as a function of its edges, for the kernels."""

@@ -1,0 +1,1 @@
+"""Tiny instances with enumerated answers, on which `check-verifier` and the tests try a verifier."""

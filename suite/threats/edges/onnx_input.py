@@ -1,0 +1,162 @@
+"""The part of a native ONNX graph that flips edges: it works out the degrees, and from them the operators.
+
+Its arcs are those of the fragile pairs, on an undirected graph then their reverses, the fixed arcs, and the self-loops.
+The reader finds its constants by their names.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self, cast
+
+import numpy as np
+from onnx import TensorProto
+
+from gcnbench.core.arrays import Array
+from gcnbench.core.errors import InputError
+from gcnbench.core.graph import Graph
+from gcnbench.core.model import Model
+from gcnbench.core.onnx_graph import GraphBuilder, GraphIndex, OnnxInput, OperatorNames, OperatorTensors
+from gcnbench.core.topology import Rule, Topology
+from gcnbench.threats.onnx_flips import FLIPPED, add_flipped, bits_with, read_ones
+
+
+def _read_topology(found: GraphIndex, numbers: Sequence[str], nodes: int) -> Topology:
+    """`numbers` are those in the names of the operators' tensors."""
+    deletable = found.constant("deletable").ravel() > 0
+    pair_ends = found.constant("pair_ends").ravel()
+    sender = found.constant("arc_source").ravel()
+    receiver = found.constant("arc_target").ravel()
+    if len(pair_ends) != 2 * len(deletable) or len(sender) != len(receiver):
+        raise InputError("its lists of pairs and arcs have unequal lengths")
+    pair_source, pair_target = np.split(pair_ends, 2)
+    fragile = pair_source * nodes + pair_target
+
+    # An undirected graph lists its pairs twice among the arcs, which gives that Concat a fourth input.
+    joined = found.producers.get(f"arcs{numbers[0]}") if numbers else None
+    directed = joined is None or len(joined.input) != 4
+    reversed_flow = directed and not np.array_equal(sender[: len(fragile)], pair_source)
+    fixed = slice(len(fragile) * (1 if directed else 2), len(sender) - nodes)
+    source, target = (receiver[fixed], sender[fixed]) if reversed_flow else (sender[fixed], receiver[fixed])
+    fixed_edges = (source * nodes + target)[directed | (source < target)]
+    edges = np.sort(np.append(fragile[deletable], fixed_edges))
+
+    rules = []
+    for number in numbers:
+        target_power = float(found.constant(f"target_power{number}").sum())
+        source_power = float(found.constant(f"source_power{number}").sum())
+        rules.append(Rule(target_power, source_power, found.constant(f"loops{number}")))
+    return Topology(nodes, edges, fragile, directed, rules, reversed_flow)
+
+
+@dataclass(frozen=True)
+class EdgeInput(OnnxInput):
+    node_count: int
+    feature_count: int
+    ones: Array
+    topology: Topology
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        graph, topology = model.graph, cast(Topology, model.graph.topology)
+        if not len(topology.fragile) or not model.hops:
+            raise InputError(
+                "no flip of an edge is possible: no pair of nodes is fragile, or no layer reads its neighbours"
+            )
+        return cls(graph.node_count, graph.feature_count, graph.ones, topology)
+
+    @classmethod
+    def is_in(cls, found: GraphIndex) -> bool:
+        return len(found.input_shape) == 1 and "pair_ends" in found.constants
+
+    @classmethod
+    def read(cls, found: GraphIndex, features: str, operators: Sequence[OperatorNames]) -> Self:
+        shape = found.constant(found.node(features, "Reshape", 2).input[1], TensorProto.INT64)
+        if shape.shape != (2,) or shape.min() < 1:
+            raise InputError("the shape of its features is not two positive numbers")
+        nodes, feature_count = shape.tolist()
+        numbers = [names.weight.removeprefix("edge_weight") for names in operators]
+        return cls(nodes, feature_count, read_ones(found, features), _read_topology(found, numbers, nodes))
+
+    def graph(self, row_normalised: bool) -> Graph:
+        return Graph.of(self.topology, bits_with(self.ones, (self.node_count, self.feature_count)), row_normalised)
+
+    @property
+    def shape(self) -> list[int]:
+        return [len(self.topology.fragile)]
+
+    @property
+    def most_bytes(self) -> int:
+        return 8 * len(self.ones) + 84 * (self.topology.possible.nnz + self.node_count)
+
+    def _count(self, builder: GraphBuilder, nodes: str, values: str, name: str) -> str:
+        """Per node, the sum of the values that are listed for it."""
+        zeros = builder.constant("no_counts", np.zeros(self.node_count))
+        return builder.add("ScatterElements", [zeros, nodes, values], name, axis=0, reduction="add")
+
+    def add_features(self, builder: GraphBuilder) -> str:
+        """They are constants. The tensor `change` is +1 for a pair that is added, and -1 for one that is deleted."""
+        flipped = add_flipped(builder)
+        deletable = builder.constant("deletable", self.topology.deletable)
+        one = builder.constant("one", 1)
+        addable = builder.add("Sub", [one, deletable], "addable")
+        sign = builder.add("Sub", [addable, deletable], "sign")
+        builder.add("Mul", [flipped, sign], "change")
+
+        size = builder.integers("flat_shape", [self.node_count * self.feature_count])
+        zeros = builder.add("ConstantOfShape", [size], "no_bits")
+        values = builder.add("Expand", [one, builder.integers("one_count", [len(self.ones)])], "set_bits")
+        flat = builder.add("ScatterElements", [zeros, builder.integers("ones", self.ones), values], "bits", axis=0)
+        shape = builder.integers("shape", [self.node_count, self.feature_count])
+        return builder.add("Reshape", [flat, shape], "features")
+
+    def add_operator(self, builder: GraphBuilder, number: int) -> OperatorTensors:
+        topology, rule = self.topology, self.topology.rules[number]
+        fixed = topology.fixed_arcs
+        loops = np.arange(self.node_count) * (self.node_count + 1)
+        sender, receiver = topology.ends(np.concatenate([topology.arcs_of(topology.fragile), fixed, loops]))
+
+        present = builder.add("Add", ["deletable", "change"], f"present{number}")
+        parts = [present] if topology.directed else [present, present]
+        parts += [builder.constant("fixed", np.ones(len(fixed))), builder.constant(f"loops{number}", rule.loops)]
+        weight = builder.add("Concat", parts, f"arcs{number}", axis=0)
+        receivers = builder.integers("arc_target", receiver)
+        senders = builder.integers("arc_source", sender)
+        degree = self._count(builder, receivers, weight, f"degree{number}")
+
+        # The scale is min(degree, 1)**power / max(degree, 1)**power: 0 for a node without arcs, unless the power is 0.
+        at_most_one = builder.add("Min", [degree, "one"], f"degree_min{number}")
+        at_least_one = builder.add("Max", [degree, "one"], f"degree_max{number}")
+        for side, ends, power in (("target", receivers, rule.target_power), ("source", senders, rule.source_power)):
+            exponent = builder.constant(f"{side}_power{number}", power)
+            numerator = builder.add("Pow", [at_most_one, exponent], f"{side}_{at_most_one}")
+            denominator = builder.add("Pow", [at_least_one, exponent], f"{side}_{at_least_one}")
+            scale = builder.add("Div", [numerator, denominator], f"{side}_scale{number}")
+            scale_of_arcs = builder.add("Gather", [scale, ends], f"{side}_scales{number}", axis=0)
+            weight = builder.add("Mul", [weight, scale_of_arcs], f"{side}_weighted{number}")
+
+        column = builder.integers("column_shape", [-1, 1])
+        targets = builder.add("Reshape", [receivers, column], f"edge_target{number}")
+        weights = builder.add("Reshape", [weight, column], f"edge_weight{number}")
+        return OperatorTensors(senders, lambda: targets, weights, len(sender))
+
+    def add_used(self, builder: GraphBuilder) -> None:
+        ends = builder.integers("pair_ends", np.concatenate(self.topology.ends(self.topology.fragile)))
+        removed = builder.add("Mul", [FLIPPED, "deletable"], "removed")
+        deleted = builder.add("ReduceSum", [removed], "deleted", keepdims=1)
+        flips = builder.add("ReduceSum", [FLIPPED], "flips", keepdims=1)
+        added = builder.add("Sub", [flips, deleted], "added")
+
+        def at_both_ends(values: str) -> str:
+            twice = builder.add("Concat", [values, values], f"{values}_twice", axis=0)
+            return self._count(builder, ends, twice, f"{values}_per_node")
+
+        flips_per_node = at_both_ends(FLIPPED)
+        change_per_node = at_both_ends("change")
+        incident = builder.constant("incident", self.topology.incident)
+        incident_after = builder.add("Add", [incident, change_per_node], "incident_after")
+        linked_after = builder.add("Min", [incident_after, "one"], "linked_after")
+        linked = builder.add("Min", [incident, "one"], "linked")
+        lost = builder.add("Relu", [builder.add("Sub", [linked, linked_after], "unlinked")], "lost")
+        peak = builder.add("ReduceMax", [flips_per_node], "peak", keepdims=1)
+        isolated = builder.add("ReduceSum", [lost], "isolated", keepdims=1)
+        builder.add("Concat", [added, deleted, peak, isolated], "used", axis=0)

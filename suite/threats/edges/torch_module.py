@@ -1,0 +1,50 @@
+"""The network as a torch module of its flips, through which an attack can take gradients."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gcnbench.core.model import Model
+from gcnbench.core.topology import Topology
+from gcnbench.threats.torch_module import TorchNetwork
+
+
+def _scale(degree: Tensor, power: float) -> Tensor:
+    if power == 0:
+        return torch.ones_like(degree)
+    return degree.clamp(min=1) ** -power * (degree > 0)
+
+
+class EdgeNetwork(TorchNetwork):
+    """From flips [..., fragile pairs], which need not be binary, to scores [..., nodes, classes]."""
+
+    def __init__(self, model: Model, topology: Topology) -> None:
+        super().__init__(model)
+        arcs = np.concatenate([topology.arcs_of(topology.fragile), topology.fixed_arcs])
+        loops = np.array([rule.loops for rule in topology.rules])
+        self.register_buffer("ends", torch.from_numpy(np.stack(topology.ends(arcs))))
+        self.register_buffer("deletable", torch.tensor(topology.deletable, dtype=torch.float32))
+        self.register_buffer("loops", torch.tensor(loops, dtype=torch.float32))
+        self.register_buffer("bits", torch.tensor(model.graph.features.toarray(), dtype=torch.float32))
+        self.powers = [(rule.target_power, rule.source_power) for rule in topology.rules]
+        self.arcs_per_pair = 1 if topology.directed else 2
+        self.fixed_arc_count = len(topology.fixed_arcs)
+
+    def _aggregate_along(self, present: Tensor, number: int, values: Tensor) -> Tensor:
+        """`present` [..., arcs] says how far each arc is there."""
+        sender, receiver = self.get_buffer("ends")
+        loops = self.get_buffer("loops")[number]
+        receiver_power, sender_power = self.powers[number]
+        degree = loops.expand(*present.shape[:-1], -1).index_add(-1, receiver, present).unsqueeze(-1)
+        messages = _scale(degree, sender_power) * values
+        received = (loops[:, None] * messages).index_add(-2, receiver, present.unsqueeze(-1) * messages[..., sender, :])
+        return _scale(degree, receiver_power) * received
+
+    def forward(self, flips: Tensor, /) -> Tensor:
+        deletable = self.get_buffer("deletable")
+        pairs = deletable + flips * (1 - 2 * deletable)
+        fixed = flips.new_ones(*flips.shape[:-1], self.fixed_arc_count)
+        present = torch.cat([pairs] * self.arcs_per_pair + [fixed], -1)
+        return self.scores(self.get_buffer("bits"), partial(self._aggregate_along, present))

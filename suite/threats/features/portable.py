@@ -1,0 +1,184 @@
+"""The portable form, for general-purpose verifiers: a small dense network per node, and every input spelled out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gcnbench.core.arrays import Array
+from gcnbench.core.clauses import any_of
+from gcnbench.core.errors import BadWitness, Unsupported
+from gcnbench.core.layers import FEATURES, Term
+from gcnbench.core.model import Model
+from gcnbench.core.onnx_graph import MAX_ONNX_BYTES, GraphBuilder
+from gcnbench.core.property import Property
+from gcnbench.threats.flips import Pairs
+
+_INPUT_TOLERANCE = 1e-4  # for a solver's own rounding
+
+
+@dataclass(frozen=True)
+class _Syntax:
+    """How a version of VNN-LIB, "1.0" or "2.0", spells the parts of a property."""
+
+    version: str
+
+    def variable(self, name: str, index: int) -> str:
+        return f"{name}_{index}" if self.version == "1.0" else f"{name}[0,{index}]"
+
+    def declarations(self, inputs: int, classes: int) -> list[str]:
+        if self.version == "1.0":
+            sizes = {"X": inputs, "Y": classes}
+            return [f"(declare-const {name}_{index} Real)" for name, size in sizes.items() for index in range(size)]
+        ends = f"(declare-input X real [1,{inputs}]) (declare-output Y real [1,{classes}])"
+        return ["(vnnlib-version <2.0>)", f"(declare-network gcn {ends})"]
+
+    def either(self, cases: list[str]) -> str:
+        if not cases:  # something that is always false
+            return "(<= X_0 -1.0)" if self.version == "1.0" else "(> Y[0,0] Y[0,0])"
+        if self.version == "1.0" and len(cases) > 1:  # its readers expect each case of an `or` to be an `and`
+            return any_of([f"(and {case})" for case in cases])
+        return any_of(cases)
+
+
+@dataclass(frozen=True)
+class PortableNetwork:
+    """A node's receptive field. Input i is feature `i % features` of node `nodes[i // features]`."""
+
+    model: Model
+    needed_at: list[Array]  # for each block the nodes at which it is needed, and last the same for the features
+
+    @classmethod
+    def of(cls, model: Model, node: int) -> "PortableNetwork":
+        within = [np.array([node])]
+        for _ in range(model.hops):
+            within.append(np.union1d(within[-1], model.graph.links[within[-1]].indices).astype(np.int64))
+        return cls(model, [within[depth] for depth in model.depths])
+
+    @property
+    def nodes(self) -> Array:
+        return self.needed_at[FEATURES]
+
+    @property
+    def inputs(self) -> int:
+        return len(self.nodes) * self.model.graph.feature_count
+
+    @property
+    def network_bytes(self) -> int:
+        floats = 0
+        for index, block in enumerate(self.model.blocks):
+            rows = len(self.needed_at[index])
+            floats += sum(t.weight.size + rows * (len(self.needed_at[t.source]) + block.width) for t in block.terms)
+        return 4 * floats
+
+    def check_size(self, max_inputs: int) -> None:
+        if self.inputs > max_inputs or self.network_bytes > MAX_ONNX_BYTES:
+            size = f"{self.inputs:,} inputs ({len(self.nodes)} nodes) and a network of {self.network_bytes:,} bytes"
+            raise Unsupported(
+                f"too large to write out: the portable form has {size}; the limit is {max_inputs:,} inputs"
+            )
+
+    def _dense_operator(self, index: int, term: Term) -> Array:
+        rows, columns = self.needed_at[index], self.needed_at[term.source]
+        if term.operator is None:
+            return (rows[:, None] == columns).astype(float)
+        return self.model.graph.operators[term.operator][rows][:, columns].toarray()
+
+    def _bias(self, index: int) -> Array:
+        """Spelled out per row, as not every verifier broadcasts."""
+        block = self.model.blocks[index]
+        return np.broadcast_to(block.bias, (self.model.graph.node_count, block.width))[self.needed_at[index]]
+
+    def clean(self) -> Array:
+        """The inputs' values without flips."""
+        return self.model.graph.features[self.nodes].toarray().ravel()
+
+    def witness(self, values: Array) -> Pairs:
+        """The flips that an assignment to the inputs stands for."""
+        is_bit = np.minimum(np.abs(values), np.abs(values - 1)) <= _INPUT_TOLERANCE
+        if not is_bit.all():
+            at = is_bit.argmin()
+            raise BadWitness(f"input {at} is {values[at]:g}, but the property allows only 0 and 1")
+        flipped = np.flatnonzero((values > 0.5) != self.clean())
+        place, feature = np.divmod(flipped, self.model.graph.feature_count)
+        return list(zip(self.nodes[place].tolist(), feature.tolist(), strict=True))
+
+    def onnx(self) -> bytes:
+        model = self.model
+        builder = GraphBuilder(model.threat.format_version)
+        shape = builder.integers("shape", [len(self.nodes), model.graph.feature_count])
+        features = builder.add("Reshape", ["X", shape], "features")
+        if model.graph.row_normalised:
+            features = builder.add_row_normalisation(features)
+
+        def aggregate(index: int, term: Term, values: str, tag: str) -> str:
+            if term.operator is None and len(self.needed_at[index]) == len(self.needed_at[term.source]):
+                return values
+            operator = builder.constant(f"A{tag}", self._dense_operator(index, term))
+            return builder.add("MatMul", [operator, values], f"sum{tag}")
+
+        builder.add_blocks(model.blocks, features, aggregate, self._bias, "Y")
+        proto = builder.finish({"X": [1, self.inputs]}, {"Y": [1, model.class_count]}, opset=13, ir=7)
+        return proto.SerializeToString()
+
+    def free_inputs(self, item: Property, limit: int | None = None) -> Array:
+        """The inputs that may flip. Of more than `limit`, those that the gradient shows to be most harmful."""
+        clean, budget = self.clean(), item.budget
+        free = np.flatnonzero({"both": clean >= 0, "add": clean == 0, "delete": clean == 1}[budget.flips])
+        if budget.total == 0 or budget.local == 0:
+            return free[:0]
+        if limit is None or len(free) <= limit:
+            return free
+        change_of_margin = self._gradient(item).ravel() * (1 - 2 * clean)
+        return np.sort(free[np.argsort(change_of_margin[free], kind="stable")[:limit]])
+
+    def _gradient(self, item: Property) -> Array:
+        """Of the margin over the closest rival, by the bits, at the clean features."""
+        blocks, normalised = self.model.blocks, self.model.graph.row_normalised
+        bits = self.clean().reshape(len(self.nodes), -1)
+        counts = np.maximum(bits.sum(axis=1, keepdims=True), 1) if normalised else 1
+        outputs = {FEATURES: bits / counts}
+        for index, block in enumerate(blocks):
+            total = self._bias(index)
+            for term in block.terms:
+                total = total + self._dense_operator(index, term) @ (outputs[term.source] @ term.weight)
+            outputs[index] = np.maximum(total, 0) if block.relu else total
+
+        last = len(blocks) - 1
+        closest = max(item.rivals, key=lambda rival: outputs[last][0, rival], default=item.label)
+        gradients = {index: np.zeros_like(output) for index, output in outputs.items()}
+        gradients[last][0, closest] -= 1
+        gradients[last][0, item.label] += 1
+        for index, block in reversed(list(enumerate(blocks))):
+            gradient = gradients[index] * (outputs[index] > 0) if block.relu else gradients[index]
+            for term in block.terms:
+                gradients[term.source] += self._dense_operator(index, term).T @ gradient @ term.weight.T
+        if not normalised:
+            return gradients[FEATURES]
+        mean = (gradients[FEATURES] * outputs[FEATURES]).sum(axis=1, keepdims=True)
+        return (gradients[FEATURES] - mean) / counts
+
+    def text(self, item: Property, version: str, free: Array) -> str:
+        """The property with only the inputs `free` left free. Each sum is on one line, as Marabou needs."""
+        syntax = _Syntax(version)
+        clean = self.clean().tolist()
+        inputs = [syntax.variable("X", index) for index in range(self.inputs)]
+        is_free = set(free.tolist())
+        assertions = []
+        for index, (name, value) in enumerate(zip(inputs, clean, strict=True)):
+            low, high = (0, 1) if index in is_free else (value, value)
+            assertions += [f"(>= {name} {low}.0)", f"(<= {name} {high}.0)"]
+            if index in is_free:
+                assertions.append(syntax.either([f"(<= {name} 0.0)", f"(>= {name} 1.0)"]))
+
+        by_node = np.split(free, np.flatnonzero(np.diff(free // self.model.graph.feature_count)) + 1)
+        for group, limit in [(free, item.budget.total), *((group, item.budget.local) for group in by_node)]:
+            if limit is not None and len(group) > limit:  # so it has two terms or more
+                # A clean one counts as 1 - x, and those ones move to the right side.
+                terms = " ".join(f"(- {inputs[index]})" if clean[index] else inputs[index] for index in group.tolist())
+                clean_ones = sum(clean[index] for index in group.tolist())
+                assertions.append(f"(<= (+ {terms}) {limit - clean_ones}.0)")
+
+        label = syntax.variable("Y", item.label)
+        assertions.append(syntax.either([f"(>= {syntax.variable('Y', rival)} {label})" for rival in item.rivals]))
+        lines = syntax.declarations(self.inputs, self.model.class_count)
+        return "\n".join([*lines, *(f"(assert {assertion})" for assertion in assertions)]) + "\n"

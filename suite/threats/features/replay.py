@@ -1,0 +1,90 @@
+"""Replays witnesses that flip features, each on the part of its target's receptive field that it reaches."""
+
+from collections.abc import Callable
+
+from gcnbench.core.arrays import Array
+from gcnbench.core.model import Model
+from gcnbench.core.property import Properties
+from gcnbench.core.threat import Replays, WitnessColumns
+from gcnbench.jit.compiling import inner, kernel
+from gcnbench.threats.features.cone import Cone, new_cone, spread
+from gcnbench.threats.features.field import Region, region_of
+from gcnbench.threats.features.forward import (
+    FlipList,
+    Pass,
+    Target,
+    aim,
+    least_margin,
+    new_flip_list,
+    new_pass,
+    new_target,
+    run,
+)
+from gcnbench.threats.features.rounding import rounding_error
+from gcnbench.threats.flat_network import Net, Operators, capacity_for, flatten, flip_sign
+from gcnbench.threats.flip_replay import ReplayJob, replay_on_threads, sort_witness
+
+
+def replay_features(
+    model: Model, properties: Properties, witnesses: WitnessColumns, jobs: int
+) -> tuple[Replays, Array]:
+    """With the rounding error of each margin."""
+    net, operators = flatten(model)
+    region = region_of(net, operators, properties.node, jobs)
+    capacity = capacity_for(model, properties.node)
+
+    def start_worker(job: ReplayJob) -> Callable[[int, int], None]:
+        target = new_target(net, operators, capacity)
+        cone = new_cone(net, operators, capacity)
+        work = new_pass(net, capacity)
+        inside = new_flip_list(job.lengths.max())
+        return lambda begin, end: _replay(net, operators, region, job, target, cone, work, inside, begin, end)
+
+    return replay_on_threads(properties, witnesses, jobs, start_worker), rounding_error(model, properties)
+
+
+@inner
+def _count_and_list(net: Net, job: ReplayJob, row: int, target: Target, inside: FlipList) -> int:
+    """Count what a witness spends, and list its flips that are `inside` the receptive field. Returns how many are."""
+    count = 0
+    previous_node = -1
+    at_this_node = 0
+    flips = job.flips[job.starts[row] : job.starts[row] + job.lengths[row]]
+    sort_witness(job, row, flips)
+    for flip in flips:
+        node, feature = divmod(flip, len(net.entry))
+        at_this_node = at_this_node + 1 if node == previous_node else 1
+        previous_node = node
+        job.result.peak[row] = max(job.result.peak[row], at_this_node)
+        sign = flip_sign(net, node, feature)
+        if sign > 0:
+            job.result.added[row] += 1
+        else:
+            job.result.deleted[row] += 1
+        if target.field.number[node] > 0:
+            inside.source[count] = target.field.number[node] - 1
+            inside.feature[count] = feature
+            inside.sign[count] = sign
+            count += 1
+    return count
+
+
+@kernel
+def _replay(
+    net: Net,
+    operators: Operators,
+    region: Region,
+    job: ReplayJob,
+    target: Target,
+    cone: Cone,
+    work: Pass,
+    inside: FlipList,
+    begin: int,
+    end: int,
+) -> None:
+    for row in range(begin, end):
+        aim(net, operators, region, target, job.node[row : row + 1])
+        count = _count_and_list(net, job, row, target, inside)
+        spread(net, target.field, inside.source[:count], len(net.layers), cone)
+        run(net, target, inside, count, cone, work)
+        job.result.margin[row], job.result.rival[row] = least_margin(target, work, job.label[row], job.rivals[row])

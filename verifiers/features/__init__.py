@@ -1,0 +1,1 @@
+"""The bounds, attacks and branching for flips of features, beside their plain reference."""

@@ -1,0 +1,1 @@
+"""The bounds as differentiable torch functions, to train through."""
