@@ -20,6 +20,7 @@ from gcnbench.batch import Batch
 from gcnbench.cli import main
 from gcnbench.conformance.trials import random_model
 from gcnbench.core.property import Properties
+from gcnbench.verifiers.search import driver
 
 ROOT = Path(__file__).parent.parent
 seeds = st.integers(0, 2**32 - 1)
@@ -167,3 +168,9 @@ def adapter(folder, name, members, base="Verifier", top=""):
         f"class Plugin(gcnbench.{base}):\n    name = {name!r}\n{textwrap.indent(textwrap.dedent(members), '    ')}\n"
     )
     return path
+
+
+def never_enumerate(patch):
+    """The search then has to close every subproblem by its bounds, but for one that has no flip left."""
+    patch.setattr(driver, "SMALL", 0.0)
+    patch.setattr(driver, "PATIENCE", np.inf)

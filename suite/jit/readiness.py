@@ -91,8 +91,16 @@ def _as_python(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
 
 def _parts(function: Compiled) -> set[Compiled]:
     """It, and all that it calls."""
-    named = map(function.function.__globals__.get, function.function.__code__.co_names)
-    return {function}.union(*(_parts(part) for part in named if isinstance(part, Compiled)))
+    found = {function}
+    waiting = [function.function]
+    while waiting:
+        caller = waiting.pop()
+        for name in caller.__code__.co_names:
+            callee = caller.__globals__.get(name)
+            if isinstance(callee, Compiled) and callee not in found:
+                found.add(callee)
+                waiting.append(callee.function)
+    return found
 
 
 def _start_helper() -> "subprocess.Popen[bytes]":

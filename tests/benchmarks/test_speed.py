@@ -22,7 +22,7 @@ from gcnbench.instances.synthetic import synthetic_graph
 from gcnbench.instances.training.loop import train
 from gcnbench.instances.training.settings import Settings
 from gcnbench.jit.threads import core_count
-from gcnbench.verifiers import reference
+from gcnbench.verifiers.features import reference
 from support import cli
 
 LAUNCHER = """

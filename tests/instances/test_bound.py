@@ -7,7 +7,7 @@ from hypothesis import given, settings
 
 import gcnbench
 from gcnbench import Budget, InputError
-from gcnbench.verifiers import reference
+from gcnbench.verifiers.features import reference
 from support import plain_model, seeds
 
 

@@ -152,7 +152,7 @@ def test_the_competition_draws_from_its_models(data, tmp_path):
 @pytest.mark.parametrize("name", ["cora_ml-appnp10", "pubmed-gin2", "cora_ml-jk3"])
 def test_the_script_stores_the_model_that_it_trained(name, monkeypatch):
     pytest.importorskip("torch_geometric", reason="needs the pyg extra")
-    from gcnbench.instances.challenge import train
+    from gcnbench.experiments import challenge_models as train
 
     dataset, imported = synthetic_graph(nodes=60, features=20, classes=3, degree=4, words=5, seed=0), []
     monkeypatch.setattr(train, "_EPOCHS", 3)

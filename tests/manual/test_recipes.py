@@ -14,7 +14,7 @@ from torch import nn
 
 import gcnbench
 from gcnbench.experiments import challenge as choosing
-from gcnbench.instances.challenge import train
+from gcnbench.experiments import challenge_models as train
 from support import ROOT, cli, plain_model
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

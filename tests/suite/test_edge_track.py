@@ -42,7 +42,7 @@ def test_onnxruntime_the_replay_and_the_integers_agree(seed, name, layers):
     np.testing.assert_allclose(scores, model.scores(threat.decode(flips)), atol=1e-5 * (1 + np.abs(scores).max()))
     inputs = torch.tensor(np.isin(threat.topology.fragile, flips)).float().expand(2, -1)
     np.testing.assert_allclose(gcnbench.to_torch(model)(inputs)[1], scores, atol=1e-5 * (1 + np.abs(scores).max()))
-    assert tuple(used) == threat.used(flips)
+    assert list(used) == threat.used(flips)
     asked = Properties.sweep(model, [Budget(20, perturb="edges")], [0])
     found = replay(model, asked, WitnessColumns(np.zeros(1, int), np.array([len(flips)]), flips))
     assert (found.added[0], found.deleted[0], found.peak[0], found.isolates[0]) == (*used[:3], used[3] > 0)
@@ -62,7 +62,7 @@ def test_a_cut_instance_has_the_same_answer(seed, name, layers, tmp_path_factory
     sets, margins = Enumeration(cut.model).margins(cut.property)
     assert margins.min() == pytest.approx(Enumeration(model).worst(item), abs=1e-9)
     scores = model.scores(
-        cut.restore(cut.model.threat.pairs(cut.model.threat.topology.fragile[sets[margins.argmin()] > 0]))
+        cut.restore(cut.model.threat.decode(cut.model.threat.topology.fragile[sets[margins.argmin()] > 0]))
     )
     assert scores[2, 0] - scores[2, 1] == pytest.approx(margins.min(), abs=1e-9)
 
@@ -162,7 +162,7 @@ def test_the_referee_contradicts_a_wrong_proof(folder):
 def test_a_bad_witness_is_named(folder, witness, cause):
     body = f"""def verify(self, instance):
     threat = instance.model.threat
-    edges, leaf = threat.pairs(threat.edges), threat.incident.tolist().index(1)
+    edges, leaf = topology.pairs(topology.edges), threat.incident.tolist().index(1)
     return Outcome('sat', witness={witness})"""
     rows = run(folder, adapter(folder.parent, "mine", UNDERSTANDS + body), options=["--budgets", 3], code=1)[1]
     assert all(cause in row["note"] for row in rows)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 import gcnbench
 from gcnbench import Budget, Graph, Layer, Model, registry
 from gcnbench.core.property import Properties
-from gcnbench.verifiers import reference
+from gcnbench.verifiers.features import reference
 from support import answers, plain_model, random_blocks, seeds
 
 METHODS = {"interval": "interval", "poly-max": "poly-max", "poly-topk": "poly-topk", "dual-f": "dual", "dual-o": "dual"}

@@ -20,6 +20,7 @@ from gcnbench.verifiers.features.search.instance import OpenInstance, Scratch
 from gcnbench.verifiers.features.search.restriction import Restriction
 from gcnbench.verifiers.features.search.subproblem import NONE
 from gcnbench.verifiers.features.search.tree import Tree
+from gcnbench.verifiers.search.clock import Clock
 from support import plain_model, random_blocks
 
 SEEDS, NORMALISED, MARGIN, DEPTH = range(24), range(24, 36), -1e-4, 12
@@ -83,7 +84,7 @@ def near_tie(seed):
 
 def open_instance(model, item):
     group = Group.of(model, Properties.of(model, [item]), Exact.rule, 1, record=True)  # which prunes no neuron
-    return OpenInstance(group, 0, np.inf, Scratch(group))
+    return OpenInstance(group, 0, Clock(), Scratch(group))
 
 
 @pytest.fixture(autouse=True)
@@ -192,15 +193,17 @@ def test_a_large_budget_selects_the_flips_that_sorting_would(seed, monkeypatch):
 
 def test_a_rival_that_is_never_ruled_out_does_not_hide_the_witness_of_another(monkeypatch):
     model = plain_model(0, 3, 200, (8, 3), density=1)
-    tighten, stuck = Tree.tighten, []
+    branch, stuck = Tree.branch, []
 
-    def all_but_the_first(tree, *effort):
+    def all_but_the_first(tree, effort, small):
         stuck.append(tree.rival)
-        return None if tree.rival == stuck[0] else tighten(tree, *effort)
+        if tree.rival != stuck[0]:
+            return branch(tree, effort, small)
+        tree.effort += effort
 
     monkeypatch.setattr(Exact, "bound", lambda *_: None)
-    monkeypatch.setattr(Tree, "tighten_root", lambda _: None)
-    monkeypatch.setattr(Tree, "tighten", all_but_the_first)
+    monkeypatch.setattr(Tree, "bound_root", lambda _: None)
+    monkeypatch.setattr(Tree, "branch", all_but_the_first)
     assert verify(model, Budget(60), [0], timeout=30)[0].verdict == "sat" and len(set(stuck)) == 2
 
 

@@ -14,8 +14,8 @@ from gcnbench.conformance.trials import with_margins
 from gcnbench.core.property import Properties
 from gcnbench.verifiers.features.jensen import Exact, PolyJensen
 from gcnbench.verifiers.features.poly import PolyMax, PolyTopK
-from gcnbench.verifiers.features.search import bounding, instance
-from support import answers, awkward_budgets, awkward_model, plain_model, seeds
+from gcnbench.verifiers.features.search import bounding
+from support import answers, awkward_budgets, awkward_model, never_enumerate, plain_model, seeds
 
 VERIFIERS = [Interval(), PolyMax(), PolyTopK(), DualO(), DualF(), PolyJensen(), Exact()]
 
@@ -61,7 +61,7 @@ def test_the_search_is_exact_on_near_ties_without_enumerating(seed):
     item = Property(0, 0, tuple(range(1, widths[-1])), budget)
     model = with_margins(model, item, [random.choice([-1e-2, -1e-6, 0, 1e-6, 1e-2, 1e-1])] * len(item.rivals))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(instance, "ENUMERATION_EFFORT", 0)
+        never_enumerate(patch)
         # A small start leaves most flips to the pricing scan, and few neurons leave the rest on the mixed bound.
         patch.setattr(bounding, "BROADEST_SCAN", 1)
         patch.setattr(bounding, "MOST_PRICES", random.choice([20, 10**5, 10**5]))
@@ -85,7 +85,7 @@ def test_the_search_is_exact_where_most_flips_are_outside_the_working_set(seed):
     shift = margin - (hidden[:, 0, 0] - hidden[:, 0, 1]).min()
     model = Model(model.graph, [*model.layers[:-1], Layer(last.weight, last.bias + np.array([shift, 0]))])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(instance, "ENUMERATION_EFFORT", 0)
+        never_enumerate(patch)
         (outcome,) = answers(Exact(), model, Properties.of(model, [Property(0, 0, (1,), Budget(3, local))]))
     assert outcome.verdict == ("unsat" if margin > 0 else "sat")
     assert outcome.bound <= margin + 2e-5  # the shifted bias is rounded to float32

@@ -146,7 +146,7 @@ class Interval(NativeVerifier):
         """Go on from the interval bounds."""
 
     def answer(self, batch: Batch) -> Parts:
-        return decide_each(range(len(batch.properties)), batch.jobs, lambda: Worker(batch, self.tighten))
+        return decide_each(range(len(batch.properties)), batch.jobs, lambda _: Worker(batch, self.tighten).decide)
 
     def prepare(self, model: Model) -> None:
         zone_capacity(model, np.zeros(1, int))

@@ -1,12 +1,11 @@
 """Poly-Jensen, and Exact, which goes on from it by branch and bound."""
 
-import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from gcnbench.core.arrays import Array
-from gcnbench.core.outcome import SAT, TIMEOUT, UNKNOWN, UNSAT, Outcomes
+from gcnbench.core.outcome import SAT, Outcomes
 from gcnbench.jit.readiness import get_ready
 from gcnbench.jit.threads import in_ranges
 from gcnbench.verifiers.features.engine import Group, KernelVerifier, toy_group
@@ -14,53 +13,17 @@ from gcnbench.verifiers.features.kernels.jensen import new_tuning, tighten
 from gcnbench.verifiers.features.kernels.relax import PARALLEL
 from gcnbench.verifiers.features.kernels.sweep import Answers
 from gcnbench.verifiers.features.search.bounding import Bounder
-from gcnbench.verifiers.features.search.instance import Counterexample, OpenInstance, Scratch
+from gcnbench.verifiers.features.search.enumerator import FlipEnumerator, enumeration_effort
+from gcnbench.verifiers.features.search.instance import OpenInstance, Scratch
 from gcnbench.verifiers.features.search.restriction import Restriction
 from gcnbench.verifiers.features.search.subproblem import NONE, Subproblem
-from gcnbench.verifiers.features.search.tree import Tree
-from gcnbench.verifiers.search.threads import decide_each
+from gcnbench.verifiers.features.search.tree import FeatureSearch
+from gcnbench.verifiers.search.clock import Clock
+from gcnbench.verifiers.search.driver import decide
+from gcnbench.verifiers.search.threads import Decide, decide_each
 
 # Of the second stage. Each scans all flips, which costs far more where charges pass through a layer.
 STEPS, DEEP_STEPS = 15, 1
-
-
-class _Searcher:
-    """One thread's work on the instances that the cheap stages left open."""
-
-    def __init__(self, group: Group, answers: Answers, timeouts: Array, branches: bool) -> None:
-        self.group, self.bounds, self.timeouts, self.branches = group, answers.bounds, timeouts, branches
-        self.scratch, self.cancelled = Scratch(group), False
-        self.instance: OpenInstance | None = None
-
-    def cancel(self) -> None:
-        self.cancelled = True
-        if self.instance:
-            self.instance.deadline = 0.0
-
-    def decide(self, row: int) -> Outcomes:
-        started, bounds = time.perf_counter(), self.bounds[row].copy()
-        instance = self.instance = OpenInstance(self.group, row, self.timeouts[row], self.scratch)
-        if self.cancelled:
-            self.cancel()
-        result, trees = Outcomes.blank(np.array([row]), UNKNOWN), {}
-        try:
-            for rival in np.argsort(bounds, kind="stable")[: np.count_nonzero(bounds <= 0)].tolist():
-                if not instance.out_of_time:
-                    trees[rival] = Tree(instance, rival)
-                    trees[rival].tighten_root()
-            # In turns, since a rival that is hard to rule out must not hide another's counterexample.
-            while self.branches and any(tree.open for tree in trees.values()) and not instance.out_of_time:
-                for tree in sorted(trees.values(), key=lambda tree: tree.bounder.ceiling):
-                    tree.take_turn()
-        except Counterexample as witness:
-            result.verdict[0], result.codes, result.lengths[0] = SAT, witness.flips, len(witness.flips)
-        for rival, tree in trees.items():
-            bounds[rival] = max(bounds[rival], tree.bound)
-        result.bound[0] = bounds.min()
-        if result.verdict[0] != SAT:
-            result.verdict[0] = UNSAT if bounds.min() > 0 else TIMEOUT if instance.out_of_time else UNKNOWN
-        result.seconds[0] = time.perf_counter() - started
-        return result
 
 
 class PolyJensen(KernelVerifier):
@@ -90,16 +53,27 @@ class PolyJensen(KernelVerifier):
         if undecided.any() and not self._can_search:
             get_ready([self.exercise_rest])
             self._can_search = True
-        rows = np.flatnonzero(undecided).tolist()
-        yield from decide_each(rows, group.threads, lambda: _Searcher(group, answers, timeouts, self.branches))
+
+        def start_worker(clock: Clock) -> Decide:
+            scratch = Scratch(group)
+
+            def decide_row(row: int) -> Outcomes:
+                clock.start(timeouts[row])
+                instance = OpenInstance(group, row, clock, scratch)
+                return decide(FeatureSearch(instance, answers.bounds[row].copy()), row, self.branches)
+
+            return decide_row
+
+        yield from decide_each(np.flatnonzero(undecided).tolist(), group.threads, start_worker)
 
     def exercise_rest(self) -> None:
         group = toy_group(self.rule)
-        instance = OpenInstance(group, 0, np.inf, Scratch(group))
+        instance = OpenInstance(group, 0, Clock(), Scratch(group))
         root = Subproblem.root(instance).with_columns(instance, np.zeros(1, np.int64))
         Bounder(instance, 1).bound(root, 1)
         Restriction(instance, root, 1).improve(np.ones(1, bool))
-        instance.enumerate(1, NONE, NONE)
+        enumeration_effort(instance, NONE, NONE)
+        FlipEnumerator(instance, [1], NONE, NONE).go_on(0)
 
 
 class Exact(PolyJensen):

@@ -1,4 +1,4 @@
-"""Kernels that run the real network on many sets of flips: to improve an attack, and to finish a small subproblem."""
+"""Improves an attack by exchanges of flips, each of which is tried on the real network."""
 
 from typing import NamedTuple
 
@@ -116,53 +116,3 @@ def improve(
         else:
             break
     return current
-
-
-@kernel
-def enumerate_sets(
-    net: Net,
-    target: Target,
-    label: int,
-    rival: int,
-    allowance: float,
-    free: FlipList,
-    room: Array,
-    stack: Array,
-    depth: int,
-    flips: FlipList,
-    tried: Pass,
-) -> tuple[float, int]:
-    """Run the network on each allowed set of `free` flips after the one in `stack[:depth]`; start with depth -1.
-
-    A set has at most as many flips as `stack` has places. Stops at a margin that rounding could make a violation.
-    Returns the least other margin, and the depth to resume from, or -1 at the end.
-    """
-    least = np.inf
-    while True:
-        if depth < 0:
-            depth = 0
-        else:
-            flip = stack[depth - 1] + 1 if depth else 0
-            while True:
-                while flip < len(free.source) and room[free.source[flip]] == 0:
-                    flip += 1
-                if flip < len(free.source) and depth < len(stack):
-                    break
-                if depth == 0:
-                    return least, -1
-                depth -= 1
-                room[free.source[stack[depth]]] += 1
-                flip = stack[depth] + 1
-            stack[depth] = flip
-            flips.source[depth], flips.feature[depth], flips.sign[depth] = (
-                free.source[flip],
-                free.feature[flip],
-                free.sign[flip],
-            )
-            room[free.source[flip]] -= 1
-            depth += 1
-        run(net, target, flips, depth, target.whole, tried)
-        margin = margin_over(target, tried, label, rival)
-        if margin <= allowance:
-            return least, depth
-        least = min(least, margin)

@@ -10,7 +10,10 @@ _WORTH_SPLITTING = 1e-3  # of the distance from the bound to zero
 
 
 def branch(instance: OpenInstance, subproblem: Subproblem, evidence: Evidence) -> list[Subproblem]:
-    """Split the ReLU that the bound loses most to, in any layer, or else a flip. The last part is searched first."""
+    """Split the ReLU that the bound loses most to, in any layer, or else a flip. The last part is searched first.
+
+    There are no parts if nothing is left to split.
+    """
     ascended = evidence.ascended
     if ascended.looseness.max(initial=0) > _WORTH_SPLITTING * -subproblem.bound:
         at = ascended.looseness.argmax()
@@ -23,5 +26,7 @@ def branch(instance: OpenInstance, subproblem: Subproblem, evidence: Evidence) -
         flip = evidence.codes[free][[doubt[free].argmax()]]
     else:
         flip = instance.free_flips(subproblem.made, subproblem.barred)[:1]
+        if not len(flip):
+            return []
         subproblem = subproblem.with_columns(instance, flip)
     return [subproblem.settling(instance, NONE, flip), subproblem.settling(instance, flip, NONE)]

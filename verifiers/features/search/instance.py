@@ -3,17 +3,14 @@
 A flip's *code* is `source * (features + 1) + feature`, with sources numbered as in the instance's field.
 """
 
-import math
-import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gcnbench.core.arrays import Array
-from gcnbench.core.exact import exact_margin
 from gcnbench.core.outcome import segments
 from gcnbench.core.rounding import magnitudes
-from gcnbench.threats.features.forward import FlipList, Target, aim, new_flip_list, run
+from gcnbench.threats.features.forward import FlipList, Target, aim, run
 from gcnbench.threats.features.rounding import relative_rounding_error
 from gcnbench.threats.flat_network import Capacity
 from gcnbench.threats.flips import ADD, DELETE
@@ -22,23 +19,16 @@ from gcnbench.verifiers.features.kernels.effects import Hinges, new_hinges, set_
 from gcnbench.verifiers.features.kernels.jensen import new_tuning
 from gcnbench.verifiers.features.kernels.relax import PARALLEL, relax
 from gcnbench.verifiers.features.kernels.scan import Limits, new_scan
-from gcnbench.verifiers.features.kernels.trying import enumerate_sets
+from gcnbench.verifiers.search.clock import Clock
+from gcnbench.verifiers.search.ties import Counterexample, settle_near_tie
 
 BROADEST_SCAN = 3  # the most budgets' worth of flips that a scan lists
-ENUMERATION_EFFORT = 20_000_000  # multiplications; about as long as a few rounds of ascent
 
 
 def among(values: Array, pool: Array) -> Array:
     """`np.isin`, in a fifth of its time on short arrays."""
     pool = np.sort(pool)
     return pool.searchsorted(values, "right") > pool.searchsorted(values, "left")
-
-
-class Counterexample(Exception):
-    """The search is over: these flips, as flat indices into the graph's features, are a witness."""
-
-    def __init__(self, flips: Array) -> None:
-        self.flips = flips
 
 
 class Scratch:
@@ -66,8 +56,8 @@ class Centre:
 
 
 class OpenInstance:
-    def __init__(self, group: Group, row: int, timeout: float, scratch: Scratch) -> None:
-        self.deadline = time.perf_counter() + timeout
+    def __init__(self, group: Group, row: int, clock: Clock, scratch: Scratch) -> None:
+        self.clock = clock
         job, self.model, self.property, self.scratch = group.job, group.model, group.properties[row], scratch
         self.net, self.edges, self.table, self.target = job.net, job.edges, job.table, scratch.space.target
         aim(job.net, job.edges, job.region, self.target, job.node[row : row + 1])
@@ -84,13 +74,17 @@ class OpenInstance:
             np.repeat(np.arange(len(starts)), self._one_counts), job.net.one_feature[segments(starts, self._one_counts)]
         )
         widths = job.net.layers.width
-        self._pass_effort = int(100 + np.diff(self.field.base) @ widths * (1 + widths.max() // 4))
         self.real = np.arange(widths.max()) < np.repeat(widths, np.diff(self.field.base))[:, None]  # [row, neuron]
         self._centre: Centre | None = None
 
     @property
-    def out_of_time(self) -> bool:
-        return time.perf_counter() >= self.deadline
+    def allowed_flips(self) -> Array:
+        """Per source, how many of its features may flip."""
+        if self.limits.mode == DELETE:
+            return self._one_counts.astype(np.int64)
+        if self.limits.mode == ADD:
+            return self.features - self._one_counts.astype(np.int64)
+        return np.full(len(self.nodes), self.features)
 
     def code(self, source: Array, feature: Array | int) -> Array:
         return source * (self.features + 1) + feature
@@ -144,16 +138,19 @@ class OpenInstance:
             self._centre = Centre(made, target, hinges, limits, np.bincount(flips.source, minlength=len(self.nodes)))
         return self._centre
 
-    def _flat(self, codes: Array) -> Array:
+    def in_graph(self, codes: Array) -> Array:
+        """The same flips by the threat's codes, which number the whole graph's features."""
         source, feature = np.divmod(codes, self.features + 1)
         return self.nodes[source] * self.features + feature
 
     def attack(self, codes: Array) -> None:
         """Raises Counterexample if these flips are a witness, against any rival."""
         scores, item = self._after(codes)[-1], self.property
-        margin, flips = scores[item.label] - scores[list(item.rivals)].max(), self._flat(codes)
-        if margin <= -self.allowance or (margin <= self.allowance and exact_margin(self.model, item, flips)[0] <= 0):
-            raise Counterexample(flips)
+        margin = scores[item.label] - scores[list(item.rivals)].max()
+        if margin <= -self.allowance:
+            raise Counterexample(self.in_graph(codes))
+        if margin <= self.allowance:
+            settle_near_tie(self.model, item, item.rivals, self.in_graph(codes))
 
     def free_flips(self, made: Array, barred: Array) -> Array:
         """Every flip that can still be made."""
@@ -163,40 +160,3 @@ class OpenInstance:
             codes = np.setdiff1d(codes, self.present, True) if self.limits.mode == ADD else codes
         codes = codes[~among(codes, np.concatenate([made, barred]))]
         return codes[self.centre(made).spent[self.source_of(codes)] < self.limits.local]
-
-    def is_small(self, made: Array, barred: Array) -> bool:
-        """Whether a subproblem has few enough sets of flips to try them all."""
-        ones, mode, centre = self._one_counts, self.limits.mode, self.centre(made)
-        allowed, room = (
-            ones if mode == DELETE else self.features - ones * (mode == ADD),
-            self.limits.local - centre.spent,
-        )
-        free = (allowed - centre.spent - np.bincount(self.source_of(barred), minlength=len(ones))) * (room > 0)
-
-        def subsets(count: int, size: int) -> int:
-            return sum(math.comb(count, taken) for taken in range(min(size, count, 24) + 1))
-
-        most = max(1, ENUMERATION_EFFORT // self._pass_effort)
-        if subsets(int(free.sum()), centre.limits.total) <= most:
-            return True
-        return int(np.count_nonzero(free)) < 24 and math.prod(map(subsets, free.tolist(), room.tolist())) <= most
-
-    def enumerate(self, rival: int, made: Array, barred: Array) -> float:
-        """A bound on a small subproblem from all its sets of flips, with near-ties settled exactly; -inf if late."""
-        centre, item = self.centre(made), replace(self.property, rivals=(rival,))
-        codes = self.free_flips(made, barred) if centre.limits.total else made[:0]
-        stack, room = np.empty(centre.limits.total, np.int64), self.limits.local - centre.spent
-        question = self.net, centre.target, item.label, rival, self.allowance, self.decode(codes), room, stack
-        bound, depth, work = np.inf, -1, (new_flip_list(len(stack)), self.scratch.space.tried)
-        while True:
-            least, depth = enumerate_sets(*question, depth, *work)
-            bound = min(bound, least - self.allowance)
-            if depth < 0:
-                return bound
-            flips = self._flat(np.concatenate([made, codes[stack[:depth]]]))
-            margin = exact_margin(self.model, item, flips)[0]
-            if margin <= 0:
-                raise Counterexample(flips)
-            bound = min(bound, max(math.nextafter(float(margin), 0), math.ulp(0)))
-            if self.out_of_time:
-                return -np.inf

@@ -1,23 +1,29 @@
-"""Depth-first branch and bound for one (instance, rival) pair."""
+"""Depth-first branch and bound for one (instance, rival) pair, and the instance as the search driver sees it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from gcnbench.core.arrays import Array
 from gcnbench.verifiers.features.search.bounding import Bounder, Evidence
 from gcnbench.verifiers.features.search.branching import branch
+from gcnbench.verifiers.features.search.enumerator import FlipEnumerator, enumeration_effort
 from gcnbench.verifiers.features.search.instance import OpenInstance
-from gcnbench.verifiers.features.search.subproblem import Subproblem
+from gcnbench.verifiers.features.search.subproblem import NONE, Subproblem
+from gcnbench.verifiers.search.interface import Enumerator, InstanceSearch, RivalSearch
 
 ROOT_ROUNDS, ROOT_STEPS, ROOT_STALLS = 10, 250, 2
 ROUNDS, STEPS = 3, 40  # on each subproblem below the root
-TURN = 32  # subproblems, before another rival's tree is searched
 STALL = 0.15  # a round that closes less than this share of the gap has stalled
+ROUND_EFFORT = 5_000_000  # of a round of column generation apart from its steps, which is mostly spent in Python
 
 
-class Tree:
+class Tree(RivalSearch):
     def __init__(self, instance: OpenInstance, rival: int) -> None:
-        self.instance, self.rival, self.bounder = instance, rival, Bounder(instance, rival)
+        self.instance = instance
+        self.rival = rival
+        self.bounder = Bounder(instance, rival)
         self.open = [Subproblem.root(instance)]
         self.floor = np.inf  # the least bound of all that has been closed, and so positive
 
@@ -25,29 +31,31 @@ class Tree:
     def bound(self) -> float:
         return min([self.floor, *(subproblem.bound for subproblem in self.open)])
 
-    def close(self, subproblem: Subproblem) -> None:
-        self.floor = min(self.floor, subproblem.bound)
+    def _close_newest(self) -> None:
+        self.floor = min(self.floor, self.open.pop().bound)
 
     def _narrow(self, subproblem: Subproblem, evidence: Evidence) -> Subproblem:
-        """Reduced-cost fixing: bar the flips that no witness can have, and make those that every witness must."""
-        against = evidence.bound + np.abs(evidence.reduced_cost)
-        if not (settled := against > 0).any():
+        """Reduced-cost fixing: fix to 0 the flips that no witness can have, and to 1 those that every witness must."""
+        bound_otherwise = evidence.bound + np.abs(evidence.reduced_cost)
+        fixed = bound_otherwise > 0
+        if not fixed.any():
             return subproblem
-        self.floor = min(self.floor, against[settled].min())
-        make, bar = (evidence.codes[settled & side] for side in (evidence.reduced_cost < 0, evidence.reduced_cost > 0))
-        return subproblem.settling(self.instance, make, bar)
-
-    def tighten_root(self) -> None:
-        self.tighten(ROOT_ROUNDS, ROOT_STEPS, ROOT_STALLS)
+        self.floor = min(self.floor, bound_otherwise[fixed].min())
+        to_one = evidence.codes[fixed & (evidence.reduced_cost < 0)]
+        to_zero = evidence.codes[fixed & (evidence.reduced_cost > 0)]
+        return subproblem.settling(self.instance, to_one, to_zero)
 
     def tighten(self, rounds: int, steps: int, stalls: int = 1) -> Evidence | None:
-        """Bound the newest subproblem until that stops paying. None if it is closed, or could not be bounded."""
+        """Bound the newest subproblem until that stops paying. None if it is closed, or has no budget left."""
         evidence = None
         for _ in range(rounds):
             before = self.open[-1]
-            if before.bound > 0 or self.instance.out_of_time or len(before.made) == self.instance.limits.total:
+            if before.bound > 0 or len(before.made) == self.instance.limits.total:
                 break
+            self.instance.clock.check()
             subproblem, evidence = self.bounder.bound(before, steps)
+            self.effort += ROUND_EFFORT + 2 * steps * len(before.priced) * len(before.columns)
+            self.least_margin = self.bounder.ceiling
             self.open[-1] = subproblem if subproblem.bound > 0 else self._narrow(subproblem, evidence)
             many_new = len(subproblem.priced) > 1.5 * len(before.priced)
             if max(evidence.hope, evidence.bound) - before.bound < STALL * -before.bound and not many_new:
@@ -55,21 +63,54 @@ class Tree:
             if not stalls:
                 break
         if self.open[-1].bound > 0:
-            self.close(self.open.pop())
+            self._close_newest()
             return None
         return evidence
 
-    def take_turn(self) -> None:
-        """Search some subproblems, or until all are closed or time is up. Raises Counterexample on a witness."""
-        for _ in range(TURN):
-            if not self.open or self.instance.out_of_time:
-                return
-            waiting, evidence = len(self.open), self.tighten(ROUNDS, STEPS)
-            if len(self.open) < waiting:
-                continue
-            subproblem = self.open[-1]
-            if self.instance.is_small(subproblem.made, subproblem.barred):
-                bound = self.instance.enumerate(self.rival, subproblem.made, subproblem.barred)
-                self.open[-1] = replace(subproblem, bound=max(subproblem.bound, bound))
-            elif evidence is not None:
-                self.open[-1:] = branch(self.instance, subproblem, evidence)
+    def bound_root(self) -> None:
+        self.tighten(ROOT_ROUNDS, ROOT_STEPS, ROOT_STALLS)
+
+    def branch(self, effort: float, small: float) -> Enumerator | None:
+        """One subproblem at a time, which is effort enough."""
+        waiting = len(self.open)
+        evidence = self.tighten(ROUNDS, STEPS)
+        if len(self.open) < waiting:
+            return None
+        subproblem = self.open[-1]
+        needed = enumeration_effort(self.instance, subproblem.made, subproblem.barred)
+        if evidence is None or needed <= small or len(subproblem.made) == self.instance.limits.total:
+            self.effort += needed
+            return FlipEnumerator(self.instance, [self.rival], subproblem.made, subproblem.barred)
+        parts = branch(self.instance, subproblem, evidence)
+        if parts:
+            self.open[-1:] = parts
+            return None
+        return FlipEnumerator(self.instance, [self.rival], subproblem.made, subproblem.barred)
+
+    def close_enumerated(self, bound: float) -> None:
+        self.open[-1] = replace(self.open[-1], bound=max(self.open[-1].bound, bound))
+        self._close_newest()
+
+
+class FeatureSearch(InstanceSearch):
+    def __init__(self, instance: OpenInstance, bounds: Array) -> None:
+        self.instance = instance
+        self.model = instance.model
+        self.property = instance.property
+        self.clock = instance.clock
+        self.bounds = bounds
+
+    def open_rivals(self) -> list[int]:
+        return [rival for rival in np.argsort(self.bounds, kind="stable").tolist() if not self.bounds[rival] > 0]
+
+    def search_for(self, rival: int) -> Tree:
+        return Tree(self.instance, rival)
+
+    def bound_effort(self) -> float:
+        return ROUND_EFFORT
+
+    def enumeration_effort(self) -> float:
+        return enumeration_effort(self.instance, NONE, NONE)
+
+    def enumerator(self, rivals: Sequence[int]) -> Enumerator:
+        return FlipEnumerator(self.instance, rivals, NONE, NONE)
