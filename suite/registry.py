@@ -38,9 +38,9 @@ _BUILT_IN = {
 _NATIVE_CLASSES = {
     "features": {name: _BUILT_IN[name] for name in NATIVE},
     "edges": {
-        "interval": "gcnbench.verifiers.edges.verifiers:Interval",
-        "poly-jensen": "gcnbench.verifiers.edges.verifiers:PolyJensen",
-        "exact": "gcnbench.verifiers.edges.verifiers:Exact",
+        "interval": "gcnbench.verifiers.edges.verifiers:EdgeInterval",
+        "poly-jensen": "gcnbench.verifiers.edges.verifiers:EdgePolyJensen",
+        "exact": "gcnbench.verifiers.edges.verifiers:EdgeExact",
     },
 }
 _FROM_TOML = "gcnbench.verifiers.outside.command:from_toml"

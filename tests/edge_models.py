@@ -26,6 +26,26 @@ def stacked(name, widths, draw):
     return [*blocks[:-1], replace(blocks[-1], relu=False)]
 
 
+def model_on(links, name, layers, random, ties=False):
+    nodes = len(links)
+
+    def draw(*shape):
+        return random.integers(-2, 3, shape) / 2 if ties else random.normal(size=shape)
+
+    if name == "any":
+        powers = random.choice([0, 0.5, 1], (2, 2))
+        loops = random.integers(3, size=(2, nodes)) * random.integers(2, size=(2, 1))
+        rules = [Rule(*pair, weights) for pair, weights in zip(powers.tolist(), loops, strict=True)]
+    else:
+        rules = [Rule(*RULES[name][:2], np.full(nodes, RULES[name][2]))]
+    bits = sp.csr_array(random.random((nodes, 4)) < 0.5)
+    graph = Graph.of(Topology.of(sp.csr_array(links), rules), bits, random.random() < 0.2)
+    widths = [4, *random.integers(2, 6, layers - 1).tolist(), 3]
+    return Model(
+        graph, random_blocks(random, graph, widths[1:], draw) if name == "any" else stacked(name, widths, draw)
+    )
+
+
 def edge_model(seed, name, layers, most=10, ties=False):
     """With leaves, triangles and lone nodes; directed or not; with deletions alone, or with additions too."""
     random = np.random.default_rng([seed, layers, ARCHITECTURES.index(name)])
@@ -33,27 +53,27 @@ def edge_model(seed, name, layers, most=10, ties=False):
     links = (random.random((nodes, nodes)) < random.choice([1.2, 2, 3.5]) / nodes) & ~np.eye(nodes, dtype=bool)
     links[0, 1] = True
     links = links if directed else np.triu(links) | np.triu(links).T
-
-    def draw(*shape):
-        return random.integers(-2, 3, shape) / 2 if ties else random.normal(size=shape)
-
-    if name == "any":
-        powers, loops = (
-            random.choice([0, 0.5, 1], (2, 2)),
-            random.integers(3, size=(2, nodes)) * random.integers(2, size=(2, 1)),
-        )
-        rules = [Rule(*pair, weights) for pair, weights in zip(powers.tolist(), loops, strict=True)]
-    else:
-        rules = [Rule(*RULES[name][:2], np.full(nodes, RULES[name][2]))]
-    topology, bits = Topology.of(sp.csr_array(links), rules), sp.csr_array(random.random((nodes, 4)) < 0.5)
-    graph, widths = Graph.of(topology, bits, random.random() < 0.2), [4, *random.integers(2, 6, layers - 1).tolist(), 3]
-    model = Model(
-        graph, random_blocks(random, graph, widths[1:], draw) if name == "any" else stacked(name, widths, draw)
-    )
+    model = model_on(links, name, layers, random, ties)
     pairs = np.argwhere(~np.eye(nodes, dtype=bool) if random.random() < 0.5 else links.T)
-    return model.with_fragile(
-        random.permutation(pairs if topology.directed else pairs[pairs[:, 0] < pairs[:, 1]])[:most]
-    )
+    if not model.graph.topology.directed:
+        pairs = pairs[pairs[:, 0] < pairs[:, 1]]
+    return model.with_fragile(random.permutation(pairs)[:most])
+
+
+def hub_model(seed, name, layers, nodes=12, most=20):
+    """Nodes 0 and 1 are hubs that share some neighbours. Most edges are fragile, and every other model can add some."""
+    random = np.random.default_rng([seed, layers, ARCHITECTURES.index(name), 1])
+    chance = np.full((nodes, nodes), 0.1)
+    chance[0], chance[1] = 0.6, 0.45
+    links = np.triu(random.random((nodes, nodes)) < chance, 1)
+    links[0, 1:3] = True
+    links |= links.T & (random.random((nodes, nodes)) < (0.6 if random.random() < 0.3 else 1))
+    model = model_on(links, name, layers, random)
+    topology = model.graph.topology
+    absent = np.argwhere(~links & ~links.T & ~np.eye(nodes, dtype=bool) & (np.arange(nodes) < 4))
+    added = random.permutation(absent)[: random.choice([0, 7])]
+    present = random.permutation(topology.pairs(topology.edges))[: most - len(added)]
+    return model.with_fragile(np.concatenate([present, added]))
 
 
 def edge_budgets(seed):

@@ -161,8 +161,8 @@ def test_the_referee_contradicts_a_wrong_proof(folder):
 )
 def test_a_bad_witness_is_named(folder, witness, cause):
     body = f"""def verify(self, instance):
-    threat = instance.model.threat
-    edges, leaf = topology.pairs(topology.edges), threat.incident.tolist().index(1)
+    topology = instance.model.graph.topology
+    edges, leaf = topology.pairs(topology.edges), topology.incident.tolist().index(1)
     return Outcome('sat', witness={witness})"""
     rows = run(folder, adapter(folder.parent, "mine", UNDERSTANDS + body), options=["--budgets", 3], code=1)[1]
     assert all(cause in row["note"] for row in rows)

@@ -1,9 +1,11 @@
 """The verifiers under flips of edges, against enumeration."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from edge_models import ARCHITECTURES, edge_budgets, edge_model, shifted
+from edge_models import ARCHITECTURES, edge_budgets, edge_model, hub_model, shifted
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -18,18 +20,37 @@ from gcnbench.core.topology import Rule, Topology
 from gcnbench.harness.api import outcomes
 from gcnbench.instances.builtin import load_builtin
 from gcnbench.instances.prepare import Choices, prepare
-from gcnbench.verifiers.edges import costs, subproblem
-from gcnbench.verifiers.edges.verifiers import Worker
-from support import seeds
+from gcnbench.verifiers.edges.search import EdgeRivalSearch
+from gcnbench.verifiers.search import driver
+from support import never_enumerate, seeds
 
 shapes = {"seed": seeds, "name": st.sampled_from(ARCHITECTURES), "layers": st.integers(1, 3)}
+
+
+def as_it_is(patch):
+    """Graphs as small as these are mostly enumerated whole."""
+
+
+def only_branch_in_short_turns(patch):
+    never_enumerate(patch)
+    patch.setattr(driver, "TURN_EFFORT", 1)
+    patch.setattr(EdgeRivalSearch, "attack", lambda _: None)
+
+
+def enumerate_below_the_root(patch):
+    only_branch_in_short_turns(patch)
+    branch = EdgeRivalSearch.branch
+    patch.setattr(EdgeRivalSearch, "branch", lambda search, effort, _: branch(search, effort, 20_000))
 
 
 def check(model, properties):
     truth = Enumeration(model)
     worst = [truth.worst(properties[row]) for row in range(len(properties))]
-    for name in ("interval", "poly-jensen", "exact"):
-        found = outcomes(registry.one(name), Batch.of(model, properties, 60))
+    plain = [(name, as_it_is) for name in ("interval", "poly-jensen", "exact")]
+    for name, steer in [*plain, ("exact", only_branch_in_short_turns), ("exact", enumerate_below_the_root)]:
+        with pytest.MonkeyPatch.context() as patch:
+            steer(patch)
+            found = outcomes(registry.one(name), Batch.of(model, properties, 60))
         for row, (outcome, margin) in enumerate(zip(found, worst, strict=True)):
             assert outcome.bound <= margin + 1e-12, (name, properties[row])
             right = "unsat" if margin > 0 else "sat"
@@ -42,6 +63,42 @@ def test_exact_equals_enumeration_and_no_bound_is_too_high(seed, name, layers, t
     check(model, Properties.sweep(model, edge_budgets(seed), [0, 1, 2]))
 
 
+@pytest.mark.parametrize("name", ARCHITECTURES)
+def test_a_rival_that_is_never_ruled_out_does_not_hide_the_witness_of_another(monkeypatch, name):
+    model = hub_model(3, name, 2)
+    item = Property(0, 0, (1, 2), Budget(4, perturb="edges"))
+    model = Model(model.graph, [*model.blocks[:-1], replace(model.blocks[-1], bias=np.array([-1e4, 0, 0]))])
+    branch, turns = EdgeRivalSearch.branch, []
+
+    def all_but_the_first(search, effort, small):
+        turns.append(search)
+        if search is not turns[0]:
+            return branch(search, effort, small)
+        search.effort += effort
+
+    never_enumerate(monkeypatch)
+    monkeypatch.setattr(EdgeRivalSearch, "bound_root", lambda _: None)
+    monkeypatch.setattr(EdgeRivalSearch, "branch", all_but_the_first)
+    (outcome,) = outcomes(registry.one("exact"), Batch.of(model, Properties.of(model, [item]), 30))
+    assert outcome.verdict == "sat" and len(set(turns)) == 2
+
+
+def test_bounding_gives_way_to_enumeration_once_it_has_cost_as_much(monkeypatch):
+    model = hub_model(0, "gcn", 3)
+    item = Property(0, 0, (1,), Budget(3, perturb="edges"))
+    spent = []
+
+    def never_done(search, effort, small):
+        spent.append(effort / search._instance.enumeration_effort())
+        search.effort += effort
+
+    monkeypatch.setattr(EdgeRivalSearch, "bound_root", lambda _: None)
+    monkeypatch.setattr(EdgeRivalSearch, "branch", never_done)
+    model = Model(model.graph, [*model.blocks[:-1], replace(model.blocks[-1], bias=np.array([-1e4, 0, 0]))])
+    (outcome,) = outcomes(registry.one("exact"), Batch.of(model, Properties.of(model, [item]), np.inf))
+    assert outcome.verdict == "sat" and 1 <= sum(spent) < 1.5
+
+
 @pytest.mark.parametrize("layers", [1, 2, 3])
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_near_ties(name, layers):
@@ -50,49 +107,6 @@ def test_near_ties(name, layers):
         item = Property(0, 0, (1,), edge_budgets(seed)[4 + seed])
         model = shifted(model, item, margin)
         check(model, Properties.of(model, [item]))
-
-
-def cost_tables(model, item):
-    """The scaled margin, and for a set of flips the sum of the root's costs, with the gates as the set leaves them."""
-    worker = Worker(Batch.of(model, Properties.of(model, [item]), np.inf), lambda _: None)
-    worker.begin(0)
-    space, wiring = worker.space, worker.net.wiring
-    costs.fill_costs(
-        worker.net,
-        space.centre,
-        space.freedom,
-        space.boxes,
-        item.label,
-        item.rivals[0],
-        True,
-        space.costs,
-        space.backward,
-    )
-
-    def total(flipped):
-        cost = 0.0
-        for source in range(space.centre.zone.within[-1]):
-            first, end = space.freedom.room[source : source + 2, subproblem.FIRST]
-            own, gate = flipped[wiring.flip[space.freedom.arc[first:end]]] > 0, space.costs.gate[source]
-            is_open = gate >= 0 and flipped[wiring.flip[gate]] == (wiring.change[wiring.flip[gate]] > 0)
-            start = space.costs.start[source] + (own.sum() - 1) * len(own)
-            cost += space.costs.table[: 1 + is_open, start : start + len(own)][:, own].sum() if own.any() else 0
-        return cost
-
-    return worker, total
-
-
-@given(**shapes)
-def test_the_costs_bound_the_margin_on_every_allowed_set(seed, name, layers):
-    """The verdicts rest on this, but an attack or an easy margin could hide a fault in it."""
-    model = edge_model(seed, name, layers)
-    item, topology = Property(0, 0, (1,), edge_budgets(seed)[6 + seed % 4]), model.graph.topology
-    (worker, total), (sets, margins) = cost_tables(model, item), Enumeration(model).margins(item)
-    (code, operator), _ = worker.net.layer_scales[-1]
-    degrees = [topology.matrix(np.setxor1d(topology.edges, topology.fragile[flips > 0]))[[0]].nnz for flips in sets]
-    scaled = margins * worker.net.powers[code, degrees + worker.net.offsets[operator, 0]]
-    for flips, margin in zip(sets, scaled, strict=True):
-        assert scaled[0] + total(flips) <= margin + 1e-9 * (1 + np.abs(scaled).max())
 
 
 @given(**shapes)

@@ -1,61 +1,74 @@
-"""Tries the flips that the costs pick on the real network."""
+"""Looks for a witness among the flips that the Lagrangian relaxation picks. Each is tried on the real network."""
 
 from gcnbench.jit.compiling import inner, kernel
-from gcnbench.threats.edges.forward import allowance, forward, least_margin
-from gcnbench.threats.edges.net import EdgeNet
-from gcnbench.verifiers.edges.bounding import Question, Space, seek_toll
+from gcnbench.threats.edges.forward import least_margin, margin_over, pass_rounding_error, update
+from gcnbench.verifiers.edges.bounding import best_multiplier
 from gcnbench.verifiers.edges.costs import fill_costs
-from gcnbench.verifiers.edges.subproblem import DEPTH, MADE, MADE_COUNT, go_back, is_free, step, stranded_node, survey
-
-GOING, STUCK, BROKEN = range(3)
-
-
-@inner
-def is_witness(model: EdgeNet, question: Question, space: Space) -> bool:
-    """Run the network on the flips that are made. True only if rounding cannot be the cause."""
-    centre = space.centre
-    forward(model, centre)
-    slack = allowance(model, centre.zone, centre.gain[centre.zone.base[-1] - 1])
-    allowed = stranded_node(model.wiring, centre.edges, space.state, question.limits) < 0
-    return allowed and least_margin(centre, question.label, question.rivals)[0] < -slack
+from gcnbench.verifiers.edges.half_edges import find_half_edges
+from gcnbench.verifiers.edges.space import EdgeSpace
+from gcnbench.verifiers.edges.subproblem import budget_left, fix_to_one, go_back, is_free, isolated_node
+from gcnbench.verifiers.search.interface import Stop
 
 
 @inner
-def try_picks(model: EdgeNet, question: Question, count: int, space: Space) -> bool:
-    """Sort the picks by their harm, and make as many as are allowed. They stay made if they are a witness."""
-    edges, state, picks, harm = space.centre.edges, space.state, space.prices.picks, space.prices.harm
-    for at in range(1, count):
-        flip, to = picks[at], at
-        while to > 0 and harm[flip] < harm[picks[to - 1]]:
-            picks[to], to = picks[to - 1], to - 1
-        picks[to] = flip
-    depth = state.counts[DEPTH]
-    for flip in picks[:count]:
-        if is_free(model.wiring, edges, state, question.limits, flip):
-            step(model.wiring, edges, state, MADE, flip, 0)
-    if state.counts[DEPTH] > depth and is_witness(model, question, space):
+def is_witness(space: EdgeSpace) -> bool:
+    """Run the network on the flips that are fixed to 1. True only if rounding cannot be the cause."""
+    update(space.network, space.now)
+    margin = least_margin(space.now, space.question.label, space.question.rivals)[0]
+    return margin < -pass_rounding_error(space.network, space.now) and isolated_node(space) < 0
+
+
+@inner
+def _sort_picks(space: EdgeSpace, count: int) -> None:
+    """The most harmful first, by insertion."""
+    picks, cost = space.lagrangian.picks, space.lagrangian.picked_cost
+    for end in range(1, count):
+        flip = picks[end]
+        at = end
+        while at > 0 and cost[flip] < cost[picks[at - 1]]:
+            picks[at] = picks[at - 1]
+            at -= 1
+        picks[at] = flip
+
+
+@inner
+def try_picks(space: EdgeSpace, count: int) -> bool:
+    """Sort the picks, and fix as many to 1 as are allowed. They stay fixed only if they are a witness."""
+    _sort_picks(space, count)
+    depth = space.subproblem.depth[0]
+    for flip in space.lagrangian.picks[:count]:
+        if is_free(space, flip):
+            fix_to_one(space, flip)
+    if space.subproblem.depth[0] > depth and is_witness(space):
         return True
-    go_back(model.wiring, edges, state, depth)
+    go_back(space, depth)
     return False
 
 
+@inner
+def _pick_by_gradient(space: EdgeSpace, rival: int, budget: int) -> int:
+    space.coefficients.sound[0] = False
+    fill_costs(space, rival)
+    guess = 0.25 * abs(margin_over(space.now, space.question.label, rival)) / budget
+    count = best_multiplier(space, 0.0, budget, guess).picks
+    if count == 0:  # at the best multiplier the last flips may just fail to pay, so ask again without a budget
+        count = best_multiplier(space, 0.0, len(space.network.arcs.change), 0.0).picks
+    return count
+
+
 @kernel
-def greedy_step(model: EdgeNet, question: Question, rival: int, space: Space) -> int:
-    """Pick flips by the costs of the network as it stands, which are no bound. Try them all, or else make the first."""
-    centre, state, limits = space.centre, space.state, question.limits
-    if is_witness(model, question, space):
-        return BROKEN
-    left = min(limits.total - state.counts[MADE_COUNT], survey(model, centre, state, limits, space.freedom))
-    if left == 0:
-        return STUCK
-    fill_costs(model, centre, space.freedom, space.boxes, question.label, rival, left < 0, space.costs, space.backward)
-    scores = centre.value[centre.zone.base[-1] - 1]
-    count = seek_toll(model, space, 0.0, left, 0.25 * abs(scores[question.label] - scores[rival]) / left)[2]
-    if count == 0:  # at the best toll, the last flips may just fail to pay
-        count = seek_toll(model, space, 0.0, len(model.wiring.change), 0.0)[2]
-    if try_picks(model, question, count, space):
-        return BROKEN
-    if count == 0:
-        return STUCK
-    step(model.wiring, centre.edges, state, MADE, space.prices.picks[0], 0)
-    return GOING
+def greedy_attack(space: EdgeSpace, rival: int, steps: int) -> tuple[Stop, int]:
+    """In each step try all the picks, and if they fail keep only the first. Also returns how many steps it took."""
+    for step in range(steps):
+        if is_witness(space):
+            return Stop.BROKEN, step
+        budget = min(budget_left(space), find_half_edges(space))
+        if budget == 0:
+            return Stop.FINISHED, step
+        count = _pick_by_gradient(space, rival, budget)
+        if count == 0:
+            return Stop.FINISHED, step + 1
+        if try_picks(space, count):
+            return Stop.BROKEN, step + 1
+        fix_to_one(space, space.lagrangian.picks[0])
+    return Stop.PAUSED, steps

@@ -1,4 +1,7 @@
-"""The two bounds on a subproblem: that of the boxes, and that of the costs at the best toll."""
+"""The two bounds on a subproblem: that of the boxes, and that of the costs at the best multiplier.
+
+Both are on the scaled margin, and have their rounding errors subtracted.
+"""
 
 from typing import NamedTuple
 
@@ -7,123 +10,127 @@ import numpy as np
 from gcnbench.core.arrays import Array
 from gcnbench.core.rounding import UNIT_ROUNDOFF
 from gcnbench.jit.compiling import inlined, inner, kernel
-from gcnbench.jit.references import by_reference
-from gcnbench.threats.edges.forward import Centre, allowance, forward, target_scale
-from gcnbench.threats.edges.net import EdgeNet
-from gcnbench.threats.edges.wiring import grow_zone
-from gcnbench.verifiers.edges.boxes import DOWN, UP, Boxes, bound_layers, widest_gain
-from gcnbench.verifiers.edges.costs import Costs
-from gcnbench.verifiers.edges.prices import Prices, pick, share_tolls
-from gcnbench.verifiers.edges.subproblem import (
-    ADDITIONS,
-    DELETIONS,
-    FIRST,
-    Freedom,
-    Limits,
-    Subproblem,
-    go_back,
-    survey,
-)
-from gcnbench.verifiers.edges.weights import Backward
+from gcnbench.threats.edges.forward import forward, margin_over, rounding_error_at, target_scale
+from gcnbench.threats.edges.neighbourhood import find_neighbourhood, scores_row
+from gcnbench.verifiers.edges.boxes import MINUS, PLUS, fill_boxes, widest_gain
+from gcnbench.verifiers.edges.costs import fill_costs
+from gcnbench.verifiers.edges.half_edges import all_half_edges, find_half_edges
+from gcnbench.verifiers.edges.lagrangian import least_total, pick_flips
+from gcnbench.verifiers.edges.space import EdgeSpace
+from gcnbench.verifiers.edges.subproblem import budget_left, go_back
 
-_TOLLS = 8  # the most that are tried for one bound
+UNKNOWN_MULTIPLIER = -1.0
+_MOST_STEPS = 8  # in the search for the best multiplier
 
 
-@by_reference
-class Question(NamedTuple):
-    limits: Limits
-    label: int
-    rivals: Array
-
-
-@by_reference
-class Space(NamedTuple):
-    """One thread's."""
-
-    centre: Centre
-    state: Subproblem
-    freedom: Freedom
-    boxes: Boxes
-    costs: Costs
-    backward: Backward
-    prices: Prices
+class RelaxedBound(NamedTuple):
+    bound: float
+    multiplier: float
+    picks: int  # how many flips the relaxation picks there; 0 if the bound is positive
 
 
 @inner
-def unscaled(model: EdgeNet, space: Space, bound: float) -> float:
-    """A bound on the scaled margin as one on the margin itself, after `survey`."""
+def unscaled(space: EdgeSpace, bound: float) -> float:
+    """A bound on the scaled margin as one on the margin itself, for any degree that the target can reach."""
     if np.isnan(bound):  # which `min` would pass over
         return -np.inf
-    least, room = np.inf, space.freedom.room[0]
-    for change in range(-room[DELETIONS], room[ADDITIONS] + 1):
-        least = min(least, bound / target_scale(model, space.centre, change))
+    least = np.inf
+    for change in range(-space.halves.deletions[0], space.halves.additions[0] + 1):
+        least = min(least, bound / target_scale(space.network, space.now, change))
     return least
 
 
-@inner
-def fill_boxes(model: EdgeNet, space: Space) -> float:
-    """Returns the rounding allowance of a margin, under any flips."""
-    bound_layers(model, space.centre, space.freedom, space.boxes)
-    return allowance(model, space.centre.zone, widest_gain(model, space.centre, space.freedom, space.boxes.gain))
-
-
 @inlined
-def box_bound(space: Space, label: int, rival: int) -> float:
-    top = space.centre.zone.base[-1] - 1
-    return -space.boxes.value[DOWN, top, label] - space.boxes.value[UP, top, rival]
+def _box_bound(space: EdgeSpace, rival: int) -> float:
+    row = scores_row(space.now.around)
+    return -space.boxes.value[MINUS, row, space.question.label] - space.boxes.value[PLUS, row, rival]
+
+
+@inner
+def _rounding_error_after_any_flips(space: EdgeSpace) -> float:
+    return rounding_error_at(space.network, space.now.around, widest_gain(space))
 
 
 @kernel
-def interval_bounds(
-    model: EdgeNet, question: Question, target: int, space: Space, bounds: Array, scores: Array
-) -> None:
-    """Point `space` at a target on the clean graph. `bounds` and its `scores` are by class."""
-    centre = space.centre
-    go_back(model.wiring, centre.edges, space.state, 0)
-    grow_zone(model.wiring, model.depths, target, centre.zone)
-    forward(model, centre)
-    survey(model, centre, space.state, question.limits, space.freedom)
-    slack = fill_boxes(model, space)
+def interval_bounds(space: EdgeSpace, target: int, bounds: Array, scores: Array) -> None:
+    """Start on a target, on the clean graph. `bounds` gets the unscaled ones by class, and `scores` the clean ones."""
+    go_back(space, 0)
+    find_neighbourhood(space.network, target, space.now.around)
+    forward(space.network, space.now)
+    find_half_edges(space)
+    fill_boxes(space)
+    error = _rounding_error_after_any_flips(space)
     for rival in range(len(bounds)):
-        bound = unscaled(model, space, box_bound(space, question.label, rival) - slack)
-        bounds[rival], scores[rival] = (
-            bound if question.rivals[rival] else np.inf,
-            centre.value[centre.zone.base[-1] - 1, rival],
-        )
+        scores[rival] = space.now.value[scores_row(space.now.around), rival]
+        bounds[rival] = unscaled(space, _box_bound(space, rival) - error) if space.question.rivals[rival] else np.inf
 
 
 @inner
-def seek_toll(model: EdgeNet, space: Space, margin: float, left: int, toll: float) -> tuple[float, float, int]:
-    """The bound is concave in the toll, and its slope is the number of flips beyond the budget.
+def _lagrangian_at(space: EdgeSpace, margin: float, budget: int, multiplier: float) -> RelaxedBound:
+    total, largest = least_total(space, multiplier)
+    # A node's choice sums at most `budget` costs and shares, and a share is itself made from such a sum.
+    error = 16 * UNIT_ROUNDOFF * (all_half_edges(space) + budget) * (budget + 2) ** 2 * largest
+    bound = margin + total - multiplier * budget - error
+    return RelaxedBound(bound, multiplier, 0 if bound > 0.0 else pick_flips(space, multiplier))
 
-    Returns the bound, its toll, and how many flips it picks. `space.prices` is left at that toll.
+
+@inner
+def _between(low: RelaxedBound, high: RelaxedBound, best: RelaxedBound, budget: int) -> float:
+    """The multiplier at which two tangents meet, or the best one so far if little can be gained there."""
+    low_slope = low.picks - budget
+    high_slope = high.picks - budget
+    offset = high.bound - low.bound + low_slope * low.multiplier - high_slope * high.multiplier
+    multiplier = offset / (low_slope - high_slope)
+    at_best = low.bound + low_slope * (multiplier - low.multiplier)
+    return best.multiplier if at_best - best.bound < 0.1 * -best.bound else multiplier
+
+
+@inner
+def best_multiplier(space: EdgeSpace, margin: float, budget: int, multiplier: float) -> RelaxedBound:
+    """Search from a first guess, and leave `space.lagrangian` at the multiplier that is returned.
+
+    The bound is concave in the multiplier, and its slope is the number of picks less the budget. So the best one lies
+    between a `low` one with too many picks and a `high` one with too few.
     """
-    centre, freedom, costs, prices = space.centre, space.freedom, space.costs, space.prices
-    low = high = low_bound = high_bound = best_toll = 0.0
-    low_slope, high_slope, best, halves = 0, 0, -np.inf, freedom.room[centre.zone.within[-1], FIRST]
-    for turn in range(_TOLLS + 1):
-        bound = margin + share_tolls(model, centre, freedom, costs, toll, prices) - toll * left
-        bound -= 16 * UNIT_ROUNDOFF * (halves + left) * (left + 2) ** 2 * prices.largest[0]
-        if bound > 0.0:
-            return bound, toll, 0
-        count = pick(model, centre, freedom, costs, toll, prices)
-        if turn == _TOLLS or count == left or (count < left and toll == 0.0) or (bound == best and toll == best_toll):
-            break
-        best, best_toll = (bound, toll) if bound > best else (best, best_toll)
-        if count > left:
-            low, low_bound, low_slope = toll, bound, count - left
+    best = low = high = RelaxedBound(-np.inf, 0.0, budget)  # the last two are not yet found while they have no slope
+    step = 0
+    while True:
+        tried = _lagrangian_at(space, margin, budget, multiplier)
+        is_optimal = tried.picks == budget or (tried.picks < budget and multiplier == 0.0)
+        is_back_at_best = multiplier == best.multiplier and tried.bound == best.bound
+        if tried.bound > 0.0 or is_optimal or is_back_at_best or step == _MOST_STEPS:
+            return tried
+        if tried.bound > best.bound:
+            best = tried
+        if tried.picks > budget:
+            low = tried
         else:
-            high, high_bound, high_slope = toll, bound, count - left
-        if high_slope == 0:
-            after = max(2.0 * toll, 0.1 * (margin - bound) / left)
-        elif low_slope == 0:
-            after = 0.5 * toll if turn < 2 and count > 0 else 0.0
-        else:  # where the two tangents meet
-            after = (high_bound - low_bound + low_slope * low - high_slope * high) / (low_slope - high_slope)
-            if low_bound + low_slope * (after - low) - best < -0.1 * best:
-                after = best_toll
-        after = best_toll if turn == _TOLLS - 1 else after
-        if after == toll:
-            break
-        toll = after
-    return bound, toll, count
+            high = tried
+        if step == _MOST_STEPS - 1:
+            multiplier = best.multiplier
+        elif high.picks == budget:
+            multiplier = max(2.0 * multiplier, 0.1 * (margin - tried.bound) / budget)
+        elif low.picks == budget:
+            multiplier = 0.5 * multiplier if step < 2 and tried.picks > 0 else 0.0
+        else:
+            multiplier = _between(low, high, best, budget)
+        if multiplier == tried.multiplier:
+            return tried
+        step += 1
+
+
+@kernel
+def bound_subproblem(space: EdgeSpace, rival: int, multiplier: float) -> RelaxedBound:
+    """It needs the subproblem's forward pass and half-edges, of which there must be some. `multiplier` is a guess."""
+    budget = min(budget_left(space), all_half_edges(space))
+    fill_boxes(space)
+    # The costs of one node can cancel terms that are as large as one message for each flip.
+    error = _rounding_error_after_any_flips(space) * (1 + budget)
+    if _box_bound(space, rival) - error > 0.0:
+        return RelaxedBound(_box_bound(space, rival) - error, multiplier, 0)
+    space.coefficients.sound[0] = True
+    fill_costs(space, rival)
+    margin = margin_over(space.now, space.question.label, rival)
+    if multiplier == UNKNOWN_MULTIPLIER:
+        multiplier = 0.5 * abs(margin) / budget
+    return best_multiplier(space, margin - error, budget, multiplier)

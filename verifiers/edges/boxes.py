@@ -1,9 +1,19 @@
-"""Interval bounds on every neuron and message of a zone, as if each node could spend the whole budget.
+"""Interval bounds on every neuron and message around a target, as if each node could spend the whole budget.
 
-A side's bound is an upper bound on the value times the side's sign, so that both sides share their code.
+A row is bounded for each change c of its node's degree, which fixes its scales. Let each message be at its upper
+bound. A term's sum is then at most both of these:
+
+    (its members) * (the greatest message);
+    (the present sum) + c * m + (what the flips gain),  where a flip of message x gains ±(x - m).
+
+The second holds for any m. The flips gain at most their number times the best gain, and at most all positive gains.
+
+Lower bounds are upper bounds on the negated values, so that both *sides* share their code.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,142 +21,194 @@ from gcnbench.core.arrays import Array
 from gcnbench.jit.arithmetic import add_product, add_scaled, clear
 from gcnbench.jit.compiling import inner
 from gcnbench.jit.references import by_reference
-from gcnbench.threats.edges.forward import Centre, bias_row, sender_count
-from gcnbench.threats.edges.net import RECEIVER, SENDER, EdgeNet, scale_at
-from gcnbench.threats.flat_network import FORWARD, FORWARD_SIZE
-from gcnbench.verifiers.edges.subproblem import ADDITIONS, DELETIONS, MOST, Freedom
+from gcnbench.threats.edges.forward import EdgePass
+from gcnbench.threats.edges.neighbourhood import arcs_read, row_count, scores_row, sender_count
+from gcnbench.threats.edges.scaled_network import scale_at
+from gcnbench.threats.flat_network import FORWARD, FORWARD_SIZE, bias_row
+from gcnbench.verifiers.edges.half_edges import scale_range
 
-UP, DOWN = 0, 1
-_FAR = 1e200
+if TYPE_CHECKING:
+    from gcnbench.verifiers.edges.space import EdgeSpace
+
+PLUS, MINUS = 0, 1  # the sides: an upper bound on a value, and one on minus the value
+_VERY_LOW = -1e200  # for the greatest of nothing. Unlike infinity, it can be multiplied by 0
 
 
 @by_reference
-class Boxes(NamedTuple):
+class EdgeBoxes(NamedTuple):
     value: Array  # [side, row, neuron], before the ReLU
-    message: Array  # [side, term, source, neuron]
-    gain: Array  # [row], as the centre's but under any flips
+    message: Array  # [side, term, place, neuron]
+    gain: Array  # [row], as in the forward pass, but after any flips
     by_change: Array  # [change of the degree, neuron], for the row in hand
-    sums: Array  # [6, neuron]
 
 
-def new_boxes(centre: Centre, most: int) -> Boxes:
-    width = len(centre.output)
-    values, messages = np.empty((2, *centre.value.shape)), np.empty((2, *centre.message.shape))
-    return Boxes(values, messages, np.empty(len(centre.value)), np.empty((2 * most + 1, width)), np.empty((6, width)))
-
-
-@inner
-def scale_range(model: EdgeNet, factors: Array, node: int, degree: int, room: Array) -> tuple[float, float]:
-    least, most = np.inf, 0.0
-    for after in range(degree - room[DELETIONS], degree + room[ADDITIONS] + 1):
-        scale = scale_at(model, factors, node, after)
-        least, most = min(least, scale), max(most, scale)
-    return least, most
+def new_boxes(now: EdgePass, most_flips: int) -> EdgeBoxes:
+    return EdgeBoxes(
+        value=np.empty((2, *now.value.shape)),
+        message=np.empty((2, *now.message.shape)),
+        gain=np.empty(len(now.value)),
+        by_change=np.empty((2 * most_flips + 1, len(now.output))),
+    )
 
 
 @inner
-def _bound_messages(model: EdgeNet, centre: Centre, freedom: Freedom, term: int, width: int, out: Boxes) -> None:
-    net, zone, before = model.net, centre.zone, model.net.terms[term].source
-    middle, radius, image, spread = out.sums[0], out.sums[1], out.sums[2], out.sums[3]
-    for source in range(sender_count(model, zone, term)):
-        node, up, down = zone.nodes[source], out.message[UP, term, source], out.message[DOWN, term, source]
-        if before < 0:
-            factors, product = model.term_scales[term, SENDER], model.products[node, net.terms[term].column :]
-            least, most = scale_range(model, factors, node, centre.edges.degree[node], freedom.room[source])
-            for h in range(width):
-                up[h], down[h] = max(least * product[h], most * product[h]), -min(least * product[h], most * product[h])
-            continue
-        row, inputs = zone.base[before] + source, net.layers[before].width
-        highs, lows, floor = out.value[UP, row], out.value[DOWN, row], 0.0 if net.layers[before].relu else -np.inf
-        for h in range(inputs):
-            high, low = max(highs[h], floor), max(-lows[h], floor)
-            middle[h], radius[h] = 0.5 * (high + low), 0.5 * (high - low)
-        clear(image, width)
-        clear(spread, width)
-        add_product(middle, inputs, net.weights[FORWARD, term], width, image)
-        add_product(radius, inputs, net.weights[FORWARD_SIZE, term], width, spread)
-        for h in range(width):
-            up[h], down[h] = spread[h] + image[h], spread[h] - image[h]
-
-
-@inner
-def _add_term(
-    model: EdgeNet, centre: Centre, freedom: Freedom, term: int, source: int, side: int, width: int, out: Boxes
-) -> None:
-    """Its sum is at most its members times the greatest message, and at most the present sum plus what flips gain."""
-    wiring, zone, present, room = model.wiring, centre.zone, centre.edges.present, freedom.room[source]
-    node, messages = zone.nodes[source], out.message[side, term]
-    degree, loop, own = centre.edges.degree[node], model.loops[term, node], messages[source]
-    total, greatest, middle, best, gains = out.sums[0], out.sums[1], out.sums[2], out.sums[3], out.sums[4]
-    first, end = wiring.start[node], wiring.start[node + 1] if model.mixes[term] else 0
+def _bound_feature_message(space: EdgeSpace, term: int, place: int, width: int) -> None:
+    network = space.network
+    plus, minus = space.boxes.message[PLUS, term, place], space.boxes.message[MINUS, term, place]
+    product = network.products[space.now.around.nodes[place], network.net.terms[term].column :]
+    least, most = scale_range(space, network.terms[term].sender_scale, place)
     for h in range(width):
-        total[h], greatest[h], best[h], gains[h] = loop * own[h], own[h] if loop else -_FAR, -_FAR, 0.0
-    for arc in range(first, end):
-        if present[arc] or freedom.free[arc]:
-            message, weight = messages[zone.number[wiring.sender[arc]] - 1], 1.0 * present[arc]
+        plus[h] = max(least * product[h], most * product[h])
+        minus[h] = -min(least * product[h], most * product[h])
+
+
+@inner
+def _bound_hidden_message(space: EdgeSpace, term: int, place: int, width: int) -> None:
+    net, boxes = space.network.net, space.boxes
+    middle, radius, image, spread = space.vectors[0], space.vectors[1], space.vectors[2], space.vectors[3]
+    source = net.terms[term].source
+    inputs = net.layers[source].width
+    row = space.now.around.first_row[source] + place
+    plus, minus = boxes.value[PLUS, row], boxes.value[MINUS, row]
+    floor = 0.0 if net.layers[source].relu else -np.inf
+    for h in range(inputs):
+        high = max(plus[h], floor)
+        low = max(-minus[h], floor)
+        middle[h] = 0.5 * (high + low)
+        radius[h] = 0.5 * (high - low)
+    clear(image, width)
+    clear(spread, width)
+    add_product(middle, inputs, net.weights[FORWARD, term], width, image)
+    add_product(radius, inputs, net.weights[FORWARD_SIZE, term], width, spread)
+    plus, minus = boxes.message[PLUS, term, place], boxes.message[MINUS, term, place]
+    for h in range(width):
+        plus[h] = spread[h] + image[h]
+        minus[h] = spread[h] - image[h]
+
+
+@inner
+def _add_own_term(space: EdgeSpace, term: int, place: int, side: int, width: int) -> None:
+    """Add to `by_change` a term that reads only the row's own node."""
+    node = space.now.around.nodes[place]
+    fewest = space.now.graph.degree[node] - space.halves.deletions[place]
+    for at in range(space.halves.deletions[place] + space.halves.additions[place] + 1):
+        scale = scale_at(space.network, space.network.terms[term].scale, node, fewest + at)
+        add_scaled(scale, space.boxes.message[side, term, place], width, space.boxes.by_change[at])
+
+
+@inner
+def _add_aggregating_term(space: EdgeSpace, term: int, place: int, side: int, width: int) -> None:
+    """Add to `by_change` the lesser of the two bounds at the top of this file."""
+    network, around, halves, present = space.network, space.now.around, space.halves, space.now.graph.present
+    total, greatest, middle = space.vectors[0], space.vectors[1], space.vectors[2]
+    best_gain, all_gains = space.vectors[3], space.vectors[4]
+    messages = space.boxes.message[side, term]
+    node = around.nodes[place]
+    degree = space.now.graph.degree[node]
+    loops = network.loops[term, node]
+
+    own = messages[place]
+    for h in range(width):
+        total[h] = loops * own[h]
+        greatest[h] = own[h] if loops else _VERY_LOW
+    for arc in range(network.arcs.start[node], network.arcs.start[node + 1]):
+        if present[arc] or halves.is_free[arc]:
+            message = messages[around.place[network.arcs.sender[arc]]]
+            weight = 1.0 if present[arc] else 0.0
             for h in range(width):
-                total[h], greatest[h] = total[h] + weight * message[h], max(greatest[h], message[h])
-    share = model.centring[term] / max(degree + loop, 1.0)
+                total[h] += weight * message[h]
+                greatest[h] = max(greatest[h], message[h])
+
+    share = network.terms[term].centring / max(degree + loops, 1.0)
     for h in range(width):
         middle[h] = share * total[h]
-    for arc in range(first, end):
-        if freedom.free[arc]:
-            message, sign = messages[zone.number[wiring.sender[arc]] - 1], 1.0 - 2.0 * present[arc]
-            for h in range(width):
-                gain = sign * (message[h] - middle[h])
-                best[h], gains[h] = max(best[h], gain), gains[h] + max(gain, 0.0)
-    mixed = room[DELETIONS] > 0 and room[ADDITIONS] > 0
-    for change in range(-room[DELETIONS], room[ADDITIONS] + 1):
-        scale = scale_at(model, model.term_scales[term, RECEIVER], node, degree + change)
-        bounds, members = out.by_change[change + room[DELETIONS]], degree + change + loop
-        if not model.mixes[term]:
-            add_scaled(scale, total, width, bounds)
-            continue
-        least, most = abs(change), room[MOST] if mixed else abs(change)
+        best_gain[h] = _VERY_LOW
+        all_gains[h] = 0.0
+    for arc in halves.arc[halves.start[place] : halves.start[place + 1]]:
+        message = messages[around.place[network.arcs.sender[arc]]]
+        sign = -1.0 if present[arc] else 1.0
         for h in range(width):
-            gain = min(max(least * best[h], most * best[h]), gains[h])
-            bounds[h] += scale * min(total[h] + change * middle[h] + gain, members * greatest[h])
+            gain = sign * (message[h] - middle[h])
+            best_gain[h] = max(best_gain[h], gain)
+            all_gains[h] += max(gain, 0.0)
+
+    deletions, additions = halves.deletions[place], halves.additions[place]
+    for change in range(-deletions, additions + 1):
+        scale = scale_at(network, network.terms[term].scale, node, degree + change)
+        members = degree + change + loops
+        fewest_flips = abs(change)
+        most_flips = halves.most[place] if deletions and additions else fewest_flips
+        bound = space.boxes.by_change[deletions + change]
+        for h in range(width):
+            gain = min(max(fewest_flips * best_gain[h], most_flips * best_gain[h]), all_gains[h])
+            bound[h] += scale * min(total[h] + change * middle[h] + gain, members * greatest[h])
 
 
 @inner
-def bound_layers(model: EdgeNet, centre: Centre, freedom: Freedom, out: Boxes) -> None:
-    net, zone = model.net, centre.zone
-    for layer in range(len(net.layers)):
-        width, first, end = net.layers[layer].width, net.layers[layer].first_term, net.layers[layer].end_term
-        for term in range(first, end):
-            _bound_messages(model, centre, freedom, term, width, out)
-        for source in range(zone.base[layer + 1] - zone.base[layer]):
-            node, room = zone.nodes[source], freedom.room[source]
-            fewest, changes = centre.edges.degree[node] - room[DELETIONS], room[DELETIONS] + room[ADDITIONS] + 1
-            for side in (UP, DOWN):
-                for at in range(changes):
-                    scale = (1 - 2 * side) * scale_at(model, model.layer_scales[layer], node, fewest + at)
-                    clear(out.by_change[at], width)
-                    add_scaled(scale, net.bias[bias_row(net, layer, node)], width, out.by_change[at])
-                for term in range(first, end):
-                    _add_term(model, centre, freedom, term, source, side, width, out)
-                bound = out.value[side, zone.base[layer] + source]
-                for at in range(changes):
-                    for h in range(width):
-                        bound[h] = max(bound[h], out.by_change[at, h]) if at else out.by_change[at, h]
+def _bound_row(space: EdgeSpace, layer: int, place: int, side: int) -> None:
+    network, net, by_change = space.network, space.network.net, space.boxes.by_change
+    width = net.layers[layer].width
+    node = space.now.around.nodes[place]
+    fewest = space.now.graph.degree[node] - space.halves.deletions[place]
+    changes = space.halves.deletions[place] + space.halves.additions[place] + 1
+    sign = 1.0 if side == PLUS else -1.0
+    for at in range(changes):
+        scale = scale_at(network, network.layer_scale[layer], node, fewest + at)
+        clear(by_change[at], width)
+        add_scaled(sign * scale, net.bias[bias_row(net, layer, node)], width, by_change[at])
+    for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
+        if network.terms[term].aggregates:
+            _add_aggregating_term(space, term, place, side, width)
+        else:
+            _add_own_term(space, term, place, side, width)
+    bound = space.boxes.value[side, space.now.around.first_row[layer] + place]
+    for h in range(width):
+        bound[h] = by_change[0, h]
+    for at in range(1, changes):
+        for h in range(width):
+            bound[h] = max(bound[h], by_change[at, h])
 
 
 @inner
-def widest_gain(model: EdgeNet, centre: Centre, freedom: Freedom, gain: Array) -> float:
-    """The most that the aggregations magnify, under any flips or in the weights that are passed down."""
-    net, wiring, zone = model.net, model.wiring, centre.zone
+def fill_boxes(space: EdgeSpace) -> None:
+    net, around = space.network.net, space.now.around
     for layer in range(len(net.layers)):
-        for source in range(zone.base[layer + 1] - zone.base[layer]):
-            node, row, room = zone.nodes[source], zone.base[layer] + source, freedom.room[source]
-            degree = centre.edges.degree[node]
-            gain[row] = scale_range(model, model.layer_scales[layer], node, degree, room)[1]
-            for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
-                before, members = net.terms[term].source, model.loops[term, node]
-                below = gain[zone.base[before] + source] if before >= 0 else 1.0
-                for arc in range(wiring.start[node], wiring.start[node + 1] if model.mixes[term] else 0):
-                    members += centre.edges.present[arc] or freedom.free[arc]
-                    if before >= 0:
-                        below = max(below, gain[zone.base[before] + zone.number[wiring.sender[arc]] - 1])
-                widest = scale_range(model, model.term_scales[term, RECEIVER], node, degree, room)[1]
-                gain[row] = max(gain[row], widest * members * below)
-    return gain[zone.base[-1] - 1]
+        for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
+            for place in range(sender_count(space.network, around, term)):
+                if net.terms[term].source < 0:
+                    _bound_feature_message(space, term, place, net.layers[layer].width)
+                else:
+                    _bound_hidden_message(space, term, place, net.layers[layer].width)
+        for place in range(row_count(around, layer)):
+            for side in range(2):
+                _bound_row(space, layer, place, side)
+
+
+@inner
+def _widest_gain_of_term(space: EdgeSpace, term: int, place: int) -> float:
+    """Its greatest scale, times all the members that it could have, times the greatest gain among them."""
+    network, around, gains = space.network, space.now.around, space.boxes.gain
+    source = network.net.terms[term].source
+    node = around.nodes[place]
+    members = network.loops[term, node]
+    gain_below = gains[around.first_row[source] + place] if source >= 0 else 1.0
+    first_arc, end_arc = arcs_read(network, term, node)
+    for arc in range(first_arc, end_arc):
+        if space.now.graph.present[arc] or space.halves.is_free[arc]:
+            members += 1
+        if source >= 0:
+            gain_below = max(gain_below, gains[around.first_row[source] + around.place[network.arcs.sender[arc]]])
+    return scale_range(space, network.terms[term].scale, place)[1] * members * gain_below
+
+
+@inner
+def widest_gain(space: EdgeSpace) -> float:
+    """The most by which the aggregations magnify a rounding error: after any flips, or in the coefficients."""
+    network, layers, around = space.network, space.network.net.layers, space.now.around
+    for layer in range(len(layers)):
+        for place in range(row_count(around, layer)):
+            gain = scale_range(space, network.layer_scale[layer], place)[1]
+            for term in range(layers[layer].first_term, layers[layer].end_term):
+                gain = max(gain, _widest_gain_of_term(space, term, place))
+            space.boxes.gain[around.first_row[layer] + place] = gain
+    return space.boxes.gain[scores_row(around)]

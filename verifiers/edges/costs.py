@@ -1,12 +1,21 @@
-"""A lower bound on the margin that is a sum over nodes, each with a table for the flips of its own arcs:
+"""A lower bound on the margin that is a sum over nodes, each with a table for the flips S_u of its own half-edges:
 
-    margin  >=  the centre's margin  +  Σ_u Σ_{i in S_u} cost_u[|S_u|, i].
+    margin  >=  the present margin  +  Σ_u Σ_{i in S_u} cost_u[|S_u|, i].
 
-A row's own flips are costed at the centre's messages, by its weight and Jensen's inequality. The changes of those
-messages are passed down, as the weights of their senders.
+A row's input changes by a *move* that its own flips cause while all messages stay as they are, and by the changes of
+those messages. The second part is passed down by `coefficients.py`, and is costed at the senders.
+
+Given the number k of the row's flips and the change of its degree, its scales are known, and
+
+    move  =  base + Σ_{i in S} effect_i  =  the mean over i in S of  (base + k * effect_i).
+
+The least that a move does to the margin, its *harm*, is concave. So by Jensen's inequality each flip can be charged
+`harm(base + k * effect_i) / k`. A table has the least such charge over the changes of the degree that k flips allow.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,232 +23,271 @@ from gcnbench.core.arrays import Array
 from gcnbench.jit.arithmetic import add_scaled, clear
 from gcnbench.jit.compiling import inlined, inner
 from gcnbench.jit.references import by_reference
-from gcnbench.threats.edges.forward import Centre, bias_row, sender_count
-from gcnbench.threats.edges.net import RECEIVER, SENDER, EdgeNet, scale_at
-from gcnbench.verifiers.edges.boxes import DOWN, UP, Boxes, scale_range
-from gcnbench.verifiers.edges.subproblem import ADDITIONS, DELETIONS, FIRST, MOST, Freedom
-from gcnbench.verifiers.edges.weights import (
-    HIGH,
-    LOW,
-    SHUT,
-    Backward,
-    is_gated,
-    pass_term,
+from gcnbench.threats.edges.arcs import Arcs
+from gcnbench.threats.edges.forward import EdgePass
+from gcnbench.threats.edges.neighbourhood import arcs_read, row_count, sender_count
+from gcnbench.threats.edges.scaled_network import scale_at
+from gcnbench.threats.flat_network import bias_row
+from gcnbench.verifiers.edges.boxes import MINUS, PLUS
+from gcnbench.verifiers.edges.coefficients import (
+    is_conditional,
     passed_scales,
-    set_slopes,
-    weigh_senders,
+    start_at_scores,
+    through_relu,
+    through_weight,
+    to_messages,
 )
+from gcnbench.verifiers.edges.half_edges import addition_counts, half_edge_count, scale_range
 
-ALWAYS, GATED = 0, 1
+if TYPE_CHECKING:
+    from gcnbench.verifiers.edges.space import EdgeSpace
 
 
 @by_reference
 class Costs(NamedTuple):
-    table: Array  # [ALWAYS or GATED, entry]; a source's entries are [flips - 1, half] from its `start`
-    start: Array  # [source]
-    gate: Array  # as in `Backward`
+    """The cost of a place's half-edge i among k flips is at `start[place] + (k - 1) * (its half-edges) + i`."""
+
+    start: Array  # [place]
+    always: Array
+    if_linked: Array  # from the conditional rows: it counts only if the place's link is present in the end
     # For the row in hand:
-    effect: Array  # [half, neuron]
     middle: Array  # [term, neuron], what each flip's message is taken relative to
-    drift: Array  # [term, half]: the least that a change of its message does. The last is for all that are present
-    least: Array  # [half]
-    cost: Array  # [half]
+    base: Array  # [neuron]
+    effect: Array  # [half-edge, neuron]
+    charge: Array  # [half-edge], for one change of the degree,
+    least_charge: Array  # and the least over those changes
+    # The least that the changes of its messages can do, per unit of scale, if that can outgrow what is passed down:
+    message_harm: Array  # [term], of all those that it reads now,
+    flip_message_harm: Array  # [term, half-edge], and what a flip adds to that
 
 
-def new_costs(model: EdgeNet, centre: Centre, gate: Array, most: int) -> Costs:
-    degrees, (terms, sources, width) = np.diff(model.wiring.start), centre.message.shape
-    halves, table = degrees.max() + 1, np.empty((2, degrees @ np.minimum(degrees, most)))
-    by_term = np.empty((terms, width)), np.empty((terms, halves))
+def new_costs(arcs: Arcs, now: EdgePass, most_flips: int) -> Costs:
+    terms, places, width = now.message.shape
+    degrees = np.diff(arcs.start)
+    entries = degrees @ np.minimum(degrees, most_flips)
     return Costs(
-        table, np.empty(sources + 1, np.int64), gate, np.empty((halves, width)), *by_term, *np.empty((2, halves))
+        start=np.empty(places + 1, np.int64),
+        always=np.empty(entries),
+        if_linked=np.empty(entries),
+        middle=np.empty((terms, width)),
+        base=np.empty(width),
+        effect=np.empty((degrees.max(), width)),
+        charge=np.empty(degrees.max()),
+        least_charge=np.empty(degrees.max()),
+        message_harm=np.empty(terms),
+        flip_message_harm=np.empty((terms, degrees.max())),
     )
 
 
 @inlined
-def _harm(low: Array, high: Array, sums: Array, base: Array, factor: float, effect: Array, width: int) -> float:
-    """The least that it does to the margin if the row's input moves by `base + factor * effect`. It is concave."""
-    on, gap, total = sums[0], sums[1], 0.0
+def _harm(space: EdgeSpace, row: int, width: int, factor: float, effect: Array) -> float:
+    """Of the move `base + factor * effect`. Where a coefficient is negative, it pays for passing the ReLU's kink."""
+    low, high = space.coefficients.output_low[row], space.coefficients.output_high[row]
+    is_on, to_kink, base = space.coefficients.is_on, space.coefficients.to_kink, space.costs.base
+    total = 0.0
     for h in range(width):
         move = base[h] + factor * effect[h]
-        excess = max((-move if on[h] else move) - gap[h], 0.0)
-        total += min(
-            low[h] * on[h] * move + min(low[h], 0.0) * excess, high[h] * on[h] * move + min(high[h], 0.0) * excess
-        )
+        along_tangent = is_on[h] * move
+        past_kink = max((-move if is_on[h] else move) - to_kink[h], 0.0)
+        at_low = low[h] * along_tangent + min(low[h], 0.0) * past_kink
+        at_high = high[h] * along_tangent + min(high[h], 0.0) * past_kink
+        total += min(at_low, at_high)
     return total
 
 
 @inner
-def _drift(centre: Centre, boxes: Boxes, term: int, reader: int, sender: int, width: int, work: Backward) -> float:
-    low, high, message = work.slope[LOW, reader], work.slope[HIGH, reader], centre.message[term, sender]
-    up, down, total = boxes.message[UP, term, sender], boxes.message[DOWN, term, sender], 0.0
+def _harm_of_message(space: EdgeSpace, term: int, receiver: int, sender: int, width: int) -> float:
+    """The least that it does to the margin, if one message moves anywhere within its box and has the weight 1."""
+    low, high = space.coefficients.input_low[receiver], space.coefficients.input_high[receiver]
+    plus, minus = space.boxes.message[PLUS, term, sender], space.boxes.message[MINUS, term, sender]
+    message = space.now.message[term, sender]
+    total = 0.0
     for h in range(width):
-        total += min(min(low[h], 0.0) * (up[h] - message[h]), -max(high[h], 0.0) * (down[h] + message[h]))
+        if_rising = min(low[h], 0.0) * (plus[h] - message[h])
+        if_falling = max(high[h], 0.0) * (-minus[h] - message[h])
+        total += min(if_rising, if_falling)
     return total
 
 
 @inner
-def _describe_term(
-    model: EdgeNet, centre: Centre, freedom: Freedom, boxes: Boxes, term: int, source: int, costs: Costs, work: Backward
-) -> None:
-    wiring, zone, room = model.wiring, centre.zone, freedom.room[source]
-    width = model.net.layers[model.net.terms[term].layer].width
-    node, drift, half = zone.nodes[source], costs.drift[term], 0
-    degree, loop = centre.edges.degree[node], model.loops[term, node]
+def _prepare_term(space: EdgeSpace, term: int, place: int, width: int) -> None:
+    """Set its `middle`, `message_harm` and `flip_message_harm`, for the row in hand."""
+    network, now, costs = space.network, space.now, space.costs
+    node = now.around.nodes[place]
+    loops = network.loops[term, node]
+    share = network.terms[term].centring / max(now.graph.degree[node] + loops, 1.0)
     clear(costs.middle[term], width)
-    add_scaled(model.centring[term] / max(degree + loop, 1.0), centre.total[term, source], width, costs.middle[term])
-    clear(drift, freedom.room[source + 1, FIRST] - room[FIRST])
-    drift[-1], hidden = 0.0, model.net.terms[term].source >= 0
-    widest = scale_range(model, model.term_scales[term, RECEIVER], node, degree, room)[1]
-    if not work.sound[0] or widest <= passed_scales(model, centre, term, node, room, work.sound[0])[1]:
+    add_scaled(share, now.total[term, place], width, costs.middle[term])
+
+    costs.message_harm[term] = 0.0
+    clear(costs.flip_message_harm[term], half_edge_count(space.halves, place))
+    greatest_scale = scale_range(space, network.terms[term].scale, place)[1]
+    if not space.coefficients.sound[0] or greatest_scale <= passed_scales(space, term, place)[1]:
         return
-    if hidden and loop:
-        drift[-1] = loop * _drift(centre, boxes, term, source, source, width, work)
-    for arc in range(wiring.start[node], wiring.start[node + 1] if model.mixes[term] else 0):
-        if centre.edges.present[arc] or freedom.free[arc]:
-            least = _drift(centre, boxes, term, source, zone.number[wiring.sender[arc]] - 1, width, work)
-            drift[-1] += least * centre.edges.present[arc]
-            if freedom.free[arc]:
-                drift[half], half = -least if centre.edges.present[arc] else least, half + 1
+    if network.net.terms[term].source >= 0 and loops:
+        costs.message_harm[term] = loops * _harm_of_message(space, term, place, place, width)
+    half = 0
+    first_arc, end_arc = arcs_read(network, term, node)
+    for arc in range(first_arc, end_arc):
+        if not now.graph.present[arc] and not space.halves.is_free[arc]:
+            continue
+        harm = _harm_of_message(space, term, place, now.around.place[network.arcs.sender[arc]], width)
+        if now.graph.present[arc]:
+            costs.message_harm[term] += harm
+        if space.halves.is_free[arc]:
+            costs.flip_message_harm[term, half] = -harm if now.graph.present[arc] else harm
+            half += 1
 
 
 @inner
-def _describe_change(
-    model: EdgeNet,
-    centre: Centre,
-    freedom: Freedom,
-    layer: int,
-    source: int,
-    change: int,
-    flips: int,
-    costs: Costs,
-    work: Backward,
-) -> None:
-    """If so many flips change the degree by so much, the row's input moves by `work.sums[2]` plus their effects.
+def _add_term_to_move(space: EdgeSpace, term: int, place: int, flips: int, change: int) -> None:
+    """Add a term's part to `base` and `effect`, and to `charge` what its scale beyond the passed one can cost."""
+    network, now, costs = space.network, space.now, space.costs
+    width = network.net.layers[network.net.terms[term].layer].width
+    node = now.around.nodes[place]
+    degree = now.graph.degree[node]
+    arcs = space.halves.arc[space.halves.start[place] : space.halves.start[place + 1]]
+    scale = scale_at(network, network.terms[term].scale, node, degree + change)
+    middle = costs.middle[term]
+    add_scaled(scale, now.total[term, place], width, costs.base)
+    add_scaled(scale * change, middle, width, costs.base)
+    if network.terms[term].scales_senders:  # its message to itself changes with its degree
+        own_scale = network.terms[term].sender_scale
+        growth = scale_at(network, own_scale, node, degree + change) - scale_at(network, own_scale, node, degree)
+        product = network.products[node, network.net.terms[term].column :]
+        add_scaled(scale * growth * network.loops[term, node], product, width, costs.base)
 
-    `costs.cost` gets their charges for the drift of the messages.
-    """
-    net, wiring, zone, room = model.net, model.wiring, centre.zone, freedom.room[source]
-    node, width, base = zone.nodes[source], net.layers[layer].width, work.sums[2]
-    degree, arcs = centre.edges.degree[node], freedom.arc[room[FIRST] : freedom.room[source + 1, FIRST]]
-    for h in range(width):
-        base[h] = -centre.value[zone.base[layer] + source, h]
-    scale = scale_at(model, model.layer_scales[layer], node, degree + change)
-    add_scaled(scale, net.bias[bias_row(net, layer, node)], width, base)
-    for half in range(len(arcs)):
-        clear(costs.effect[half], width)
-        costs.cost[half] = 0.0
-    for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
-        scale, middle = scale_at(model, model.term_scales[term, RECEIVER], node, degree + change), costs.middle[term]
-        add_scaled(scale, centre.total[term, source], width, base)
-        add_scaled(scale * change, middle, width, base)
-        if net.terms[term].source < 0:
-            factors, product = model.term_scales[term, SENDER], model.products[node, net.terms[term].column :]
-            grown = scale_at(model, factors, node, degree + change) - scale_at(model, factors, node, degree)
-            add_scaled(scale * grown * model.loops[term, node], product, width, base)
-        beyond = max(scale - passed_scales(model, centre, term, node, room, work.sound[0])[1], 0.0)
+    not_passed = scale - passed_scales(space, term, place)[1]
+    if not_passed > 0.0:
         for half in range(len(arcs)):
-            costs.cost[half] += beyond * (costs.drift[term, -1] / flips + costs.drift[term, half])
-        for half in range(len(arcs) if model.mixes[term] else 0):
-            message, effect = centre.message[term, zone.number[wiring.sender[arcs[half]]] - 1], costs.effect[half]
-            signed = -scale if centre.edges.present[arcs[half]] else scale
+            costs.charge[half] += not_passed * (costs.message_harm[term] / flips + costs.flip_message_harm[term, half])
+
+    if network.terms[term].aggregates:
+        for half in range(len(arcs)):
+            message = now.message[term, now.around.place[network.arcs.sender[arcs[half]]]]
+            weight = -scale if now.graph.present[arcs[half]] else scale
+            effect = costs.effect[half]
             for h in range(width):
-                effect[h] += signed * (message[h] - middle[h])
+                effect[h] += weight * (message[h] - middle[h])
 
 
 @inner
-def _cost_row(
-    model: EdgeNet, centre: Centre, freedom: Freedom, layer: int, source: int, costs: Costs, work: Backward
-) -> None:
-    """The move is the mean of `base + flips * effect` over the flips, and so its harm is at least the mean of theirs.
+def _describe_move(space: EdgeSpace, layer: int, place: int, flips: int, change: int) -> None:
+    """Set `base` and `effect`, and start `charge`, for so many flips that change the degree by so much."""
+    network, net, costs = space.network, space.network.net, space.costs
+    width = net.layers[layer].width
+    node = space.now.around.nodes[place]
+    value = space.now.value[space.now.around.first_row[layer] + place]
+    for h in range(width):
+        costs.base[h] = -value[h]
+    scale = scale_at(network, network.layer_scale[layer], node, space.now.graph.degree[node] + change)
+    add_scaled(scale, net.bias[bias_row(net, layer, node)], width, costs.base)
+    for half in range(half_edge_count(space.halves, place)):
+        clear(costs.effect[half], width)
+        costs.charge[half] = 0.0
+    for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
+        _add_term_to_move(space, term, place, flips, change)
 
-    If most halves are flipped, the same holds more tightly for those that are not, around the move of all.
+
+@inner
+def _charge_move(space: EdgeSpace, row: int, width: int, halves: int, flips: int) -> None:
+    """Add the harm of the move to `charge`, by Jensen's inequality.
+
+    If fewer half-edges are kept than flipped, it is tighter over the r that are kept. The move is then the mean over
+    those of `(base + all effects) - r * effect_j`. A sum over the kept is the sum over all, less that over the flipped.
     """
-    room, row, width = freedom.room[source], centre.zone.base[layer] + source, model.net.layers[layer].width
-    low, high, base = work.weight[LOW, row], work.weight[HIGH, row], work.sums[2]
-    halves = freedom.room[source + 1, FIRST] - room[FIRST]
-    table = costs.table[GATED if is_gated(model, layer, source, work) else ALWAYS, costs.start[source] :]
-    for flips in range(1, room[MOST] + 1):
+    costs = space.costs
+    kept = halves - flips
+    if kept >= flips:
         for half in range(halves):
-            costs.least[half] = SHUT
-        for additions in range(max(0, flips - room[DELETIONS]), min(flips, room[ADDITIONS]) + 1):
-            _describe_change(model, centre, freedom, layer, source, 2 * additions - flips, flips, costs, work)
-            rest, shared = halves - flips, 0.0
-            for half in range(halves if rest < flips else 0):
-                add_scaled(1.0, costs.effect[half], width, base)
-            for half in range(halves):
-                harm = _harm(low, high, work.sums, base, -rest if rest < flips else flips, costs.effect[half], width)
-                if 0 < rest < flips:
-                    costs.cost[half], shared = costs.cost[half] - harm / rest, shared + harm / (rest * flips)
-                else:
-                    costs.cost[half] += harm / flips
-            for half in range(halves):
-                costs.least[half] = min(costs.least[half], costs.cost[half] + shared)
-        add_scaled(1.0, costs.least, halves, table[(flips - 1) * halves :])
+            costs.charge[half] += _harm(space, row, width, flips, costs.effect[half]) / flips
+        return
+    for half in range(halves):
+        add_scaled(1.0, costs.effect[half], width, costs.base)
+    over_all = 0.0
+    for half in range(halves):
+        harm = _harm(space, row, width, -kept, costs.effect[half])
+        if kept == 0:  # the move is known exactly
+            over_all = harm
+            break
+        over_all += harm / kept
+        costs.charge[half] -= harm / kept
+    for half in range(halves):
+        costs.charge[half] += over_all / flips
 
 
 @inner
-def _cost_scales(model: EdgeNet, centre: Centre, freedom: Freedom, term: int, costs: Costs, work: Backward) -> None:
-    """A sender's flips change the scale of its features."""
-    factors = model.term_scales[term, SENDER]
-    for source in range(sender_count(model, centre.zone, term)):
-        node, room = centre.zone.nodes[source], freedom.room[source]
-        degree, halves = centre.edges.degree[node], freedom.room[source + 1, FIRST] - room[FIRST]
-        for flips in range(1, room[MOST] + 1):
-            least = np.inf
-            for additions in range(max(0, flips - room[DELETIONS]), min(flips, room[ADDITIONS]) + 1):
-                grown = scale_at(model, factors, node, degree + 2 * additions - flips)
-                grown -= scale_at(model, factors, node, degree)
-                least = min(least, abs(grown) * work.push[DOWN if grown < 0.0 else UP, source])
-            entries = costs.table[ALWAYS, costs.start[source] + (flips - 1) * halves :]
+def _cost_row(space: EdgeSpace, layer: int, place: int) -> None:
+    """Add the row in hand to its node's table."""
+    layers, costs = space.network.net.layers, space.costs
+    width = layers[layer].width
+    halves = half_edge_count(space.halves, place)
+    table = costs.if_linked if is_conditional(space, layer, place) else costs.always
+    for term in range(layers[layer].first_term, layers[layer].end_term):
+        _prepare_term(space, term, place, width)
+    for flips in range(1, space.halves.most[place] + 1):
+        for half in range(halves):
+            costs.least_charge[half] = np.inf
+        fewest, end = addition_counts(space.halves, place, flips)
+        for additions in range(fewest, end):
+            deletions = flips - additions
+            _describe_move(space, layer, place, flips, additions - deletions)
+            _charge_move(space, space.now.around.first_row[layer] + place, width, halves, flips)
             for half in range(halves):
-                entries[half] += least / flips
+                costs.least_charge[half] = min(costs.least_charge[half], costs.charge[half])
+        add_scaled(1.0, costs.least_charge, halves, table[costs.start[place] + (flips - 1) * halves :])
 
 
 @inner
-def _lay_out(model: EdgeNet, centre: Centre, freedom: Freedom, costs: Costs, work: Backward) -> None:
-    zone, room = centre.zone, freedom.room
+def _cost_sender_scale(space: EdgeSpace, term: int, place: int) -> None:
+    """A node's flips change the scale on the features that it sends. They share that cost evenly."""
+    network, found = space.network, space.coefficients
+    scale = network.terms[term].sender_scale
+    node = space.now.around.nodes[place]
+    degree = space.now.graph.degree[node]
+    halves = half_edge_count(space.halves, place)
+    for flips in range(1, space.halves.most[place] + 1):
+        least = np.inf
+        fewest, end = addition_counts(space.halves, place, flips)
+        for additions in range(fewest, end):
+            deletions = flips - additions
+            growth = scale_at(network, scale, node, degree + additions - deletions) - scale_at(
+                network, scale, node, degree
+            )
+            per_unit = found.on_fall[place] if growth < 0.0 else found.on_rise[place]
+            least = min(least, abs(growth) * per_unit)
+        entries = space.costs.always[space.costs.start[place] + (flips - 1) * halves :]
+        for half in range(halves):
+            entries[half] += least / flips
+
+
+@inner
+def _clear_tables(space: EdgeSpace) -> None:
+    around, costs = space.now.around, space.costs
     costs.start[0] = 0
-    for source in range(zone.within[-1]):
-        size = room[source, MOST] * (room[source + 1, FIRST] - room[source, FIRST])
-        costs.start[source + 1], work.gate[source] = costs.start[source] + size, -1
-    for arc in freedom.arc[: room[1, FIRST] if len(zone.within) > 1 else 0]:
-        work.gate[zone.number[model.wiring.sender[arc]] - 1] = arc
-    clear(costs.table[ALWAYS], costs.start[zone.within[-1]])
-    clear(costs.table[GATED], costs.start[zone.within[min(1, len(zone.within) - 1)]])
+    for place in range(around.within[-1]):
+        costs.start[place + 1] = costs.start[place] + space.halves.most[place] * half_edge_count(space.halves, place)
+    neighbours = around.within[min(1, space.network.hops)]
+    clear(costs.always, costs.start[around.within[-1]])
+    clear(costs.if_linked, costs.start[neighbours])
 
 
 @inner
-def fill_costs(
-    model: EdgeNet,
-    centre: Centre,
-    freedom: Freedom,
-    boxes: Boxes,
-    label: int,
-    rival: int,
-    sound: bool,
-    costs: Costs,
-    work: Backward,
-) -> None:
-    net, zone = model.net, centre.zone
-    _lay_out(model, centre, freedom, costs, work)
-    work.sound[0] = sound
-    for side in (LOW, HIGH):
-        for row in range(zone.base[-1]):
-            clear(work.weight[side, row], len(centre.output))
-        work.weight[side, zone.base[-1] - 1, label], work.weight[side, zone.base[-1] - 1, rival] = 1.0, -1.0
+def fill_costs(space: EdgeSpace, rival: int) -> None:
+    """It needs the forward pass and the half-edges of the subproblem, and for sound coefficients its boxes."""
+    network, net, around = space.network, space.network.net, space.now.around
+    _clear_tables(space)
+    start_at_scores(space, rival)
     for layer in range(len(net.layers) - 1, -1, -1):
-        first, end = net.layers[layer].first_term, net.layers[layer].end_term
-        for source in range(zone.base[layer + 1] - zone.base[layer]):
-            set_slopes(net, layer, zone.base[layer] + source, centre, boxes, source, work)
-            if freedom.room[source, MOST] > 0:
-                for term in range(first, end):
-                    _describe_term(model, centre, freedom, boxes, term, source, costs, work)
-                _cost_row(model, centre, freedom, layer, source, costs, work)
-        for term in range(first, end):
-            before = net.terms[term].source
-            if before >= 0 or model.scales_senders[term]:
-                pass_term(model, centre, freedom, term, work)
-            if before >= 0:
-                weigh_senders(model, zone.base[before], term, sender_count(model, zone, term), work)
-            elif model.scales_senders[term]:
-                _cost_scales(model, centre, freedom, term, costs, work)
+        for place in range(row_count(around, layer)):
+            through_relu(space, layer, place)
+            if space.halves.most[place] > 0:
+                _cost_row(space, layer, place)
+        for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
+            if net.terms[term].source >= 0:
+                to_messages(space, term)
+                through_weight(space, term)
+            elif network.terms[term].scales_senders:
+                to_messages(space, term)
+                for place in range(sender_count(network, around, term)):
+                    _cost_sender_scale(space, term, place)

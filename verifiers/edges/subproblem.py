@@ -1,153 +1,174 @@
-"""A node of the search tree: the flips that are made, those that are barred, and what each node can still do."""
+"""A node of the search tree: some flips are fixed to 1, some are fixed to 0, and some nodes have a cap on their flips.
 
-from typing import NamedTuple
+The flips that are fixed to 1 are made in the graph, so every bound is taken around them. Each step is recorded on a
+trail, so that it can be taken back.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gcnbench.core.arrays import Array
-from gcnbench.jit.compiling import inlined, inner
+from gcnbench.jit.compiling import inlined, inner, kernel
 from gcnbench.jit.references import by_reference
-from gcnbench.threats.edges.forward import Centre
-from gcnbench.threats.edges.net import EdgeNet
-from gcnbench.threats.edges.wiring import Edges, Wiring, toggle
-from gcnbench.threats.flat_network import Capacity
+from gcnbench.threats.edges.arcs import Arcs, toggle
+from gcnbench.threats.flat_network import Records
 from gcnbench.threats.flips import ADD, DELETE
 
-MADE, BARRED, CAPPED = 1, 2, 3  # a flip's status is 0 or one of the first two; all three are steps on the trail
-DEPTH, MADE_COUNT = 0, 1
-MOST, DELETIONS, ADDITIONS, FIRST = range(4)
+if TYPE_CHECKING:
+    from gcnbench.verifiers.edges.space import EdgeSpace
 
-
-class Limits(NamedTuple):
-    total: int
-    local: int
-    mode: int
-    isolate: bool
+NOT_FIXED, FIXED_TO_ONE, FIXED_TO_ZERO = range(3)  # a flip's status. The last two are kinds of step,
+CAPPED = 3  # and this is the third
+_STEP = [("kind", np.int64), ("flip_or_node", np.int64), ("cap", np.int64), ("cap_before", np.int64)]
 
 
 @by_reference
-class Subproblem(NamedTuple):
+class EdgeSubproblem(NamedTuple):
     status: Array  # [flip]
-    cap: Array  # [node], the most flips of its own arcs, counting from the root
-    own: Array  # [node], how many of those are made
-    made: Array  # the flips
-    trail: Array  # [step, 3]: what it was, its flip or node, and the cap before it
-    counts: Array  # [DEPTH or MADE_COUNT]
+    ones: Array  # the flips that are fixed to 1
+    one_count: Array  # [1]
+    own_ones: Array  # [node], how many of those flip an arc that it receives,
+    cap: Array  # [node], and how many may
+    trail: Records
+    depth: Array  # [1], the number of steps on the trail
 
 
-@by_reference
-class Freedom(NamedTuple):
-    """What can still change. A *half* is a free flip, as one of the arcs that a node receives."""
-
-    free: Array  # [arc]
-    room: Array  # [source, MOST to FIRST]: how many of its halves can be flipped, of each kind too, and its first half
-    arc: Array  # [half]
-
-
-def new_subproblem(wiring: Wiring) -> Subproblem:
-    flips, nodes = len(wiring.change), len(wiring.clean_incident)
-    trail = np.empty((flips + len(wiring.sender) + nodes, 3), np.int64)
-    cap, own = np.diff(wiring.start), np.zeros(nodes, np.int64)
-    return Subproblem(np.zeros(flips, np.int8), cap, own, np.empty(flips, np.int64), trail, np.zeros(2, np.int64))
-
-
-def new_freedom(wiring: Wiring, capacity: Capacity) -> Freedom:
-    arcs = len(wiring.sender)
-    return Freedom(np.zeros(arcs, bool), np.zeros((capacity.sources + 1, 4), np.int64), np.empty(arcs, np.int64))
+def new_subproblem(arcs: Arcs) -> EdgeSubproblem:
+    flip_count = len(arcs.change)
+    most_steps = flip_count + len(arcs.sender)  # each new cap is lower than the last
+    return EdgeSubproblem(
+        status=np.zeros(flip_count, np.int8),
+        ones=np.empty(flip_count, np.int64),
+        one_count=np.zeros(1, np.int64),
+        own_ones=np.zeros(len(arcs.start) - 1, np.int64),
+        cap=np.diff(arcs.start),
+        trail=np.recarray(most_steps, _STEP),
+        depth=np.zeros(1, np.int64),
+    )
 
 
 @inner
-def _toggle(wiring: Wiring, edges: Edges, state: Subproblem, flip: int, making: int) -> None:
-    toggle(wiring, edges, flip, making)
-    state.counts[MADE_COUNT] += making
+def _toggle(space: EdgeSpace, flip: int, direction: int) -> None:
+    arcs = space.network.arcs
+    toggle(arcs, space.now.graph, flip, direction)
+    space.subproblem.one_count[0] += direction
     for side in range(2):
-        state.own[wiring.ends[flip, side]] += making * (wiring.arcs[flip, side] >= 0)
+        if arcs.received[flip, side] >= 0:
+            space.subproblem.own_ones[arcs.ends[flip, side]] += direction
 
 
 @inner
-def step(wiring: Wiring, edges: Edges, state: Subproblem, kind: int, item: int, most: int) -> None:
-    """Make or bar a flip, or allow a node at `most` more flips of its own arcs."""
-    record = state.trail[state.counts[DEPTH]]
-    record[0], record[1] = kind, item
-    state.counts[DEPTH] += 1
+def _take_step(space: EdgeSpace, kind: int, flip_or_node: int, cap: int) -> None:
+    subproblem = space.subproblem
+    step = subproblem.trail[subproblem.depth[0]]
+    subproblem.depth[0] += 1
+    step.kind = kind
+    step.flip_or_node = flip_or_node
+    step.cap = cap
     if kind == CAPPED:
-        record[2], state.cap[item] = state.cap[item], state.own[item] + most
+        step.cap_before = subproblem.cap[flip_or_node]
+        subproblem.cap[flip_or_node] = cap
         return
-    state.status[item] = kind
-    if kind == MADE:
-        state.made[state.counts[MADE_COUNT]] = item
-        _toggle(wiring, edges, state, item, 1)
-
-
-@inner
-def go_back(wiring: Wiring, edges: Edges, state: Subproblem, depth: int) -> None:
-    while state.counts[DEPTH] > depth:
-        state.counts[DEPTH] -= 1
-        kind, item, cap = state.trail[state.counts[DEPTH]]
-        if kind == CAPPED:
-            state.cap[item] = cap
-            continue
-        state.status[item] = 0
-        if kind == MADE:
-            _toggle(wiring, edges, state, item, -1)
+    subproblem.status[flip_or_node] = kind
+    if kind == FIXED_TO_ONE:
+        subproblem.ones[subproblem.one_count[0]] = flip_or_node
+        _toggle(space, flip_or_node, 1)
 
 
 @inlined
-def _fits(wiring: Wiring, edges: Edges, state: Subproblem, limits: Limits, flip: int) -> bool:
-    fits = state.status[flip] == 0 and limits.mode != (DELETE if wiring.change[flip] > 0 else ADD)
-    for side in range(2):
-        node = wiring.ends[flip, side]
-        fits = fits and edges.spent[node] < limits.local
-        fits = fits and (wiring.arcs[flip, side] < 0 or state.own[node] < state.cap[node])
-    return fits and state.counts[MADE_COUNT] < limits.total
+def fix_to_one(space: EdgeSpace, flip: int) -> None:
+    _take_step(space, FIXED_TO_ONE, flip, 0)
+
+
+@inlined
+def fix_to_zero(space: EdgeSpace, flip: int) -> None:
+    _take_step(space, FIXED_TO_ZERO, flip, 0)
+
+
+@inlined
+def cap_node(space: EdgeSpace, node: int, most: int) -> None:
+    """Allow at most so many further flips of the arcs that it receives."""
+    _take_step(space, CAPPED, node, space.subproblem.own_ones[node] + most)
 
 
 @inner
-def addition_at(wiring: Wiring, edges: Edges, state: Subproblem, limits: Limits, node: int) -> int:
-    """A flip that can still give the node an edge, or -1."""
-    for flip in wiring.touching[wiring.touch_start[node] : wiring.touch_start[node + 1]]:
-        if wiring.change[flip] > 0 and _fits(wiring, edges, state, limits, flip):
-            return flip
-    return -1
+def go_back(space: EdgeSpace, depth: int) -> None:
+    """Take back all but the first `depth` steps."""
+    subproblem = space.subproblem
+    while subproblem.depth[0] > depth:
+        subproblem.depth[0] -= 1
+        step = subproblem.trail[subproblem.depth[0]]
+        if step.kind == CAPPED:
+            subproblem.cap[step.flip_or_node] = step.cap_before
+            continue
+        subproblem.status[step.flip_or_node] = NOT_FIXED
+        if step.kind == FIXED_TO_ONE:
+            _toggle(space, step.flip_or_node, -1)
 
 
-@inner
-def is_free(wiring: Wiring, edges: Edges, state: Subproblem, limits: Limits, flip: int) -> bool:
-    """A node's last edge can go only if the node may be isolated, or can get another."""
-    if flip < 0 or not _fits(wiring, edges, state, limits, flip):
+@kernel
+def restore(space: EdgeSpace, trail: Records) -> None:
+    """Go to the subproblem of which this is a copy of the trail."""
+    go_back(space, 0)
+    for at in range(len(trail)):
+        _take_step(space, trail[at].kind, trail[at].flip_or_node, trail[at].cap)
+
+
+@inlined
+def budget_left(space: EdgeSpace) -> int:
+    return space.question.total - space.subproblem.one_count[0]
+
+
+@inlined
+def fits(space: EdgeSpace, flip: int) -> bool:
+    """Whether the flip is not fixed, and the budgets and the caps leave room for it."""
+    arcs, subproblem, question = space.network.arcs, space.subproblem, space.question
+    if subproblem.status[flip] != NOT_FIXED or budget_left(space) <= 0:
         return False
-    for node in wiring.ends[flip, : 2 * (wiring.change[flip] < 0 and not limits.isolate)]:
-        if edges.incident[node] == 1 and addition_at(wiring, edges, state, limits, node) < 0:
+    if question.direction == (DELETE if arcs.change[flip] > 0 else ADD):
+        return False
+    for side in range(2):
+        node = arcs.ends[flip, side]
+        if space.now.graph.spent[node] >= question.local:
+            return False
+        if arcs.received[flip, side] >= 0 and subproblem.own_ones[node] >= subproblem.cap[node]:
             return False
     return True
 
 
 @inner
-def stranded_node(wiring: Wiring, edges: Edges, state: Subproblem, limits: Limits) -> int:
-    """One that must get an edge before the flips that are made are an allowed set, or -1."""
-    for flip in state.made[: state.counts[MADE_COUNT] * (not limits.isolate)]:
-        for node in wiring.ends[flip]:
-            if edges.incident[node] == 0:
-                return node
+def addition_at(space: EdgeSpace, node: int) -> int:
+    """A flip that can still give the node an edge, or -1."""
+    arcs = space.network.arcs
+    for flip in arcs.flips_at[arcs.flips_start[node] : arcs.flips_start[node + 1]]:
+        if arcs.change[flip] > 0 and fits(space, flip):
+            return flip
     return -1
 
 
 @inner
-def survey(model: EdgeNet, centre: Centre, state: Subproblem, limits: Limits, out: Freedom) -> int:
-    """Returns the number of halves."""
-    wiring, edges, zone, halves = model.wiring, centre.edges, centre.zone, 0
-    for source in range(zone.within[-1]):
-        node, room, deletions = zone.nodes[source], out.room[source], 0
-        room[FIRST] = halves
-        for arc in range(wiring.start[node], wiring.start[node + 1] if source < zone.within[model.felt] else 0):
-            out.free[arc] = is_free(wiring, edges, state, limits, wiring.flip[arc])
-            if out.free[arc]:
-                out.arc[halves], halves, deletions = arc, halves + 1, deletions + edges.present[arc]
-        left = min(limits.total - state.counts[MADE_COUNT], limits.local - edges.spent[node])
-        left, additions = min(left, state.cap[node] - state.own[node]), halves - room[FIRST] - deletions
-        if 0 < deletions == edges.incident[node] and not limits.isolate:
-            deletions -= addition_at(wiring, edges, state, limits, node) < 0
-        room[MOST] = min(left, deletions + additions)
-        room[DELETIONS], room[ADDITIONS] = min(left, deletions), min(left, additions)
-    out.room[zone.within[-1], FIRST] = halves
-    return halves
+def is_free(space: EdgeSpace, flip: int) -> bool:
+    """Whether it fits, and takes no node's last edge for good where that is not allowed."""
+    if not fits(space, flip):
+        return False
+    if space.question.isolate or space.network.arcs.change[flip] > 0:
+        return True
+    for node in space.network.arcs.ends[flip]:
+        if space.now.graph.incident[node] == 1 and addition_at(space, node) < 0:
+            return False
+    return True
+
+
+@inner
+def isolated_node(space: EdgeSpace) -> int:
+    """A node that must get an edge before the flips that are fixed to 1 are an allowed set, or -1."""
+    if space.question.isolate:
+        return -1
+    for flip in space.subproblem.ones[: space.subproblem.one_count[0]]:
+        for node in space.network.arcs.ends[flip]:
+            if space.now.graph.incident[node] == 0:
+                return node
+    return -1

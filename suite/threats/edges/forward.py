@@ -1,4 +1,8 @@
-"""The forward pass for one target, on the graph as it stands."""
+"""The forward pass of the scaled network for one target, on the graph after some flips.
+
+`forward` computes every row of the target's neighbourhood. After further flips, `update` redoes only the rows that
+those reach. It computes each such row anew, so the two give the same values, and errors do not pile up.
+"""
 
 from typing import NamedTuple
 
@@ -10,110 +14,203 @@ from gcnbench.core.rounding import UNDERFLOW, UNIT_ROUNDOFF
 from gcnbench.jit.arithmetic import add_product, add_scaled, clear
 from gcnbench.jit.compiling import inlined, inner
 from gcnbench.jit.references import by_reference
-from gcnbench.threats.edges.net import RECEIVER, SENDER, EdgeNet, edge_net, scale_at
-from gcnbench.threats.edges.wiring import Edges, Zone, new_zone
+from gcnbench.threats.edges.arcs import FlippedGraph, forget_changes
+from gcnbench.threats.edges.neighbourhood import (
+    Neighbourhood,
+    arcs_read,
+    new_neighbourhood,
+    row_count,
+    scores_row,
+    sender_count,
+)
+from gcnbench.threats.edges.scaled_network import ScaledNet, new_clean_graph, scale_at, scaled_net
 from gcnbench.threats.flat_network import FORWARD, Capacity, bias_row
 
 
 @by_reference
-class Centre(NamedTuple):
-    """The graph after some flips, and the network's values on a target's zone."""
+class EdgePass(NamedTuple):
+    """A graph, a target's neighbourhood in it, and the network's values there."""
 
-    edges: Edges
-    zone: Zone
+    graph: FlippedGraph
+    around: Neighbourhood
     value: Array  # [row, neuron], before the ReLU
-    message: Array  # [term, source, neuron]
-    total: Array  # [term, source, neuron], the sum of the messages that it receives
-    gain: Array  # [row], by how much the aggregations below it can magnify
-    output: Array  # [neuron]
+    message: Array  # [term, place, neuron], what the place sends
+    total: Array  # [term, place, neuron], the sum of the messages that it receives
+    gain: Array  # [row], by how much the aggregations up to it can magnify a rounding error
+    # Work space:
+    output: Array  # [neuron], of one row after its ReLU
+    stale: Array  # the places of the rows that `update` redoes, layer by layer
+    stale_start: Array  # [layer]
+    is_stale: Array  # [place], in the layer in hand
 
 
-def zone_capacity(model: Model, nodes: Array) -> Capacity:
-    sizes = [
-        int(model.graph.most_nodes_within(depth)[nodes].max(initial=1)) for depth in edge_net(model)[0].depths.tolist()
-    ]
-    return Capacity(sizes[-1], sum(sizes[:-1]))
+def new_edge_pass(model: Model, capacity: Capacity) -> EdgePass:
+    network = scaled_net(model)
+    width = network.net.bias.shape[1]
+    by_term = len(network.terms), capacity.sources, width
+    return EdgePass(
+        graph=new_clean_graph(model),
+        around=new_neighbourhood(network),
+        value=np.empty((capacity.rows, width)),
+        message=np.empty(by_term),
+        total=np.empty(by_term),
+        gain=np.empty(capacity.rows),
+        output=np.empty(width),
+        stale=np.empty(capacity.rows, np.int64),
+        stale_start=np.zeros(len(network.net.layers) + 1, np.int64),
+        is_stale=np.zeros(capacity.sources, bool),
+    )
 
 
-def new_centre(model: Model, capacity: Capacity) -> Centre:
-    compiled, edges = edge_net(model)
-    width = compiled.net.bias.shape[1]
-    message, total = np.empty((2, len(compiled.mixes), capacity.sources, width))
-    zone, value = new_zone(compiled.wiring, compiled.depths), np.empty((capacity.rows, width))
-    return Centre(Edges(*map(np.copy, edges)), zone, value, message, total, np.empty(capacity.rows), np.empty(width))
+@inner
+def _compute_message(network: ScaledNet, now: EdgePass, term: int, place: int) -> None:
+    net = network.net
+    source = net.terms[term].source
+    width = net.layers[net.terms[term].layer].width
+    message = now.message[term, place]
+    clear(message, width)
+    if source < 0:
+        node = now.around.nodes[place]
+        scale = scale_at(network, network.terms[term].sender_scale, node, now.graph.degree[node])
+        add_scaled(scale, network.products[node, net.terms[term].column :], width, message)
+        return
+    value = now.value[now.around.first_row[source] + place]
+    floor = 0.0 if net.layers[source].relu else -np.inf
+    for h in range(net.layers[source].width):
+        now.output[h] = max(value[h], floor)
+    add_product(now.output, net.layers[source].width, net.weights[FORWARD, term], width, message)
 
 
 @inlined
-def sender_count(model: EdgeNet, zone: Zone, term: int) -> int:
-    return zone.within[model.depths[model.net.terms[term].layer] + model.mixes[term]]
+def _gain_of_message(now: EdgePass, source: int, place: int) -> float:
+    return now.gain[now.around.first_row[source] + place] if source >= 0 else 1.0
 
 
 @inner
-def _send(model: EdgeNet, centre: Centre, term: int, width: int) -> None:
-    net, zone, before = model.net, centre.zone, model.net.terms[term].source
-    for source in range(sender_count(model, zone, term)):
-        node, message = zone.nodes[source], centre.message[term, source]
-        clear(message, width)
-        if before < 0:
-            scale = scale_at(model, model.term_scales[term, SENDER], node, centre.edges.degree[node])
-            add_scaled(scale, model.products[node, net.terms[term].column :], width, message)
-            continue
-        value, floor = centre.value[zone.base[before] + source], 0.0 if net.layers[before].relu else -np.inf
-        for h in range(net.layers[before].width):
-            centre.output[h] = max(value[h], floor)
-        add_product(centre.output, net.layers[before].width, net.weights[FORWARD, term], width, message)
+def _compute_row(network: ScaledNet, now: EdgePass, layer: int, place: int) -> None:
+    """From the messages of its terms."""
+    net = network.net
+    node = now.around.nodes[place]
+    degree = now.graph.degree[node]
+    row = now.around.first_row[layer] + place
+    width = net.layers[layer].width
+    scale = scale_at(network, network.layer_scale[layer], node, degree)
+    clear(now.value[row], width)
+    add_scaled(scale, net.bias[bias_row(net, layer, node)], width, now.value[row])
+    now.gain[row] = scale
+    for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
+        source = net.terms[term].source
+        messages, total = now.message[term], now.total[term, place]
+        clear(total, width)
+        add_scaled(network.loops[term, node], messages[place], width, total)
+        gain = network.loops[term, node] * _gain_of_message(now, source, place)
+        first_arc, end_arc = arcs_read(network, term, node)
+        for arc in range(first_arc, end_arc):
+            if now.graph.present[arc]:
+                sender = now.around.place[network.arcs.sender[arc]]
+                add_scaled(1.0, messages[sender], width, total)
+                gain += _gain_of_message(now, source, sender)
+        scale = scale_at(network, network.terms[term].scale, node, degree)
+        add_scaled(scale, total, width, now.value[row])
+        now.gain[row] = max(now.gain[row], scale * gain)
 
 
 @inner
-def forward(model: EdgeNet, centre: Centre) -> None:
-    net, wiring, zone, edges = model.net, model.wiring, centre.zone, centre.edges
+def forward(network: ScaledNet, now: EdgePass) -> None:
+    layers = network.net.layers
+    for layer in range(len(layers)):
+        for term in range(layers[layer].first_term, layers[layer].end_term):
+            for place in range(sender_count(network, now.around, term)):
+                _compute_message(network, now, term, place)
+        for place in range(row_count(now.around, layer)):
+            _compute_row(network, now, layer, place)
+    forget_changes(now.graph)
+
+
+@inlined
+def _mark_stale(now: EdgePass, layer: int, place: int) -> None:
+    """If the layer has a row there."""
+    if 0 <= place < row_count(now.around, layer) and not now.is_stale[place]:
+        now.is_stale[place] = True
+        now.stale[now.stale_start[layer + 1]] = place
+        now.stale_start[layer + 1] += 1
+
+
+@inner
+def _update_message(network: ScaledNet, now: EdgePass, term: int, place: int) -> None:
+    """Redo it if the term has one from there, and mark the rows that read it."""
+    if not 0 <= place < sender_count(network, now.around, term):
+        return
+    arcs, layer = network.arcs, network.net.terms[term].layer
+    _compute_message(network, now, term, place)
+    _mark_stale(now, layer, place)
+    if network.terms[term].aggregates:
+        node = now.around.nodes[place]
+        for arc in arcs.sent[arcs.sent_start[node] : arcs.sent_start[node + 1]]:
+            if now.graph.present[arc]:
+                _mark_stale(now, layer, now.around.place[arcs.receiver[arc]])
+
+
+@inner
+def update(network: ScaledNet, now: EdgePass) -> None:
+    """A row is stale if its node has gained or lost an arc since the last pass, or if it reads a changed message."""
+    net = network.net
+    changed = now.graph.changed[: now.graph.changed_count[0]]
     for layer in range(len(net.layers)):
-        width, base = net.layers[layer].width, zone.base[layer]
-        for source in range(zone.base[layer + 1] - base):
-            node = zone.nodes[source]
-            clear(centre.value[base + source], width)
-            scale = centre.gain[base + source] = scale_at(model, model.layer_scales[layer], node, edges.degree[node])
-            add_scaled(scale, net.bias[bias_row(net, layer, node)], width, centre.value[base + source])
+        now.stale_start[layer + 1] = now.stale_start[layer]
+        for node in changed:
+            _mark_stale(now, layer, now.around.place[node])
         for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
-            _send(model, centre, term, width)
-            messages, before = centre.message[term], net.terms[term].source
-            gains = centre.gain[zone.base[max(before, 0)] :]
-            for source in range(zone.base[layer + 1] - base):
-                node, total = zone.nodes[source], centre.total[term, source]
-                clear(total, width)
-                add_scaled(model.loops[term, node], messages[source], width, total)
-                gain = model.loops[term, node] * (gains[source] if before >= 0 else 1.0)
-                for arc in range(wiring.start[node], wiring.start[node + 1] if model.mixes[term] else 0):
-                    if edges.present[arc]:
-                        sender = zone.number[wiring.sender[arc]] - 1
-                        add_scaled(1.0, messages[sender], width, total)
-                        gain += gains[sender] if before >= 0 else 1.0
-                scale = scale_at(model, model.term_scales[term, RECEIVER], node, edges.degree[node])
-                add_scaled(scale, total, width, centre.value[base + source])
-                centre.gain[base + source] = max(centre.gain[base + source], scale * gain)
+            source = net.terms[term].source
+            if source >= 0:
+                for place in now.stale[now.stale_start[source] : now.stale_start[source + 1]]:
+                    _update_message(network, now, term, place)
+            elif network.terms[term].scales_senders:
+                for node in changed:
+                    _update_message(network, now, term, now.around.place[node])
+        for place in now.stale[now.stale_start[layer] : now.stale_start[layer + 1]]:
+            _compute_row(network, now, layer, place)
+            now.is_stale[place] = False
+    forget_changes(now.graph)
 
 
 @inlined
-def target_scale(model: EdgeNet, centre: Centre, change: int) -> float:
+def target_scale(network: ScaledNet, now: EdgePass, change: int) -> float:
     """The factor on the scores, if the target's degree changes by so much."""
-    target = centre.zone.nodes[0]
-    return scale_at(model, model.layer_scales[-1], target, centre.edges.degree[target] + change)
+    target = now.around.nodes[0]
+    return scale_at(network, network.layer_scale[-1], target, now.graph.degree[target] + change)
+
+
+@inlined
+def margin_over(now: EdgePass, label: int, rival: int) -> float:
+    """Scaled, like every margin in the kernels."""
+    scores = now.value[scores_row(now.around)]
+    return scores[label] - scores[rival]
 
 
 @inner
-def least_margin(centre: Centre, label: int, rivals: Array) -> tuple[float, int]:
-    """Scaled, and the rival that sets it."""
-    scores, least, closest = centre.value[centre.zone.base[-1] - 1], np.inf, -1
+def least_margin(now: EdgePass, label: int, rivals: Array) -> tuple[float, int]:
+    """Over a mask of rivals, with the rival that sets it."""
+    least = np.inf
+    closest = -1
     for rival in range(len(rivals)):
-        if rivals[rival] and scores[label] - scores[rival] < least:
-            least, closest = scores[label] - scores[rival], rival
+        if rivals[rival] and margin_over(now, label, rival) < least:
+            least = margin_over(now, label, rival)
+            closest = rival
     return least, closest
 
 
 @inner
-def allowance(model: EdgeNet, zone: Zone, gain: float) -> float:
-    """A bound on the rounding error of a scaled margin whose terms have this gain: see `relative_allowance`."""
-    doublings, operations = 0, model.operations + len(model.mixes) * zone.within[-1]
-    for layer in range(len(model.net.layers)):
-        doublings += model.net.layers[layer].relu
-    return 16 * 2.0**doublings * UNIT_ROUNDOFF * operations * model.size * gain + UNDERFLOW
+def rounding_error_at(network: ScaledNet, around: Neighbourhood, gain: float) -> float:
+    """Of a scaled margin whose terms have this gain. The formula is that of `core/rounding.py`."""
+    relus = 0
+    for layer in range(len(network.net.layers)):
+        relus += network.net.layers[layer].relu
+    operations = network.operations + len(network.terms) * around.within[-1]
+    return 16 * 2.0**relus * UNIT_ROUNDOFF * operations * network.size * gain + UNDERFLOW
+
+
+@inlined
+def pass_rounding_error(network: ScaledNet, now: EdgePass) -> float:
+    """Of a margin of the last pass."""
+    return rounding_error_at(network, now.around, now.gain[scores_row(now.around)])

@@ -1,0 +1,55 @@
+"""Runs the network on every allowed set of flips of a subproblem, each time on the rows that have changed."""
+
+import numpy as np
+
+from gcnbench.core.arrays import Array
+from gcnbench.jit.compiling import kernel
+from gcnbench.threats.edges.forward import least_margin, pass_rounding_error, target_scale, update
+from gcnbench.verifiers.edges.effort import update_effort
+from gcnbench.verifiers.edges.flip_sets import next_set, start_sets
+from gcnbench.verifiers.edges.half_edges import find_half_edges
+from gcnbench.verifiers.edges.space import EdgeSpace, ones_as_codes
+from gcnbench.verifiers.edges.subproblem import isolated_node
+from gcnbench.verifiers.search.interface import Enumerator, Stop
+
+
+@kernel
+def _try_sets(space: EdgeSpace, rivals: Array, effort: float, is_first_call: bool) -> tuple[Stop, float]:
+    if is_first_call:
+        find_half_edges(space)
+        start_sets(space)
+    bound = np.inf
+    for _ in range(1 + int(effort / update_effort(space))):
+        if not next_set(space):
+            return Stop.FINISHED, bound
+        if isolated_node(space) >= 0:
+            continue
+        update(space.network, space.now)
+        margin = least_margin(space.now, space.question.label, rivals)[0]
+        error = pass_rounding_error(space.network, space.now)
+        if margin < -error:
+            return Stop.BROKEN, bound
+        if not margin > error:
+            return Stop.NEAR_TIE, bound
+        bound = min(bound, (margin - error) / target_scale(space.network, space.now, 0))
+    return Stop.PAUSED, bound
+
+
+class EdgeEnumerator(Enumerator):
+    """Of the subproblem that `space` has in hand. Nothing else may use the space until this has finished."""
+
+    def __init__(self, space: EdgeSpace, rivals: list[int], fragile: Array) -> None:
+        self._space = space
+        self._rivals = np.zeros(len(space.question.rivals), bool)
+        self._rivals[rivals] = True
+        self._fragile = fragile
+        self._has_started = False
+
+    def go_on(self, effort: float) -> tuple[Stop, float]:
+        result = _try_sets(self._space, self._rivals, float(effort), not self._has_started)
+        self._has_started = True
+        return result
+
+    @property
+    def codes(self) -> Array:
+        return ones_as_codes(self._space, self._fragile)

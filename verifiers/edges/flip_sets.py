@@ -1,0 +1,122 @@
+"""Lists every allowed set of flips of a subproblem, one after another, by fixing them to 1 and taking them back.
+
+Only the flips with a half-edge can change the margin. But a set of those may isolate a node, and be allowed only
+together with an addition far from the target. Such *repairs* come last, and a set gets one only while it needs it.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gcnbench.core.arrays import Array
+from gcnbench.jit.compiling import inlined, inner
+from gcnbench.jit.references import by_reference
+from gcnbench.threats.edges.arcs import Arcs
+from gcnbench.verifiers.edges.half_edges import all_half_edges
+from gcnbench.verifiers.edges.subproblem import budget_left, fits, fix_to_one, go_back
+from gcnbench.verifiers.search.enumeration import new_counts
+
+if TYPE_CHECKING:
+    from gcnbench.verifiers.edges.space import EdgeSpace
+
+_NOT_STARTED = -1
+
+
+@by_reference
+class EdgeFlipSets(NamedTuple):
+    listed: Array  # flips
+    listed_count: Array  # [1]
+    first_repair: Array  # [1], a position in `listed`
+    is_listed: Array  # [flip]; false between calls
+    chosen: Array  # the set in hand, as rising positions in `listed`
+    size: Array  # [1]
+    # Work space for counting the sets:
+    near_counts: Array  # [place]
+    counts_by_size: Array
+
+
+def new_flip_sets(arcs: Arcs, places: int) -> EdgeFlipSets:
+    flips = len(arcs.change)
+    return EdgeFlipSets(
+        listed=np.empty(flips, np.int64),
+        listed_count=np.zeros(1, np.int64),
+        first_repair=np.zeros(1, np.int64),
+        is_listed=np.zeros(flips, bool),
+        chosen=np.empty(flips, np.int64),
+        size=np.zeros(1, np.int64),
+        near_counts=np.empty(places, np.int64),
+        counts_by_size=new_counts(),
+    )
+
+
+@inlined
+def _list_once(sets: EdgeFlipSets, flip: int) -> None:
+    if not sets.is_listed[flip]:
+        sets.is_listed[flip] = True
+        sets.listed[sets.listed_count[0]] = flip
+        sets.listed_count[0] += 1
+
+
+@inner
+def _list_repairs(space: EdgeSpace) -> None:
+    """The additions at the ends of the listed deletions."""
+    arcs, sets = space.network.arcs, space.sets
+    for deletion in sets.listed[: sets.first_repair[0]]:
+        if arcs.change[deletion] > 0:
+            continue
+        for node in arcs.ends[deletion]:
+            if space.now.graph.incident[node] > budget_left(space):  # it keeps an edge anyway
+                continue
+            for flip in arcs.flips_at[arcs.flips_start[node] : arcs.flips_start[node + 1]]:
+                if arcs.change[flip] > 0 and fits(space, flip):
+                    _list_once(sets, flip)
+
+
+@inner
+def start_sets(space: EdgeSpace) -> None:
+    """It needs the subproblem's half-edges, and no node of the subproblem may be isolated yet."""
+    sets = space.sets
+    sets.size[0] = _NOT_STARTED
+    sets.listed_count[0] = 0
+    for arc in space.halves.arc[: all_half_edges(space)]:
+        _list_once(sets, space.network.arcs.flip[arc])
+    sets.first_repair[0] = sets.listed_count[0]
+    if not space.question.isolate:
+        _list_repairs(space)
+    for flip in sets.listed[: sets.listed_count[0]]:
+        sets.is_listed[flip] = False
+
+
+@inlined
+def _can_join(space: EdgeSpace, position: int) -> bool:
+    flip = space.sets.listed[position]
+    if position >= space.sets.first_repair[0]:
+        ends, incident = space.network.arcs.ends[flip], space.now.graph.incident
+        if incident[ends[0]] > 0 and incident[ends[1]] > 0:
+            return False
+    return fits(space, flip)
+
+
+@inner
+def next_set(space: EdgeSpace) -> bool:
+    """Go to the next set within the budgets, in lexicographic order. It may isolate a node. False if there is none."""
+    sets = space.sets
+    if sets.size[0] == _NOT_STARTED:
+        sets.size[0] = 0
+        return True
+    first = sets.chosen[sets.size[0] - 1] + 1 if sets.size[0] else 0
+    while True:
+        if budget_left(space) > 0:
+            for position in range(first, sets.listed_count[0]):
+                if _can_join(space, position):
+                    fix_to_one(space, sets.listed[position])
+                    sets.chosen[sets.size[0]] = position
+                    sets.size[0] += 1
+                    return True
+        if sets.size[0] == 0:
+            return False
+        sets.size[0] -= 1  # take the last flip back, and go on after it
+        go_back(space, space.subproblem.depth[0] - 1)
+        first = sets.chosen[sets.size[0]] + 1

@@ -1,0 +1,110 @@
+"""What each node of a subproblem can still do.
+
+A *half-edge* of a node is a free flip of an arc that the node receives. A flip of an undirected edge has a half-edge at
+each end, and one of a directed edge has only one. Nodes that are too far from the target to matter have none.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gcnbench.core.arrays import Array
+from gcnbench.jit.compiling import inlined, inner
+from gcnbench.jit.references import by_reference
+from gcnbench.threats.edges.arcs import Arcs
+from gcnbench.threats.edges.scaled_network import scale_at
+from gcnbench.verifiers.edges.subproblem import addition_at, budget_left, is_free
+
+if TYPE_CHECKING:
+    from gcnbench.verifiers.edges.space import EdgeSpace
+
+
+@by_reference
+class HalfEdges(NamedTuple):
+    """Place p has those from `start[p]` to `start[p + 1]`, in the order of its arcs."""
+
+    start: Array  # [place]
+    arc: Array  # [half-edge]
+    is_free: Array  # [arc], whether it is one
+    most: Array  # [place], how many of its half-edges can be flipped together,
+    deletions: Array  # how many of those that delete,
+    additions: Array  # and how many of those that add
+
+
+def new_half_edges(arcs: Arcs, places: int) -> HalfEdges:
+    return HalfEdges(
+        start=np.zeros(places + 1, np.int64),
+        arc=np.empty(len(arcs.sender), np.int64),
+        is_free=np.zeros(len(arcs.sender), bool),
+        most=np.zeros(places, np.int64),
+        deletions=np.zeros(places, np.int64),
+        additions=np.zeros(places, np.int64),
+    )
+
+
+@inner
+def find_half_edges(space: EdgeSpace) -> int:
+    """Returns how many there are."""
+    arcs, graph, around, halves = space.network.arcs, space.now.graph, space.now.around, space.halves
+    count = 0
+    for place in range(around.within[-1]):
+        node = around.nodes[place]
+        halves.start[place] = count
+        deletions = 0
+        if place < around.within[space.network.flip_hops]:
+            for arc in range(arcs.start[node], arcs.start[node + 1]):
+                halves.is_free[arc] = arcs.flip[arc] >= 0 and is_free(space, arcs.flip[arc])
+                if halves.is_free[arc]:
+                    halves.arc[count] = arc
+                    count += 1
+                    deletions += graph.present[arc]
+        additions = count - halves.start[place] - deletions
+        if 0 < deletions == graph.incident[node] and not space.question.isolate and addition_at(space, node) < 0:
+            deletions -= 1  # it has to keep one
+        room = min(budget_left(space), space.question.local - graph.spent[node])
+        room = min(room, space.subproblem.cap[node] - space.subproblem.own_ones[node])
+        halves.most[place] = min(room, deletions + additions)
+        halves.deletions[place] = min(room, deletions)
+        halves.additions[place] = min(room, additions)
+    halves.start[around.within[-1]] = count
+    return count
+
+
+@inlined
+def half_edge_count(halves: HalfEdges, place: int) -> int:
+    return halves.start[place + 1] - halves.start[place]
+
+
+@inlined
+def all_half_edges(space: EdgeSpace) -> int:
+    return space.halves.start[space.now.around.within[-1]]
+
+
+@inlined
+def addition_counts(halves: HalfEdges, place: int, flips: int) -> tuple[int, int]:
+    """The range of the number of additions among so many flips at a place."""
+    return max(0, flips - halves.deletions[place]), min(flips, halves.additions[place]) + 1
+
+
+@inlined
+def is_near_end(space: EdgeSpace, place: int, arc: int) -> bool:
+    """Of a flip's half-edges, one is its *near* end: that at the lower place, or its only one."""
+    arcs = space.network.arcs
+    is_directed = arcs.received[arcs.flip[arc], 0] < 0
+    return is_directed or not 0 <= space.now.around.place[arcs.sender[arc]] < place
+
+
+@inner
+def scale_range(space: EdgeSpace, scale: int, place: int) -> tuple[float, float]:
+    """The least and the greatest value of one of the network's scales, over the degrees that a node can reach."""
+    node = space.now.around.nodes[place]
+    degree = space.now.graph.degree[node]
+    least = np.inf
+    most = 0.0
+    for after in range(degree - space.halves.deletions[place], degree + space.halves.additions[place] + 1):
+        value = scale_at(space.network, scale, node, after)
+        least = min(least, value)
+        most = max(most, value)
+    return least, most
