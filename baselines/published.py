@@ -27,22 +27,30 @@ _LOWER = {
     },
 }
 
-# Percent of nodes certified, by (graph, verifier, global budget).
-LOWER_BOUNDS = {
-    (graph, verifier, budget): value
-    for graph, rows in _LOWER.items()
-    for method, values in rows.items()
-    for verifier in (("dual-o", "dual-f") if method == "dual" else (method,))
-    for budget, value in zip(_LOWER_BUDGETS, values, strict=True)
-}
 
+def _lower_bounds() -> dict[tuple[str, str, int], float]:
+    bounds = {}
+    for graph, rows in _LOWER.items():
+        for method, percentages in rows.items():
+            # The paper has one row for both forms of Dual.
+            verifiers = ("dual-o", "dual-f") if method == "dual" else (method,)
+            for verifier in verifiers:
+                for budget, percentage in zip(_LOWER_BUDGETS, percentages, strict=True):
+                    bounds[graph, verifier, budget] = percentage
+    return bounds
+
+
+# Percent of nodes certified, by (graph, verifier, global budget).
+LOWER_BOUNDS = _lower_bounds()
+
+# The area of the uncertainty region over BUDGETS, by graph and verifier.
 REGIONS = {
     "citeseer": {"dual-o": 3.32, "dual-f": 1.81, "poly-topk": 1.79, "poly-max": 2.24},
     "cora_ml": {"dual-o": 6.24, "dual-f": 4.51, "poly-topk": 4.42, "poly-max": 6.50},
     "pubmed": {"dual-o": 9.60, "dual-f": 5.81, "poly-topk": 5.93, "poly-max": 6.65},
 }
 
-# Share certified collectively by Poly-TopK under deletions: the data behind the paper's figure.
+# Share certified collectively by Poly-TopK under deletions, by graph and budget: the data behind the paper's figure.
 COLLECTIVE_DELETIONS = {
     "citeseer": {20: 0.9746, 100: 0.9173, 500: 0.7539, 1000: 0.6395},
     "cora_ml": {20: 0.8928, 100: 0.6497, 500: 0.3883, 1000: 0.2661},

@@ -1,10 +1,11 @@
 """A greedy attack in torch: make the flips that the gradient rates as most harmful, a few at a time."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 
-from gcnbench import Instance, Outcome, Verdict, Verifier, to_torch
+from gcnbench import Budget, Instance, Outcome, Verdict, Verifier, to_torch
 
 
 @dataclass
@@ -20,12 +21,13 @@ class GradientAttack(Verifier):
 
     def verify(self, instance: Instance) -> Outcome:
         part = instance.cut()  # only the nodes that matter, with ours as node 0
-        asked, budget = part.property, part.property.budget
+        asked = part.property
+        budget = asked.budget
         if not asked.rivals:
             return Outcome(Verdict.UNSAT)
         network = to_torch(part.model).to(self.device)
         clean = torch.tensor(part.model.graph.features.toarray(), dtype=torch.float32, device=self.device)
-        change = (1 - clean) * (budget.flips != "delete") - clean * (budget.flips != "add")  # of each allowed flip
+        change = allowed_changes(clean, budget)
         flipped = torch.zeros_like(clean)
         for step in range(self.steps + 1):
             features = (clean + change * flipped).requires_grad_()
@@ -33,13 +35,31 @@ class GradientAttack(Verifier):
             margin = scores[asked.label] - scores[list(asked.rivals)].max()
             if margin < -1e-4:  # clear of float32's rounding, since the harness replays it exactly
                 return Outcome(Verdict.SAT, witness=part.restore(flipped.nonzero().tolist()))
-            harm = -torch.autograd.grad(margin, features)[0] * change * (1 - flipped)
-            spent = int(flipped.sum())
-            for _ in range(min(budget.total, -(-budget.total * (step + 1) // self.steps)) - spent):
-                if budget.local is not None:
-                    harm[flipped.sum(dim=1) >= budget.local] = 0
-                best = divmod(int(harm.argmax()), harm.shape[1])
-                if harm[best] <= 0:
-                    break
-                flipped[best], harm[best] = 1, 0
+            (gradient,) = torch.autograd.grad(margin, features)
+            harm = -gradient * change * (1 - flipped)
+            # The budget is spread evenly over the steps.
+            due = min(budget.total, math.ceil(budget.total * (step + 1) / self.steps))
+            flip_most_harmful(flipped, harm, due - int(flipped.sum()), budget.local)
         return Outcome(Verdict.UNKNOWN)
+
+
+def allowed_changes(clean: torch.Tensor, budget: Budget) -> torch.Tensor:
+    """What flipping each feature adds to it: 1, -1, or 0 where the budget forbids that direction."""
+    change = torch.zeros_like(clean)
+    if budget.flips != "delete":
+        change += 1 - clean
+    if budget.flips != "add":
+        change -= clean
+    return change
+
+
+def flip_most_harmful(flipped: torch.Tensor, harm: torch.Tensor, count: int, local: int | None) -> None:
+    """Set up to `count` more entries of `flipped`, within the local budget."""
+    for _ in range(count):
+        if local is not None:
+            harm[flipped.sum(dim=1) >= local] = 0
+        node, feature = divmod(int(harm.argmax()), harm.shape[1])
+        if harm[node, feature] <= 0:
+            break
+        flipped[node, feature] = 1
+        harm[node, feature] = 0

@@ -35,16 +35,24 @@ def from_arrays(
     Directed edges, edge weights and non-binary features are refused unless their option says what to do.
     With `row_normalised`, or features that show it, the network reads them divided by their number.
     """
-    kinds = [True] * len(weights) if convolve is None else convolve
-    if not len(weights) == len(biases) == len(kinds):
-        raise InputError(f"got {len(weights)} weights, {len(biases)} biases and {len(kinds)} layer kinds")
+    if convolve is None:
+        convolve = [True] * len(weights)
+    if not len(weights) == len(biases) == len(convolve):
+        raise InputError(f"got {len(weights)} weights, {len(biases)} biases and {len(convolve)} layer kinds")
     try:
         edges = sp.coo_array(plain_array(adjacency))
     except (TypeError, ValueError) as error:
         raise InputError(f"the adjacency is not a matrix of numbers ({error})") from None
-    choices = Choices(direction, edge_weights, duplicates, self_loops, binarise_above)
+    choices = Choices(
+        direction=direction,
+        edge_weights=edge_weights,
+        duplicates=duplicates,
+        self_loops=self_loops,
+        binarise_above=binarise_above,
+    )
     dataset = prepare(edges.T, features, choices, required=("direction", "edge_weights", "binarise_above"))
     for note in dataset.notes:
         logging.getLogger("gcnbench").warning(note)
-    blocks = as_blocks(make_layers(list(zip(weights, biases, kinds, strict=True))))
-    return present(dataset.model_of(Network(blocks, row_normalised=row_normalised or dataset.came_normalised)))
+    blocks = as_blocks(make_layers(list(zip(weights, biases, convolve, strict=True))))
+    network = Network(blocks, row_normalised=row_normalised or dataset.came_normalised)
+    return present(dataset.model_of(network))

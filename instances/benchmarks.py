@@ -50,6 +50,7 @@ class Selection:
         return {tier.lower() for tier in self.tiers or ()}
 
     def under_threat(self, model: Model, names: Sequence[str] | None) -> Model:
+        """The model under the chosen threat, with any fragile pairs. `names` are the ids in the user's files."""
         model = model.under(self.perturb or model.graph.perturb)
         return with_listed_pairs(model, self.fragile, names) if self.fragile else model
 
@@ -59,8 +60,9 @@ class Selection:
         chosen = []
         if self.nodes is not None:
             checked_nodes(count, (span[-1] for span in self.nodes))  # before a huge range is spelled out
-            chosen.append(checked_nodes(count, chain(*self.nodes)))
-            _say_which_ids(chosen[0], names)
+            positions = checked_nodes(count, chain(*self.nodes))
+            _say_which_ids(positions, names)
+            chosen.append(positions)
         if self.node_ids is not None:
             chosen.append(positions_of([("--node-ids", name) for name in self.node_ids], node_ids(names, count)))
         if self.nodes_file is not None:
@@ -69,22 +71,25 @@ class Selection:
 
 
 def _say_which_ids(positions: Array, names: Sequence[str] | None) -> None:
+    """Warn a user who may have taken positions for ids."""
     if names and any(names[position] != str(position) for position in positions):
         ids = one_line(", ".join(names[position] for position in positions[:20]), 80)
         say(f"--nodes counts positions from 0, and so chooses the ids {ids}. --node-ids and --nodes-file take ids.")
 
 
-def asking(
-    name: str, model: Model, dataset: Dataset, properties: Properties, timeout: float, **about: Any
+def benchmark_of(
+    name: str, model: Model, dataset: Dataset, properties: Properties, timeout: float, **facts: Any
 ) -> Benchmark:
-    """The benchmark of just these properties."""
-    if dataset.labels is not None and (known := dataset.labels >= 0).any():
-        about["accuracy"] = accuracy(model, dataset.labels, known)
+    """The benchmark of just these properties. `facts` are recorded with its network."""
+    if dataset.labels is not None:
+        labelled = dataset.labels >= 0
+        if labelled.any():
+            facts["accuracy"] = accuracy(model, dataset.labels, labelled)
     name += model.threat.network_suffix
-    return Benchmark.in_memory(name, model, properties, timeout, preparation=dataset.notes, **about)
+    return Benchmark.in_memory(name, model, properties, timeout, preparation=dataset.notes, **facts)
 
 
-def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selection, **about: Any) -> Benchmark:
+def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selection, **facts: Any) -> Benchmark:
     with located(name):
         if selection.tiers:
             raise InputError(
@@ -94,12 +99,13 @@ def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selecti
         threat = model.threat
         local = threat.default_local if selection.local is None else selection.local
         budgets = [
-            Budget(total, local, selection.flips or "both", threat.name, selection.isolate)
+            Budget(total, local, flips=selection.flips or "both", perturb=threat.name, isolate=selection.isolate)
             for total in selection.budgets or threat.default_totals
         ]
         properties = Properties.sweep(model, budgets, selection.chosen_nodes(model, dataset.node_names))
-        return asking(name, model, dataset, properties, selection.timeout or DEFAULT_TIMEOUT, **about)
+        return benchmark_of(name, model, dataset, properties, selection.timeout or DEFAULT_TIMEOUT, **facts)
 
 
 def builtin_benchmark(name: str, data: Path | None, selection: Selection) -> Benchmark:
-    return make_benchmark(name, *load_builtin(name, data), selection, builtin=name, synthetic=name == "demo")
+    model, dataset = load_builtin(name, data)
+    return make_benchmark(name, model, dataset, selection, builtin=name, synthetic=name == "demo")

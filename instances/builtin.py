@@ -17,7 +17,7 @@ from gcnbench.instances.prepare import Choices, Dataset
 from gcnbench.instances.synthetic import synthetic_graph
 from gcnbench.instances.weight_files import read_weights
 
-# Nodes, undirected edges, features and ones. They check a copy that is not upstream's, byte for byte.
+# Nodes, undirected edges, features and ones, to check a file that is not upstream's byte for byte.
 _COUNTS = {
     "citeseer": (3312, 4536, 3703, 105165),
     "cora_ml": (2995, 8158, 2879, 151171),
@@ -41,31 +41,58 @@ def _locate(name: str, data: Path | None) -> Path:
 
 
 def models_in(suites: Iterable[str]) -> list[str]:
-    return [name for suite in suites for name in (SHIPPED if suite == CHALLENGE else [suite])]
+    """The names, with the challenge replaced by its models."""
+    names: list[str] = []
+    for suite in suites:
+        if suite == CHALLENGE:
+            names.extend(SHIPPED)
+        else:
+            names.append(suite)
+    return names
 
 
 def graph_of(name: str) -> str:
     return name.partition("-")[0]
 
 
-def files_of(name: str) -> list[str]:
-    """What a built-in model needs of upstream's files: its graph, and then any weights."""
+def _check_name(name: str) -> None:
     if name not in NAMES:
         raise InputError(f"{name!r} is not a built-in model ({', '.join(NAMES)})")
-    files = [f"datasets/{graph_of(name)}.npz", f"pretrained_weights/{name.replace('-', '_')}_gcn.pkl"]
-    return files if name in PRETRAINED else files[:1] if name in SHIPPED else []
+
+
+def graph_file(name: str) -> str:
+    return f"datasets/{graph_of(name)}.npz"
+
+
+def _weights_file(name: str) -> str:
+    return f"pretrained_weights/{name.replace('-', '_')}_gcn.pkl"
+
+
+def files_of(name: str) -> list[str]:
+    """What a built-in model needs of upstream's files."""
+    _check_name(name)
+    if name in PRETRAINED:
+        return [graph_file(name), _weights_file(name)]
+    if name in SHIPPED:
+        return [graph_file(name)]
+    return []
 
 
 def load_dataset(name: str, data: Path | None) -> Dataset:
+    """The graph of a built-in model, from the folder `data` or else from the cache of downloads."""
     if name == "demo":
         return synthetic_graph(nodes=300, features=300, classes=4, degree=4, words=20, seed=0)
-    file, name = files_of(name)[0], graph_of(name)
+    _check_name(name)
+    file = graph_file(name)
     path = _locate(file, data)
     dataset = read_graph(path, None, Choices())
     graph = dataset.graph
     counts = graph.node_count, sp.triu(graph.adjacency, 1).nnz, graph.feature_count, graph.features.nnz
-    if counts != _COUNTS[name] and not is_upstream(path.parents[1], file):
-        raise InputError(f"{path}: its nodes, edges, features and ones are {counts}, but {name} has {_COUNTS[name]}")
+    expected = _COUNTS[graph_of(name)]
+    if counts != expected and not is_upstream(path.parents[1], file):
+        raise InputError(
+            f"{path}: its nodes, edges, features and ones are {counts}, but {graph_of(name)} has {expected}"
+        )
     return dataset
 
 
@@ -76,14 +103,20 @@ def load_builtin(name: str, data: Path | None, dataset: Dataset | None = None) -
     if data is None and dataset is None:  # together, so that an error names every file that is missing
         fetch(files_of(name))
     dataset = dataset or load_dataset(name, data)
-    path = _SHIPPED_FOLDER / f"{name}.npz" if name in SHIPPED else _locate(files_of(name)[1], data)
-    network = read_weights(path)[0] if name in SHIPPED else read_state_dict(path)
+    if name in SHIPPED:
+        path = _SHIPPED_FOLDER / f"{name}.npz"
+        network, _ = read_weights(path)
+    else:
+        _check_name(name)
+        path = _locate(_weights_file(name), data)
+        network = read_state_dict(path)
     with located(path):
         return dataset.model_of(network), dataset
 
 
 @cache
 def _demo() -> tuple[Model, Dataset]:
+    # Imported here, since no other built-in model needs torch.
     from gcnbench.instances.training.loop import train
     from gcnbench.instances.training.settings import Settings
 

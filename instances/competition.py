@@ -4,12 +4,13 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import islice, product
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.budget import Budget
 from gcnbench.core.errors import InputError
 from gcnbench.core.model import Model
@@ -20,46 +21,54 @@ from gcnbench.formats.folder import MANIFEST, Benchmark, remove_written, write_f
 from gcnbench.formats.known_answers import ANSWERS, EASY, HARD, HeldAnswers, Known
 from gcnbench.instances.builtin import PAPER_BUDGETS, SHIPPED
 
-TIME_LIMIT = 6 * 3600
+TIME_LIMIT = 6 * 3600  # seconds, for all instances together
+_LONGEST_TIMEOUT = 100
 
 
 class _Draw(NamedTuple):
     nodes: int  # the candidates are so many nodes at each budget
     budgets: tuple[int, ...]
-    per_kind: int
+    per_kind: int  # instances for each verdict and tier
 
 
-_PAPERS = _Draw(1000, PAPER_BUDGETS, 15)
-_CHALLENGES = _Draw(40, (1, 5, 10), 2)  # there are many of these models, and the deep ones take far longer
+_PAPERS = _Draw(nodes=1000, budgets=PAPER_BUDGETS, per_kind=15)
+# There are many of these models, and the deep ones take far longer.
+_CHALLENGES = _Draw(nodes=40, budgets=(1, 5, 10), per_kind=2)
 
 # The checked outcomes of a verifier, by its name.
 Decide = Callable[[str, Model, Properties], list[Outcome]]
 
 
 def _pick(model: Model, draw: _Draw, random: np.random.Generator, decide: Decide) -> dict[Property, Known]:
-    """Some instances of each kind."""
+    """Some easy and some hard instances of each verdict, with Poly-Jensen's answers."""
     nodes = np.sort(random.permutation(model.graph.node_count)[: draw.nodes])
     local = model.threat.default_local
     candidates = Properties.sweep(model, [Budget(total, local) for total in draw.budgets], nodes)
-    found, *cheap = (decide(name, model, candidates) for name in ("poly-jensen", "poly-topk", "dual-f"))
-    hard = np.array([a.verdict is b.verdict is Verdict.UNKNOWN for a, b in zip(*cheap, strict=True)])
-    answer, picked = np.array([outcome.verdict for outcome in found]), {}
-    for verdict, kind in product((Verdict.SAT, Verdict.UNSAT), (False, True)):
-        pool = random.permutation(np.flatnonzero((answer == verdict) & (hard == kind))).tolist()
-        # The competition replays witnesses in float32, where a near-tie may have none.
-        fair = (
-            row
-            for row in pool
-            if (flips := found[row].witness) is None or holds_in_float32(model, candidates[row], flips)
-        )
-        for row in islice(fair, draw.per_kind):
-            picked[row] = Known(verdict, witness=found[row].witness, tier=HARD if kind else EASY)
+    answers = decide("poly-jensen", model, candidates)
+    verdicts = np.array([answer.verdict for answer in answers])
+    hard = _undecided(decide("poly-topk", model, candidates)) & _undecided(decide("dual-f", model, candidates))
+
+    def survives_float32(row: int) -> bool:
+        """The competition replays witnesses in float32, where a near-tie may have none."""
+        witness = answers[row].witness
+        return witness is None or holds_in_float32(model, candidates[row], witness)
+
+    picked = {}
+    for verdict in (Verdict.SAT, Verdict.UNSAT):
+        for tier, in_tier in ((EASY, ~hard), (HARD, hard)):
+            pool = random.permutation(np.flatnonzero((verdicts == verdict) & in_tier)).tolist()
+            for row in islice(filter(survives_float32, pool), draw.per_kind):
+                picked[row] = Known(verdict, witness=answers[row].witness, tier=tier)
     return {candidates[row]: picked[row] for row in sorted(picked)}
+
+
+def _undecided(outcomes: list[Outcome]) -> Array:
+    return np.array([outcome.verdict is Verdict.UNKNOWN for outcome in outcomes], bool)
 
 
 def write_competition(folder: Path, suites: dict[str, Model], seed: int, decide: Decide) -> int:
     """Hard instances are those that Poly-TopK and Dual leave open. No clock affects the choice. Returns the count."""
-    random = np.random.default_rng(seed if seed >= 0 else [0, -seed, 1])
+    random = np.random.default_rng(seed if seed >= 0 else [0, -seed, 1])  # NumPy takes no negative seed
     picked = {
         name: _pick(model, _CHALLENGES if name in SHIPPED else _PAPERS, random, decide)
         for name, model in suites.items()
@@ -70,10 +79,12 @@ def write_competition(folder: Path, suites: dict[str, Model], seed: int, decide:
     if all((folder / name).exists() for name in (ANSWERS, MANIFEST, "instances.csv")):
         logging.getLogger("gcnbench").warning("Replacing the competition benchmark in %s", folder)
         remove_written(folder)
-    timeout = min(100, math.floor(TIME_LIMIT / count))
+    timeout = min(_LONGEST_TIMEOUT, math.floor(TIME_LIMIT / count))
     benchmarks = []
     for name, known in picked.items():
-        benchmark = Benchmark.in_memory(name, suites[name], Properties.of(suites[name], list(known)), timeout)
-        benchmarks += [replace(benchmark, answers=HeldAnswers(folder / ANSWERS, known))] * bool(known)
+        model = suites[name]
+        benchmark = Benchmark.in_memory(name, model, Properties.of(model, list(known)), timeout)
+        if known:
+            benchmarks.append(replace(benchmark, answers=HeldAnswers(folder / ANSWERS, known)))
     write_folder(folder, benchmarks)
     return count

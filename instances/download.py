@@ -26,6 +26,7 @@ _MAX_BYTES = 256 * 2**20
 
 
 def blob_id(path: Path) -> str:
+    """The hash that git gives the file, which upstream's tree lists."""
     content = path.read_bytes()
     return hashlib.sha1(b"blob %d\0" % len(content) + content).hexdigest()
 
@@ -34,16 +35,24 @@ def is_upstream(folder: Path, name: str) -> bool:
     return os.path.isfile(folder / name) and blob_id(folder / name) == BLOB_IDS[name]
 
 
+def _cache_for(names: list[str]) -> Path:
+    """A cache that has the files already need not be writable."""
+    usual = usual_folder("data")
+    if all(is_upstream(usual, name) for name in names):
+        return usual
+    return cache_folder("data")
+
+
 def fetch(names: Iterable[str], folder: Path | None = None) -> Path:
     """Make sure that `folder`, or the cache, holds these upstream files. Returns the folder."""
-    names, cached = list(names), folder is None
-    if folder is None:  # a cache that has the files need not be writable
-        folder = usual_folder("data")
-        folder = folder if all(is_upstream(folder, name) for name in names) else cache_folder("data")
+    names = list(names)
+    may_overwrite = folder is None  # the cache is ours, but a named folder is the user's
+    if folder is None:
+        folder = _cache_for(names)
     source = os.environ.get("GCNBENCH_MIRROR", UPSTREAM).rstrip("/")
     wanted = [name for name in names if not is_upstream(folder, name)]
     for name in wanted:
-        if not cached and (folder / name).exists():
+        if not may_overwrite and (folder / name).exists():
             raise InputError(f"{folder / name} differs from the upstream file; move it away to fetch that one")
     for position, name in enumerate(wanted):
         import requests

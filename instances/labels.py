@@ -17,4 +17,5 @@ def fitted(labels: Array, classes: int) -> tuple[Array, list[str]]:
 
 
 def accuracy(model: Model, labels: Array, nodes: Array) -> float:
-    return float(np.mean(model.predictions[nodes] == fitted(labels, model.class_count)[0][nodes]))
+    classes, _ = fitted(labels, model.class_count)
+    return float(np.mean(model.predictions[nodes] == classes[nodes]))

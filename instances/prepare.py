@@ -26,6 +26,7 @@ CHOICES = {
     "dangling": ("drop",),
     "first_row": ("heading", "edge"),
 }
+_DEFAULT_THRESHOLD = 0.0  # for binarising
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ def node_ids(names: Sequence[str] | None, count: int) -> list[str]:
 
 @dataclass(frozen=True)
 class Dataset:
+    """A prepared graph, with what it takes to put any network on it."""
+
     graph: Graph  # with a GCN's adjacency
     edges: sp.csr_array  # [u, k] is an edge from k to u
     loops: Array  # what an aggregation with self-loops adds to them
@@ -84,6 +87,7 @@ class Dataset:
         return AGGREGATIONS[aggregation].apply(self.edges, self.loops)
 
     def graph_for(self, aggregations: Sequence[str], row_normalised: bool) -> Graph:
+        """With an operator for each of the aggregations."""
         if tuple(aggregations) == ("symmetric",) and not row_normalised:
             return self.graph
         first, *others = (self.operator(name) for name in aggregations)
@@ -106,40 +110,61 @@ class Dataset:
 
 
 class _Decider:
+    """Settles each choice, and notes those that made a difference."""
+
     def __init__(self, choices: Choices, required: Collection[str]) -> None:
-        self.choices, self.required = choices, required
+        self.choices = choices
+        self.required = required
         self.notes: list[str] = []
 
     def decide(self, name: str, count: int | np.integer, finding: str) -> Any:
-        chosen, option = getattr(self.choices, name), "--" + name.replace("_", "-")
-        allowed: tuple[Any, ...] = CHOICES.get(name, (0.0,))
-        if count and chosen is None and name in self.required:
-            values = "|".join(allowed) if name in CHOICES else "THRESHOLD"
+        """The user's choice, or else the default. It affects `count` things, which `finding` describes."""
+        chosen = getattr(self.choices, name)
+        default = CHOICES[name][0] if name in CHOICES else _DEFAULT_THRESHOLD
+        if not count:
+            return default if chosen is None else chosen
+        option = "--" + name.replace("_", "-")
+        if chosen is not None:
+            self.notes.append(f"{count:,} {finding}: {option} {chosen}")
+            return chosen
+        if name in self.required:
+            values = "|".join(CHOICES[name]) if name in CHOICES else "THRESHOLD"
             raise InputError(f"{count:,} {finding}; choose {option} {values} (in Python: {name}=)")
-        decision = allowed[0] if chosen is None else chosen
-        if count:
-            self.notes.append(f"{count:,} {finding}: {option} {decision}{' (the default)' * (chosen is None)}")
-        return decision
+        self.notes.append(f"{count:,} {finding}: {option} {default} (the default)")
+        return default
 
 
-def _edges(edges: sp.coo_array, decider: _Decider) -> tuple[sp.csr_array, Array]:
-    nodes, present = edges.shape[0], edges.data != 0
-    target, source, weight = edges.row[present], edges.col[present], edges.data[present].astype(np.float64)
-    if not np.isfinite(weight).all() or (weight < 0).any():
+def _edge_matrix(edges: sp.coo_array, decider: _Decider) -> sp.csr_array:
+    """With the choices on weights, duplicates and direction applied, in that order."""
+    present = edges.data != 0
+    weights = edges.data[present].astype(np.float64)
+    if not np.isfinite(weights).all() or (weights < 0).any():
         raise InputError("an edge weight is negative, NaN or infinite")
-    if decider.decide("edge_weights", np.count_nonzero(weight != 1), "edges have a weight other than 1") == "ignore":
-        weight = np.ones(len(weight))
-    keys, position = np.unique(target.astype(np.int64) * nodes + source, return_inverse=True)
-    merged = np.zeros(len(keys))
-    summed = decider.decide("duplicates", len(weight) - len(keys), "edges repeat an earlier one") == "sum"
-    (np.add if summed else np.maximum).at(merged, position, weight)
-    matrix = sp.csr_array((merged, np.divmod(keys, nodes)), shape=edges.shape)
+    if decider.decide("edge_weights", np.count_nonzero(weights != 1), "edges have a weight other than 1") == "ignore":
+        weights = np.ones(len(weights))
+
+    nodes = edges.shape[0]
+    codes = edges.row[present].astype(np.int64) * nodes + edges.col[present]
+    distinct, positions = np.unique(codes, return_inverse=True)
+    merged = np.zeros(len(distinct))
+    if decider.decide("duplicates", len(codes) - len(distinct), "edges repeat an earlier one") == "sum":
+        np.add.at(merged, positions, weights)
+    else:
+        np.maximum.at(merged, positions, weights)
+    matrix = sp.csr_array((merged, np.divmod(distinct, nodes)), shape=edges.shape)
+
     if decider.decide("direction", (matrix > matrix.T).nnz, "edges have no equal reverse edge") == "symmetrise":
         matrix = matrix.maximum(matrix.T)
-    loops = matrix.diagonal()
-    rule = decider.decide("self_loops", np.count_nonzero(loops), "nodes have a self-loop")
-    added = 1.0 * (loops == 0) if rule == "keep" else np.ones(nodes)
-    return sp.csr_array(matrix - sp.diags_array(loops * (rule == "reset"))), added
+    return matrix
+
+
+def _settle_loops(matrix: sp.csr_array, decider: _Decider) -> tuple[sp.csr_array, Array]:
+    """The edges with the self-loops that stay, and the loop that an aggregation adds at each node."""
+    given = matrix.diagonal()
+    choice = decider.decide("self_loops", np.count_nonzero(given), "nodes have a self-loop")
+    removed = given if choice == "reset" else np.zeros_like(given)
+    added = (given == 0).astype(np.float64) if choice == "keep" else np.ones(len(given))
+    return sp.csr_array(matrix - sp.diags_array(removed)), added
 
 
 def is_row_normalised(values: sp.csr_array) -> bool:
@@ -148,24 +173,30 @@ def is_row_normalised(values: sp.csr_array) -> bool:
     return counts.max() > 1 and np.allclose(values.data * np.repeat(counts, counts), 1, rtol=0, atol=1e-3)
 
 
-def prepare(edges: sp.coo_array, features: Any, choices: Choices, required: Collection[str] = ()) -> Dataset:
-    """`edges[u, k]` is an edge from k to u. A finding is an error if its choice is `required` but not made."""
-    values = canonical_csr(features, "the feature matrix")
-    if edges.shape != (values.shape[0],) * 2:
-        raise InputError(f"the adjacency has shape {edges.shape}, but there are features for {values.shape[0]} nodes")
-    if not np.isfinite(values.data).all():
-        raise InputError("a feature value is NaN or infinite")
-    decider = _Decider(choices, required)
-    matrix, loops = _edges(edges, decider)
+def _binarise(values: sp.csr_array, decider: _Decider) -> tuple[sp.csr_array, bool]:
+    """The bits, and whether the values are taken as those bits over their sum."""
     looks_normalised = bool(values.nnz and is_row_normalised(values))
-    normalised = looks_normalised and choices.binarise_above is None
-    if normalised:
+    if looks_normalised and decider.choices.binarise_above is None:
         decider.notes.append(
             "the features are row-normalised bits: flips act on the bits, and --binarise-above 0 reads them raw"
         )
-    odd = 0 if normalised else np.count_nonzero(values.data != 1)
-    bits = values > decider.decide("binarise_above", odd, "feature values are not 0 or 1")
-    if looks_normalised and not normalised:
+        return values > _DEFAULT_THRESHOLD, True
+    threshold = decider.decide("binarise_above", np.count_nonzero(values.data != 1), "feature values are not 0 or 1")
+    if looks_normalised:
         decider.notes.append("the features were row-normalised; if the network reads them so, give --row-normalise")
+    return values > threshold, False
+
+
+def prepare(edges: sp.coo_array, features: Any, choices: Choices, required: Collection[str] = ()) -> Dataset:
+    """`edges[u, k]` is an edge from k to u. A finding is an error if its choice is `required` but not made."""
+    values = canonical_csr(features, "the feature matrix")
+    nodes = values.shape[0]
+    if edges.shape != (nodes, nodes):
+        raise InputError(f"the adjacency has shape {edges.shape}, but there are features for {nodes} nodes")
+    if not np.isfinite(values.data).all():
+        raise InputError("a feature value is NaN or infinite")
+    decider = _Decider(choices, required)
+    matrix, loops = _settle_loops(_edge_matrix(edges, decider), decider)
+    bits, came_normalised = _binarise(values, decider)
     graph = Graph(AGGREGATIONS["symmetric"].apply(matrix, loops), bits)
-    return Dataset(graph, matrix, loops, notes=decider.notes, came_normalised=normalised)
+    return Dataset(graph, matrix, loops, notes=decider.notes, came_normalised=came_normalised)

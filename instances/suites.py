@@ -1,6 +1,6 @@
 """Opens what a user calls a suite: a built-in model, the challenge or a folder. And chooses among its instances."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -15,29 +15,38 @@ from gcnbench.instances.challenge.suite import load_challenge
 
 
 def narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
-    asked = benchmark.properties
+    """With only the instances that fit the selection, which may be none."""
+    properties = benchmark.properties
     names = read_node_names(benchmark.folder, benchmark.model.graph.node_count) if benchmark.folder else None
-    keep = np.isin(asked.node, selection.chosen_nodes(benchmark.model, names))
+    keep = np.isin(properties.node, selection.chosen_nodes(benchmark.model, names))
 
     def fits(kind: Budget) -> bool:
         if selection.isolate and not kind.isolate:
             return False
         return selection.flips in (None, kind.flips) and selection.perturb in (None, kind.perturb)
 
-    keep &= asked.budgets.by_kind(fits)
-    for column, wanted in ((asked.total, selection.budgets), (asked.local, selection.local)):
-        if wanted is not None:
-            keep &= np.isin(column, wanted)
+    keep &= properties.budgets.by_kind(fits)
+    if selection.budgets is not None:
+        keep &= np.isin(properties.total, selection.budgets)
+    if selection.local is not None:
+        keep &= np.isin(properties.local, selection.local)
     if selection.tiers:
         keep &= np.array([known.tier in selection.wanted_tiers for known in benchmark.known()], bool)
     kept = benchmark.take(keep)
     return kept.with_timeout(selection.timeout) if selection.timeout else kept
 
 
+def all_narrowed(benchmarks: Iterable[Benchmark], selection: Selection) -> list[Benchmark]:
+    """Each one narrowed, without those that have no instance left."""
+    kept = [narrowed(benchmark, selection) for benchmark in benchmarks]
+    return [benchmark for benchmark in kept if len(benchmark.properties)]
+
+
 def sampled(benchmarks: list[Benchmark], count: int, seed: int) -> list[Benchmark]:
     """`count` of all their instances. With the same seed, a larger sample holds a smaller one."""
     sizes = [len(benchmark.properties) for benchmark in benchmarks]
-    chosen = np.split(np.random.default_rng(seed).permutation(sum(sizes)) < count, np.cumsum(sizes)[:-1])
+    ranks = np.random.default_rng(seed).permutation(sum(sizes))
+    chosen = np.split(ranks < count, np.cumsum(sizes)[:-1])
     return [benchmark.take(keep) for benchmark, keep in zip(benchmarks, chosen, strict=True) if keep.any()]
 
 
@@ -49,16 +58,23 @@ def _is_built_in(suite: str) -> bool:
 
 
 def _check_tiers(suite: str, selection: Selection, tiers: Collection[str]) -> None:
-    for tier in sorted(selection.wanted_tiers.difference(tiers)):
-        raise InputError(f"{suite} has no tier {tier!r}" + f", only {', '.join(tiers)}" * bool(tiers))
+    unknown = selection.wanted_tiers.difference(tiers)
+    if unknown:
+        message = f"{suite} has no tier {min(unknown)!r}"
+        if tiers:
+            message += f", only {', '.join(tiers)}"
+        raise InputError(message)
 
 
 def _chosen(suite: str, whole: list[Benchmark], selection: Selection) -> list[Benchmark]:
+    """The selected instances of a suite whose properties are fixed. Each budget that is asked for must have some."""
     if selection.fragile:
         raise InputError(f"{suite}: its networks hold their fragile pairs, so --fragile is for `gcnbench generate`")
     with located(suite):
-        kept = [narrow for benchmark in whole if len((narrow := narrowed(benchmark, selection)).properties)]
-        lacking = set(selection.budgets or ()).difference(*(benchmark.properties.total.tolist() for benchmark in kept))
+        kept = all_narrowed(whole, selection)
+        lacking = set(selection.budgets or ())
+        for benchmark in kept:
+            lacking.difference_update(benchmark.properties.total.tolist())
         if lacking or not kept:
             what = f"with the global budget {min(lacking)} " if lacking else ""
             raise InputError(f"no instance {what}fits the options, which choose among its properties")
@@ -84,14 +100,17 @@ def open_suite(suite: str, data: Path | None, selection: Selection) -> list[Benc
         say(f"{suite} is taken as the benchmark folder here, not as the built-in suite of that name.")
     whole = read_folder(Path(suite))
     if selection.tiers:
-        _check_tiers(suite, selection, sorted({known.tier for part in whole for known in part.known()} - {""}))
+        tiers = {known.tier for benchmark in whole for known in benchmark.known() if known.tier}
+        _check_tiers(suite, selection, sorted(tiers))
     return _chosen(suite, whole, selection)
 
 
 def only_network(suite: str, data: Path | None, selection: Selection | None = None) -> Benchmark:
     """For commands that ask their own questions of a suite's model."""
-    is_model = suite in NAMES and _is_built_in(suite)
-    benchmarks = open_suite(suite, data, selection if selection and is_model else Selection())
+    is_built_in_model = suite in NAMES and _is_built_in(suite)
+    if selection is None or not is_built_in_model:
+        selection = Selection()
+    benchmarks = open_suite(suite, data, selection)
     if len(benchmarks) > 1:
         raise InputError(f"{suite} holds {len(benchmarks)} networks, but this command takes one")
     return benchmarks[0]

@@ -16,18 +16,27 @@ from gcnbench.formats.files import check_version, read_npz, write_npz
 
 
 def write_weights(path: Path, network: Network, training: str = "") -> None:
-    """A plain GCN is written as version 1, which the first release reads."""
-    layers, arrays = as_layers(network.blocks), dict[str, Any]()
+    """`training` identifies the run that made the network, if gcnbench trained it."""
+    arrays = _description(network)
     for index, block in enumerate(network.blocks):
-        arrays |= {_key(index, at): term.weight.astype(np.float32) for at, term in enumerate(block.terms)}
+        for position, term in enumerate(block.terms):
+            arrays[_key(index, position)] = term.weight.astype(np.float32)
         arrays[f"b{index}"] = block.bias.astype(np.float32)
+    if training:
+        arrays["training"] = training
+    write_npz(path, arrays)
+
+
+def _description(network: Network) -> dict[str, Any]:
+    """All but the weights. A plain GCN is written as version 1, which the first release reads."""
+    layers = as_layers(network.blocks)
     if layers and tuple(network.aggregations) == ("symmetric",) and not network.row_normalised:
-        head = {"format": 1, "convolve": [layer.convolve for layer in layers]}
-    else:
-        wiring = [{"relu": b.relu, "terms": [[t.source, t.operator] for t in b.terms]} for b in network.blocks]
-        about = {"row_normalised": network.row_normalised, "aggregations": network.aggregations, "blocks": wiring}
-        head = {"format": 2, "network": json.dumps(about)}
-    write_npz(path, head | arrays | ({"training": training} if training else {}))
+        return {"format": 1, "convolve": [layer.convolve for layer in layers]}
+    blocks = []
+    for block in network.blocks:
+        blocks.append({"relu": block.relu, "terms": [[term.source, term.operator] for term in block.terms]})
+    structure = {"row_normalised": network.row_normalised, "aggregations": network.aggregations, "blocks": blocks}
+    return {"format": 2, "network": json.dumps(structure)}
 
 
 def _key(block: int, term: int) -> str:
@@ -37,13 +46,15 @@ def _key(block: int, term: int) -> str:
 def read_weights(path: Path) -> tuple[Network, bool]:
     """The network, and whether the file says all there is to know of it. Bare arrays do not."""
     arrays = read_npz(path)
-    version, trained = arrays.pop("format", np.array(1)).tolist(), arrays.pop("training", None) is not None
+    version = arrays.pop("format", np.array(1)).tolist()
+    trained_here = arrays.pop("training", None) is not None
     check_version(path, version, 2)
     with located(path):
         network = _plain(arrays) if version == 1 else _general(arrays)
-        for key in arrays:
-            raise InputError(f"the array {one_line(key)!r} is not part of a network that gcnbench can represent")
-    return network, trained or version > 1
+        if arrays:  # the readers take out what they use
+            unused = next(iter(arrays))
+            raise InputError(f"the array {one_line(unused)!r} is not part of a network that gcnbench can represent")
+    return network, trained_here or version > 1
 
 
 def _take(arrays: dict[str, Array], key: str) -> Array:
@@ -53,30 +64,45 @@ def _take(arrays: dict[str, Array], key: str) -> Array:
 
 
 def _plain(arrays: dict[str, Array]) -> Network:
-    count = 1 + max((int(key[1:]) for key in arrays if re.fullmatch(r"[Wb]\d{1,3}", key)), default=0)
+    """Version 1: a chain of layers."""
+    indices = [int(key[1:]) for key in arrays if re.fullmatch(r"[Wb]\d{1,3}", key)]
+    count = 1 + max(indices, default=0)
     pairs = [(_take(arrays, f"W{index}"), _take(arrays, f"b{index}")) for index in range(count)]
     convolve = arrays.pop("convolve", np.ones(count, bool))
     if convolve.shape != (count,) or convolve.dtype.kind not in "biu":
         raise InputError(f"'convolve' must hold one true or false for each of the {count} layers")
-    return Network(as_blocks(make_layers([(*pair, kind) for pair, kind in zip(pairs, convolve, strict=True)])))
+    layers = [(weight, bias, convolves) for (weight, bias), convolves in zip(pairs, convolve, strict=True)]
+    return Network(as_blocks(make_layers(layers)))
+
+
+def _is_well_formed(structure: Any) -> bool:
+    """JSON of quite another shape raises ValueError, TypeError or KeyError instead."""
+    for block in structure["blocks"]:
+        if type(block["relu"]) is not bool:
+            return False
+        for source, operator in block["terms"]:
+            if type(source) is not int or type(operator) not in (int, type(None)):
+                return False
+    aggregations = structure["aggregations"]
+    if not (structure["blocks"] and aggregations and isinstance(aggregations, list)):
+        return False
+    return all(name in AGGREGATIONS for name in aggregations) and type(structure["row_normalised"]) is bool
 
 
 def _general(arrays: dict[str, Array]) -> Network:
+    """Version 2: blocks, wired as the JSON in the array `network` says."""
     try:
-        about = json.loads(str(_take(arrays, "network")))
-        wiring = [(list(map(tuple, block["terms"])), block["relu"]) for block in about["blocks"]]
-        sound = all(
-            type(source) is int and type(op) in (int, type(None)) for terms, _ in wiring for source, op in terms
-        )
-        names, normalised = [name for name in about["aggregations"] if name in AGGREGATIONS], about["row_normalised"]
-        flags = {type(flag) for flag in [normalised, *(relu for _, relu in wiring)]}
-        if not (sound and wiring and names and names == about["aggregations"] and flags == {bool}):
-            raise ValueError
+        structure = json.loads(str(_take(arrays, "network")))
+        well_formed = _is_well_formed(structure)
     except (ValueError, TypeError, KeyError, RecursionError):
-        raise InputError("'network' is missing, or does not describe blocks and their aggregations") from None
+        well_formed = False
+    if not well_formed:
+        raise InputError("'network' is missing, or does not describe blocks and their aggregations")
     blocks = []
-    for index, (terms, relu) in enumerate(wiring):
+    for index, block in enumerate(structure["blocks"]):
         with located(f"layer {index}"):
-            made = [Term(source, _take(arrays, _key(index, at)), op) for at, (source, op) in enumerate(terms)]
-            blocks.append(Block(made, _take(arrays, f"b{index}"), relu))
-    return Network(blocks, names, normalised)
+            terms = []
+            for position, (source, operator) in enumerate(block["terms"]):
+                terms.append(Term(source, _take(arrays, _key(index, position)), operator))
+            blocks.append(Block(terms, _take(arrays, f"b{index}"), block["relu"]))
+    return Network(blocks, structure["aggregations"], structure["row_normalised"])

@@ -1,1 +1,1 @@
-"""The challenge suite: its models, its instances with their known answers, and the script that trains the models."""
+"""The challenge suite: its models, and its instances with their known answers."""

@@ -22,18 +22,21 @@ from gcnbench.formats.files import read_json, write_json, write_text
 from gcnbench.formats.folder import Benchmark
 from gcnbench.formats.known_answers import HeldAnswers, Known, read_witness_cell, witness_cell
 from gcnbench.formats.text import csv_text
-from gcnbench.instances.benchmarks import asking
-from gcnbench.instances.builtin import files_of, graph_of, load_builtin, load_dataset
+from gcnbench.instances.benchmarks import benchmark_of
+from gcnbench.instances.builtin import graph_file, graph_of, load_builtin, load_dataset
 from gcnbench.instances.download import is_upstream
 
 FOLDER = Path(__file__).parent
 TIMEOUT = 60.0
 _VERSION = 1
-_LISTING, _MANIFEST = "instances.csv", "challenge.json"
+_LISTING = "instances.csv"
+_MANIFEST = "challenge.json"
 _COLUMNS = ["model", "node", "label", "global", "local", "flips", "tier", "answer", "gradient", "witness"]
 
 
 class Listed(NamedTuple):
+    """An instance of the challenge: a row of instances.csv."""
+
     model: str
     node: int
     label: int
@@ -46,26 +49,42 @@ class Listed(NamedTuple):
         return Property(self.node, self.label, rivals, self.budget)
 
 
+def _listing_order(item: Listed) -> tuple[str, str, int, int]:
+    """It keeps each network's instances together, which `load_challenge` relies on."""
+    return item.model, threat_named(item.budget.perturb).network_suffix, item.node, item.budget.total
+
+
 def write_listing(folder: Path, listed: Iterable[Listed], digests: dict[str, str]) -> None:
     """`digests` is by the networks' names."""
     rows: list[Sequence[object]] = [_COLUMNS]
-    for name, node, label, budget, known, missed in sorted(
-        listed, key=lambda x: (x.model, threat_named(x.budget.perturb).network_suffix, x.node, x.budget.total)
-    ):
-        witness = witness_cell(budget, known.witness)
-        question = name, node, label, budget.total, budget.local, budget.word
-        rows.append([*question, known.tier, known.verdict, "missed" * missed, witness])
+    for item in sorted(listed, key=_listing_order):
+        budget = item.budget
+        question = [item.model, item.node, item.label, budget.total, budget.local, budget.word]
+        gradient = "missed" if item.missed else ""
+        witness = witness_cell(budget, item.known.witness)
+        rows.append([*question, item.known.tier, item.known.verdict, gradient, witness])
     write_text(folder / _LISTING, csv_text(rows))
     write_json(folder / _MANIFEST, {"format": _VERSION, "digests": dict(sorted(digests.items()))})
 
 
 def read_listing() -> list[Listed]:
+    path = FOLDER / _LISTING
     listed = []
-    for line, row in enumerate(csv.DictReader((FOLDER / _LISTING).read_text().splitlines()), 2):
-        budget = replace(cast(Budget, kind_named(row["flips"])), total=int(row["global"]), local=int(row["local"]))
-        place = f"{FOLDER / _LISTING}, line {line}"
-        known = Known(Verdict(row["answer"]), None, read_witness_cell(budget, row["witness"]), place, row["tier"])
-        listed.append(Listed(row["model"], int(row["node"]), int(row["label"]), budget, known, bool(row["gradient"])))
+    for line, row in enumerate(csv.DictReader(path.read_text().splitlines()), start=2):
+        kind = cast(Budget, kind_named(row["flips"]))
+        budget = replace(kind, total=int(row["global"]), local=int(row["local"]))
+        witness = read_witness_cell(budget, row["witness"])
+        known = Known(Verdict(row["answer"]), witness=witness, note=f"{path}, line {line}", tier=row["tier"])
+        listed.append(
+            Listed(
+                model=row["model"],
+                node=int(row["node"]),
+                label=int(row["label"]),
+                budget=budget,
+                known=known,
+                missed=bool(row["gradient"]),
+            )
+        )
     return listed
 
 
@@ -73,9 +92,10 @@ def _network(item: Listed) -> tuple[str, Perturb]:
     return item.model, item.budget.perturb
 
 
-def _refuse(name: str, network: str, data: Path | None) -> None:
+def _leave_out(name: str, network: str, data: Path | None) -> None:
     """Our Pubmed is a rebuilt copy. Should upstream's differ from it, its users can still run the other graphs."""
-    folder, file = data or usual_folder("data"), files_of(name)[0]
+    folder = data or usual_folder("data")
+    file = graph_file(name)
     cause = f"{folder / file}: with this graph, {network} is not the network that the challenge's answers are about"
     if data and not is_upstream(folder, file):
         raise InputError(f"{cause}; leave out --data to download the original")
@@ -83,15 +103,18 @@ def _refuse(name: str, network: str, data: Path | None) -> None:
 
 
 def load_challenge(data: Path | None, tiers: Collection[str]) -> list[Benchmark]:
-    digests, dataset_of = read_json(FOLDER / _MANIFEST, _VERSION)["digests"], cache(load_dataset)
-    benchmarks, wanted = [], [item for item in read_listing() if item.known.tier in tiers]
-    for (name, perturb), own in groupby(wanted, _network):
+    """A benchmark for each network that has instances in these tiers."""
+    digests = read_json(FOLDER / _MANIFEST, _VERSION)["digests"]
+    dataset_of = cache(load_dataset)  # several models share each graph
+    wanted = [item for item in read_listing() if item.known.tier in tiers]
+    benchmarks = []
+    for (name, perturb), items in groupby(wanted, _network):
         model, dataset = load_builtin(name, data, dataset_of(graph_of(name), data))
         model = model.under(perturb)
-        known = {item.property(model): item.known for item in own}
-        benchmark = asking(name, model, dataset, Properties.of(model, list(known)), TIMEOUT, builtin=name)
+        known = {item.property(model): item.known for item in items}
+        benchmark = benchmark_of(name, model, dataset, Properties.of(model, list(known)), TIMEOUT, builtin=name)
         if benchmark.model.digest == digests[benchmark.name]:
             benchmarks.append(replace(benchmark, answers=HeldAnswers(FOLDER / _LISTING, known)))
         else:
-            _refuse(name, benchmark.name, data)
+            _leave_out(name, benchmark.name, data)
     return benchmarks

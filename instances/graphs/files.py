@@ -1,5 +1,6 @@
 """A dataset from an .npz graph, or from a file of edges and one of features."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,10 +11,14 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.formats.kinds import GZIP, MATRIX_MARKET, NPY, NPZ, kind_of_file
 from gcnbench.instances.graphs.edges import Edge, read_edges
-from gcnbench.instances.graphs.features import Features, read_features
-from gcnbench.instances.graphs.matrices import read_bundle, read_npy
+from gcnbench.instances.graphs.feature_tables import from_table
+from gcnbench.instances.graphs.features import Features, from_json
+from gcnbench.instances.graphs.matrices import matrix_or_text, read_bundle, read_npy
 from gcnbench.instances.graphs.node_tables import read_classes
+from gcnbench.instances.graphs.tables import rows_of
 from gcnbench.instances.prepare import Choices, Dataset, prepare
+
+_JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*[][])')
 
 
 def read_graph(path: Path, features: Path | None, choices: Choices, labels: Path | None = None) -> Dataset:
@@ -24,9 +29,9 @@ def read_graph(path: Path, features: Path | None, choices: Choices, labels: Path
 
 
 def _checked_labels(labels: Array, nodes: int, what: str) -> Array:
-    whole = labels.dtype.kind in "iu" or (
-        labels.dtype.kind == "f" and ((labels % 1 == 0) & (abs(labels) < 2**31)).all()
-    )
+    whole = labels.dtype.kind in "iu"
+    if labels.dtype.kind == "f":
+        whole = bool(((labels % 1 == 0) & (abs(labels) < 2**31)).all())
     if labels.shape not in ((nodes,), (nodes, 1)) or not whole:
         raise InputError(f"{what} must hold one whole number for each of the {nodes} nodes")
     return labels.ravel().astype(np.int64)
@@ -40,7 +45,8 @@ def _read_bundle(path: Path, choices: Choices) -> Dataset:
         raise InputError(f"{path}: it is {kind}; gcnbench reads an .npz graph, or edges with --features")
     edges, values, labels = read_bundle(path)
     with located(path):
-        labels = None if labels is None else _checked_labels(labels, values.shape[0], "'labels'")
+        if labels is not None:
+            labels = _checked_labels(labels, values.shape[0], "'labels'")
         return replace(prepare(edges.tocoo().T, values, choices), labels=labels)
 
 
@@ -52,58 +58,98 @@ def _with_labels(dataset: Dataset, path: Path) -> Dataset:
     return replace(dataset, labels=labels, notes=[*dataset.notes, *notes])
 
 
+def _read_features(path: Path) -> Features:
+    content = matrix_or_text(path)
+    if not isinstance(content, str):
+        return Features([str(node) for node in range(content.shape[0])], content.tocsr())
+    if _JSON_START.match(content):
+        return from_json(content, path)
+    return from_table(rows_of(content, path, "a node id and a feature"), path)
+
+
 def _by_ids(
-    edges: list[Edge], features: Features, drop: bool, place: Path, table: Path
+    edges: list[Edge], names: list[str], drop_dangling: bool, edges_path: Path, features_path: Path
 ) -> tuple[sp.coo_array, list[str]]:
-    numbers = {name: at for at, name in enumerate(features.names)}
-    kept = [edge for edge in edges if edge.source in numbers and edge.target in numbers]
-    finding = f"{len(edges) - len(kept):,} of {len(edges):,} edges end at a node that has no features"
-    if len(kept) < len(edges) and not (drop and kept):
-        first = next(edge for edge in edges if edge.source not in numbers or edge.target not in numbers)
-        name = first.target if first.source in numbers else first.source
-        advice = "choose --dangling drop" if kept else "do the two files use the same ids?"
-        raise InputError(f"{place}, line {first.line}: node {one_line(name)!r} is not in {table}. {finding}; {advice}")
-    ends = np.array([[numbers[edge.source] for edge in kept], [numbers[edge.target] for edge in kept]], np.int64)
-    matrix = sp.coo_array(([edge.weight for edge in kept], ends), shape=(len(numbers),) * 2)
-    return matrix, [f"{finding}: --dangling drop"] * (len(kept) < len(edges))
+    """The edges as a matrix [source, target] over the nodes with these ids, and a note on any that were dropped."""
+    positions = {name: position for position, name in enumerate(names)}
+    kept = []
+    dangling = []
+    for edge in edges:
+        if edge.source in positions and edge.target in positions:
+            kept.append(edge)
+        else:
+            dangling.append(edge)
+    notes = []
+    if dangling:
+        finding = f"{len(dangling):,} of {len(edges):,} edges end at a node that has no features"
+        if not (drop_dangling and kept):
+            first = dangling[0]
+            name = first.target if first.source in positions else first.source
+            advice = "choose --dangling drop" if kept else "do the two files use the same ids?"
+            place = f"{edges_path}, line {first.line}"
+            raise InputError(f"{place}: node {one_line(name)!r} is not in {features_path}. {finding}; {advice}")
+        notes.append(f"{finding}: --dangling drop")
+    sources = np.array([positions[edge.source] for edge in kept], np.int64)
+    targets = np.array([positions[edge.target] for edge in kept], np.int64)
+    weights = [edge.weight for edge in kept]
+    return sp.coo_array((weights, (sources, targets)), shape=(len(positions), len(positions))), notes
 
 
 def _by_position(matrix: sp.coo_array, names: list[str]) -> sp.coo_array:
     """A matrix counts its nodes. If the table's ids count them too, from 0 or from 1, they go by those."""
+    count = len(names)
+    if matrix.shape != (count, count):
+        return matrix
     for first in (0, 1):
-        if matrix.shape == (len(names),) * 2 and set(names) == set(map(str, range(first, first + len(names)))):
-            place = np.argsort(list(map(int, names)))
-            return sp.coo_array((matrix.data, (place[matrix.row], place[matrix.col])), matrix.shape)
+        if set(names) == set(map(str, range(first, first + count))):
+            positions = np.argsort(list(map(int, names)))
+            return sp.coo_array((matrix.data, (positions[matrix.row], positions[matrix.col])), matrix.shape)
     return matrix
 
 
-def _read_pair(edges_path: Path, features_path: Path, choices: Choices) -> Dataset:
-    features = read_features(features_path)
-    edges, notes = read_edges(edges_path, set(features.names), choices.first_row)
-    if features.open_nodes:
-        listed, ends = (
-            len(features.names),
-            (name for e in edges for name in e[1:3]) if isinstance(edges, list) else map(str, range(edges.shape[0])),
-        )
-        features = features.with_nodes(ends)
-        notes += [f"{len(features.names) - listed:,} nodes have no row in {features_path.name}, and so no features"] * (
-            len(features.names) > listed
-        )
+def _ends_of(edges: list[Edge] | sp.coo_array) -> list[str]:
+    """The ids of the nodes that the edges mention."""
     if isinstance(edges, list):
-        matrix, dropped = _by_ids(edges, features, choices.dangling == "drop", edges_path, features_path)
+        return [name for edge in edges for name in (edge.source, edge.target)]
+    return [str(node) for node in range(edges.shape[0])]
+
+
+def _last_column_looks_like_classes(values: sp.csr_array) -> bool:
+    others = values[:, :-1]
+    return bool(others.nnz and (others.data == 1).all() and values.data.max() > 1)
+
+
+def _read_pair(edges_path: Path, features_path: Path, choices: Choices) -> Dataset:
+    features = _read_features(features_path)
+    notes = [f"{features_path.name}: {note}" for note in features.notes]
+    edges, edge_notes = read_edges(edges_path, set(features.names), choices.first_row)
+    notes += edge_notes
+    if features.open_nodes:
+        listed = len(features.names)
+        features = features.with_nodes(_ends_of(edges))
+        added = len(features.names) - listed
+        if added > 0:
+            notes.append(f"{added:,} nodes have no row in {features_path.name}, and so no features")
+    if isinstance(edges, list):
+        drop_dangling = choices.dangling == "drop"
+        matrix, dropped = _by_ids(edges, features.names, drop_dangling, edges_path, features_path)
+        notes += dropped
     else:
-        matrix, dropped = _by_position(edges, features.names), []
+        matrix = _by_position(edges, features.names)
+
     values = features.values
     with located(f"{edges_path} with {features_path}"):
-        only_last = values[:, :-1].nnz and (values[:, :-1].data == 1).all() and values.data.max() > 1
-        if only_last and choices.binarise_above is None and features.labels is None:
+        if choices.binarise_above is None and features.labels is None and _last_column_looks_like_classes(values):
             raise InputError(
                 "only the last column has values other than 0 and 1. If it holds the classes, add a heading row "
                 "that calls it label, or call it so in the heading; otherwise choose --binarise-above THRESHOLD"
             )
         dataset = prepare(matrix.T, values, choices, required=("edge_weights", "binarise_above"))
     size = f"read {values.shape[0]:,} nodes, {values.shape[1]:,} features and {matrix.nnz:,} edges"
-    notes = [size, *(f"{features_path.name}: {note}" for note in features.notes), *notes, *dropped, *dataset.notes]
     return replace(
-        dataset, labels=features.labels, node_names=features.names, notes=notes, open_width=features.open_width
+        dataset,
+        labels=features.labels,
+        node_names=features.names,
+        notes=[size, *notes, *dataset.notes],
+        open_width=features.open_width,
     )

@@ -18,19 +18,23 @@ PRESENT = "present"  # in place of a file: all the edges
 
 
 def _read_pairs(path: Path, names: Sequence[str]) -> Array:
-    numbers = {name: at for at, name in enumerate(names)}
+    """As an array [pairs, 2] of positions."""
+    numbers = {name: position for position, name in enumerate(names)}
     pairs, notes = read_edges(path, numbers, first_row=None, weighted=False)
     for note in notes:
-        say(f"{path}: {re.sub('--first-row .*', 'a first row source,target leaves no doubt', note)}")
+        # That option is for the graph's own edges, and would not help here.
+        reworded = re.sub("--first-row .*", "a first row source,target leaves no doubt", note)
+        say(f"{path}: {reworded}")
     if not isinstance(pairs, list):
-        if pairs.shape != (len(names),) * 2:
+        if pairs.shape != (len(names), len(names)):
             raise InputError(f"{path}: it is a matrix of shape {pairs.shape}, but the graph has {len(names):,} nodes")
         return np.stack(pairs.nonzero(), axis=1)
     if not pairs:
         raise InputError(f"{path}: it lists no pair of nodes")
     for line, source, target, _ in pairs:
-        for name in (name for name in (source, target) if name not in numbers):
-            raise InputError(f"{path}, line {line}: the graph has no node {one_line(name)!r}")
+        for name in (source, target):
+            if name not in numbers:
+                raise InputError(f"{path}, line {line}: the graph has no node {one_line(name)!r}")
         if source == target:
             raise InputError(f"{path}, line {line}: it pairs a node with itself, but self-loops never change")
     return np.array([[numbers[pair.source], numbers[pair.target]] for pair in pairs], np.int64).reshape(-1, 2)
@@ -40,12 +44,13 @@ def with_listed_pairs(model: Model, files: Sequence[str], names: Sequence[str] |
     """The files are edge lists, which name the nodes as the graph's own files do, or else by their numbers."""
     names = node_ids(names, model.graph.node_count)
     edges = np.stack(np.divmod(cast(Topology, model.graph.topology).edges, len(names)), axis=1)
-    model = model.with_fragile(
-        np.vstack([edges if file == PRESENT else _read_pairs(Path(file), names) for file in files])
-    )
+    pairs = [edges if file == PRESENT else _read_pairs(Path(file), names) for file in files]
+    model = model.with_fragile(np.vstack(pairs))
     deletable = cast(Topology, model.graph.topology).deletable
-    say(
+    summary = (
         f"Fragile: {deletable.sum():,} of the {len(edges):,} edges can be deleted, and {(~deletable).sum():,} added."
-        + f" To let every edge be deleted too, add --fragile {PRESENT}." * bool(deletable.sum() < len(edges))
     )
+    if deletable.sum() < len(edges):
+        summary += f" To let every edge be deleted too, add --fragile {PRESENT}."
+    say(summary)
     return model

@@ -16,6 +16,7 @@ from gcnbench.formats.kinds import NPY, NPZ, kind_of_file
 from gcnbench.formats.text import read_text
 
 _CSR_PARTS = ("data", "indices", "indptr", "shape")
+_MATRIX_MARKET_START = "%%matrixmarket"
 
 
 def read_npy(path: Path) -> Array:
@@ -32,16 +33,20 @@ def read_npy(path: Path) -> Array:
 
 
 def _csr(arrays: dict[str, Array], prefix: str) -> sp.csr_array:
+    """The matrix whose four parts have this prefix to their names."""
     for part in _CSR_PARTS:
         key = prefix + part
         if key not in arrays:
             raise InputError(f"the array '{key}' is missing")
-        if arrays[key].ndim != 1 or arrays[key].dtype.kind not in ("biuf" if part == "data" else "iu"):
-            raise InputError(f"'{key}' is not a list of {'numbers' if part == 'data' else 'whole numbers'}")
+        kinds, noun = ("biuf", "numbers") if part == "data" else ("iu", "whole numbers")
+        if arrays[key].ndim != 1 or arrays[key].dtype.kind not in kinds:
+            raise InputError(f"'{key}' is not a list of {noun}")
     data, indices, indptr, shape = (arrays[prefix + part] for part in _CSR_PARTS)
     if len(shape) != 2:
         raise InputError(f"'{prefix}shape' must have two entries")
-    check_shape(int(shape[0]), 0 if prefix.startswith("adj") else int(shape[1]), [])
+    rows, columns = map(int, shape)
+    feature_count = 0 if prefix.startswith("adj") else columns
+    check_shape(rows, feature_count, [])
     try:
         matrix = sp.csr_array((data.astype(np.float64), indices, indptr), shape=tuple(shape))
         matrix.check_format(full_check=True)
@@ -50,24 +55,37 @@ def _csr(arrays: dict[str, Array], prefix: str) -> sp.csr_array:
     return matrix
 
 
+def _prefixes(name: str) -> list[str]:
+    """How an .npz graph may begin the names of a matrix's parts."""
+    return [f"{name}_", f"{name}_matrix.", f"{name}."]
+
+
+def _bundled_matrix(arrays: dict[str, Array], name: str, path: Path) -> sp.csr_array:
+    """From its CSR parts, or else from a dense array."""
+    for prefix in _prefixes(name):
+        if any(prefix + part in arrays for part in _CSR_PARTS):
+            return _csr(arrays, prefix)
+    dense = arrays.get(f"{name}_matrix")
+    if dense is not None and dense.ndim == 2 and dense.dtype.kind in "biuf":
+        return sp.csr_array(dense.astype(float))
+    with zipfile.ZipFile(path) as archive:
+        found = one_line(", ".join(member.removesuffix(".npy") for member in archive.namelist()), 200)
+    raise InputError(
+        f"the array '{name}_data' is missing: a graph has the CSR parts data, indices, indptr and shape, "
+        f"each after adj_ and attr_ (or adj_matrix. and attr_matrix.), but this file has {found or 'none'}"
+    )
+
+
 def read_bundle(path: Path) -> tuple[sp.csr_array, sp.csr_array, Array | None]:
     """The adjacency, features and labels of an .npz graph."""
-    prefixes = {name: [f"{name}_", f"{name}_matrix.", f"{name}."] for name in ("adj", "attr")}
-    keys = [prefix + part for spellings in prefixes.values() for prefix in spellings for part in _CSR_PARTS]
-    arrays, matrices = read_npz(path, ["labels", "attr_matrix", *keys]), []
+    keys = ["labels", "attr_matrix"]
+    for prefix in _prefixes("adj") + _prefixes("attr"):
+        keys += [prefix + part for part in _CSR_PARTS]
+    arrays = read_npz(path, keys)
     with located(path):
-        for name, spellings in prefixes.items():
-            prefix = next((prefix for prefix in spellings if any(prefix + p in arrays for p in _CSR_PARTS)), None)
-            whole = arrays.get(f"{name}_matrix", np.empty(0))
-            if prefix is None and not (whole.ndim == 2 and whole.dtype.kind in "biuf"):
-                with zipfile.ZipFile(path) as archive:
-                    found = one_line(", ".join(member.removesuffix(".npy") for member in archive.namelist()), 200)
-                raise InputError(
-                    f"the array '{name}_data' is missing: a graph has the CSR parts data, indices, indptr and shape, "
-                    f"each after adj_ and attr_ (or adj_matrix. and attr_matrix.), but this file has {found or 'none'}"
-                )
-            matrices.append(sp.csr_array(whole.astype(float)) if prefix is None else _csr(arrays, prefix))
-    return matrices[0], matrices[1], arrays.get("labels")
+        adjacency = _bundled_matrix(arrays, "adj", path)
+        features = _bundled_matrix(arrays, "attr", path)
+    return adjacency, features, arrays.get("labels")
 
 
 def _scipy_matrix(path: Path) -> sp.coo_array:
@@ -75,6 +93,7 @@ def _scipy_matrix(path: Path) -> sp.coo_array:
     with located(path):
         layout = arrays.get("format", np.array(b"")).tobytes().replace(b"\0", b"")  # as bytes or as text
         if layout == b"csc" and arrays.get("shape", np.empty(0)).ndim == 1:
+            # The parts of a CSC matrix are those of its transpose in CSR.
             return _csr(arrays | {"shape": arrays["shape"][::-1]}, "").T.tocoo()
         if layout != b"csr":
             raise InputError("an .npz beside another file must be a CSR or CSC matrix from scipy.sparse.save_npz")
@@ -88,11 +107,9 @@ def matrix_market(text: str, path: Path) -> sp.coo_array:
         with located(path):
             check_shape(rows, columns, [])
             check_array_shape((rows, columns))
-        if (
-            field == "complex"
-            or (math.isqrt(entries) if layout == "array" else entries) > len(content)
-            or entries > 2**31
-        ):
+        # Before memory is set aside for them. A symmetric array does not write out all its entries.
+        least_bytes = math.isqrt(entries) if layout == "array" else entries
+        if field == "complex" or least_bytes > len(content) or entries > 2**31:
             raise ValueError("its values are complex, or it is cut short")
         return sp.coo_array(scipy.io.mmread(io.BytesIO(content))).astype(float)
     except InputError:
@@ -105,10 +122,13 @@ def matrix_or_text(path: Path) -> sp.coo_array | str:
     """The matrix in a file that is one, and the text of any other."""
     kind = kind_of_file(path)
     if kind == NPY:
-        if (array := read_npy(path)).ndim != 2:
+        array = read_npy(path)
+        if array.ndim != 2:
             raise InputError(f"{path}: its array has shape {list(array.shape)}, but must be a matrix")
         return sp.coo_array(array)
     if kind == NPZ:
         return _scipy_matrix(path)
     text = read_text(path)
-    return matrix_market(text, path) if text[:14].lower() == "%%matrixmarket" else text
+    if text[: len(_MATRIX_MARKET_START)].lower() == _MATRIX_MARKET_START:
+        return matrix_market(text, path)
+    return text

@@ -45,10 +45,10 @@ def _rows_for(path: Path, nodes: int) -> list[Row]:
         count = len(rows)
         if count == nodes + 1 and _may_be_heading(rows[0].cells):
             return rows
-        if count == nodes and _is_heading(rows[0].cells, [row.cells for row in rows[1:]]):
-            count -= 1
-        elif count == nodes:
-            return rows
+        if count == nodes:
+            if not _is_heading(rows[0].cells, [row.cells for row in rows[1:]]):
+                return rows
+            count -= 1  # the heading hid that a node is missing
     raise InputError(f"{path}: it has {count:,} rows, but the graph has {nodes:,} nodes")
 
 
@@ -72,28 +72,44 @@ def _without(table: NodeTable, column: int) -> NodeTable:
     return NodeTable(table.heading[:column] + table.heading[column + 1 :], rows)
 
 
-def read_node_table(path: Path, ids: Sequence[str]) -> NodeTable:
-    rows = _rows_for(path, len(ids))
+def _padded(rows: list[Row], path: Path) -> list[Row]:
+    """All of one length. It refuses a table that this would make many times larger."""
     width = max(len(row.cells) for row in rows)
     if width * len(rows) > 4 * sum(len(row.cells) for row in rows):
         raise InputError(f"{path}: some of its rows have {width:,} cells, and most have far fewer")
-    rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-    heading = [cell.lower() for cell in rows.pop(0).cells] if len(rows) > len(ids) else []
+    return [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+
+
+def _without_row_numbers(table: NodeTable, ids: Sequence[str], path: Path) -> NodeTable:
+    """Drop pandas' index, unless it holds the ids: it does not just count the rows, and no other column has them."""
+    if any(name in table.heading for name in ID_HEADINGS):
+        return _without(table, 0)
+    names_every_node = _id_column(table, ids, path) is not None
+    if names_every_node and not counts_up([row.cells[0] for row in table.rows]):
+        return table
+    if names_every_node and not counts_up(ids):
+        say(f"{path}: its first column is read as row numbers, so the rows are in the feature table's order")
+    return _without(table, 0)
+
+
+def read_node_table(path: Path, ids: Sequence[str]) -> NodeTable:
+    """Rows go by the ids in them, or else by their order."""
+    rows = _padded(_rows_for(path, len(ids)), path)
+    heading = []
+    if len(rows) > len(ids):
+        heading = [cell.lower() for cell in rows[0].cells]
+        rows = rows[1:]
     table = NodeTable(heading, rows)
     if counts_up(heading):
         say(f"{path}: its first row is read as pandas' heading, since there is one row more than there are nodes")
-    if width > 1 and heading and is_index_heading(heading[0]):
-        # pandas' index. It holds the ids only if it does not just count the rows, and no other column does.
-        has_ids = any(name in heading for name in ID_HEADINGS)
-        if has_ids or counts_up([row.cells[0] for row in rows]) or _id_column(table, ids, path) is None:
-            if not has_ids and _id_column(table, ids, path) == 0 and not counts_up(ids):
-                say(f"{path}: its first column is read as row numbers, so the rows are in the feature table's order")
-            table = _without(table, 0)
+    if len(heading) > 1 and is_index_heading(heading[0]):
+        table = _without_row_numbers(table, ids, path)
     column = _id_column(table, ids, path)
     if column is None:
         return table
     by_id = {plain_id(row.cells[column]): row for row in table.rows}
-    return _without(table._replace(rows=[by_id[plain_id(name)] for name in ids]), column)
+    in_order = [by_id[plain_id(name)] for name in ids]
+    return _without(NodeTable(table.heading, in_order), column)
 
 
 def read_numbers(path: Path, ids: Sequence[str]) -> Array:
@@ -110,7 +126,7 @@ def read_classes(path: Path, ids: Sequence[str]) -> tuple[Array, list[str]]:
     width = len(rows[0].cells)
     if width == 1:
         return class_numbers([row.cells[0] for row in rows]), []
-    columns = [at for at, name in enumerate(heading) if _CLASS_HEADING.fullmatch(name)]
+    columns = [column for column, name in enumerate(heading) if _CLASS_HEADING.fullmatch(name)]
     if len(columns) != 1:
         raise InputError(
             f"{path}, line {rows[0].line}: {width} cells, beside any column that names every node. A node has one "

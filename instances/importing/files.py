@@ -49,7 +49,11 @@ class Statement:
 
     def leak(self) -> float:
         name, _, slope = (self.activation or "relu").lower().replace("_", "-").partition(":")
-        leak = _LEAKS.get(name) if not slope else parse_number(slope) if name == "leaky-relu" else None
+        leak = None
+        if not slope:
+            leak = _LEAKS.get(name)
+        elif name == "leaky-relu":
+            leak = parse_number(slope)
         if leak is None:
             raise InputError(
                 f"--activation {one_line(self.activation)} is not supported: gcnbench verifies relu, "
@@ -75,15 +79,14 @@ def _stated(network: Network, dataset: Dataset, stated: Statement, with_edges: b
 
 
 def _assumptions(network: Network, stated: Statement) -> list[str]:
+    assumptions = list(network.assumed)
+    if not stated.activation and len(network.blocks) > 1:
+        assumptions.append("a ReLU follows each layer but the last (--activation)")
     aggregates = any(term.operator is not None for block in network.blocks for term in block.terms)
-    return [
-        *network.assumed,
-        *["a ReLU follows each layer but the last (--activation)"]
-        * (not stated.activation and len(network.blocks) > 1),
-        *[f"the aggregation is {' and '.join(network.aggregations)} (--aggregation)"]
-        * (aggregates and not stated.aggregation),
-        "there is no skip connection, and no other step without weights",
-    ]
+    if aggregates and not stated.aggregation:
+        assumptions.append(f"the aggregation is {' and '.join(network.aggregations)} (--aggregation)")
+    assumptions.append("there is no skip connection, and no other step without weights")
+    return assumptions
 
 
 def _remedy(network: Network, dataset: Dataset, stated: Statement, outputs: Outputs) -> str:
@@ -91,14 +94,18 @@ def _remedy(network: Network, dataset: Dataset, stated: Statement, outputs: Outp
     choices = itertools.product(
         (None, "none", "leaky-relu"), (None, *AGGREGATIONS), (stated.row_normalise, not stated.row_normalise)
     )
-    raw = "--binarise-above 0" if dataset.came_normalised else ""
     for activation, aggregation, normalise in choices:
         fault, _ = outputs.compare(_stated(network, dataset, Statement(None, activation, aggregation, normalise)))
         if not fault:
-            words = [f"--activation {activation}"] * bool(activation) + [f"--aggregation {aggregation}"] * bool(
-                aggregation
-            )
-            words += filter(None, ["--row-normalise" if normalise else raw])
+            words = []
+            if activation:
+                words.append(f"--activation {activation}")
+            if aggregation:
+                words.append(f"--aggregation {aggregation}")
+            if normalise:
+                words.append("--row-normalise")
+            elif dataset.came_normalised:
+                words.append("--binarise-above 0")
             return f"; they agree with {' '.join(words) or 'the defaults'}"
     return "; import the model itself, with gcnbench.from_pyg or as an ONNX file"
 

@@ -154,7 +154,8 @@ class Flow:
         first = self.expand(shape)
         if not isinstance(other, Flow):
             return replace(first, bias=first.bias + first._table(other))
-        if (other := other.expand(shape)).axis != first.axis:
+        other = other.expand(shape)
+        if other.axis != first.axis:
             raise Unrepresentable("adds nodes to channels")
         return replace(first, paths=_merged([*first.paths, *other.paths]), bias=first.bias + other.bias)
 

@@ -53,11 +53,15 @@ def _scatter(name: str, inputs: list[Any], named: dict[str, Any]) -> Value:
     return op.scatter_elements(base, named.get("axis", 0), index, messages)
 
 
+def _transposed(value: Any) -> Any:
+    return value.T if op.is_constant(value) else linear(value).permute([1, 0])
+
+
 def _gemm(first: Any, second: Any, bias: Any, named: dict[str, Any]) -> Value:
-    first, second = (
-        value if not named.get(key) else value.T if op.is_constant(value) else linear(value).permute([1, 0])
-        for value, key in ((first, "transA"), (second, "transB"))
-    )
+    if named.get("transA"):
+        first = _transposed(first)
+    if named.get("transB"):
+        second = _transposed(second)
     product = op.multiply(op.matmul(first, second), named.get("alpha", 1.0))
     return product if bias is None else op.add(product, op.multiply(bias, named.get("beta", 1.0)))
 

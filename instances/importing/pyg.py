@@ -109,7 +109,10 @@ def from_pyg(model: Any, data: Any, *, call: Call | None = None, row_normalised:
             for name in _edge_weights(data)
             if name not in written and written not in ("model(data)", "model()")
         ]
-        notes = [f"called as {written}" + f", without {' or '.join(unused)}" * bool(unused)]
+        note = f"called as {written}"
+        if unused:
+            note += f", without {' or '.join(unused)}"
+        notes = [note]
     test = getattr(data, "test_mask", None)
     usable = isinstance(test, Tensor) and test.dtype == torch.bool and test.shape == features.shape[:1]
     entries = data.to_dict() if hasattr(data, "to_dict") else getattr(data, "__dict__", {})

@@ -1,1 +1,1 @@
-"""Robust training through a differentiable bound."""
+"""Training, with cross-entropy or robustly, through a differentiable bound that the caller gives."""

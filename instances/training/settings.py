@@ -15,12 +15,12 @@ UNLABELLED_MARGIN = math.log(60 / 40)
 
 @dataclass(frozen=True)
 class Settings:
-    method: str = "poly"
+    method: str = "poly"  # ce for cross-entropy, or the bound to train through
     loss: str = "hinge"
     unlabelled: bool = False
     seed: int = 0
     hidden: tuple[int, ...] = (32,)
-    labelled: float = 0.1
+    labelled: float = 0.1  # the share of the nodes whose labels training sees
     budget: int = 12
     local: int | None = None  # None: 1 % of the features
     slope: float = 0.0
@@ -29,7 +29,7 @@ class Settings:
     warm_up: int = 0  # batches of labelled nodes alone, before the model's own predictions are trusted
     steps: int | None = None  # batches; None: 1,500, or 15,000 with unlabelled nodes
     batch_size: int = 8
-    accumulate: int = 5
+    accumulate: int = 5  # batches for each update
     learning_rate: float = 0.005
     weight_decay: float = 1e-5
     architecture: str = "gcn"  # or sage: GraphSAGE with the mean
@@ -50,15 +50,23 @@ class Settings:
 
     def stored(self) -> dict[str, Any]:
         """What identifies a run. For a plain GCN that is as the first release had it."""
-        later = ("architecture", "row_normalise") * self.is_plain + ("pyg_split",) * (not self.pyg_split)
-        return {name: value for name, value in asdict(self).items() if name not in later}
+        stored = asdict(self)
+        if self.is_plain:
+            del stored["architecture"]
+            del stored["row_normalise"]
+        if not self.pyg_split:
+            del stored["pyg_split"]
+        return stored
 
     def budget_on(self, graph: Graph) -> Budget:
         return Budget(self.budget, default_local(graph.feature_count) if self.local is None else self.local)
 
     @property
     def updates(self) -> int:
-        steps = self.steps if self.steps is not None else 15000 if self.unlabelled else 1500
+        """Of the weights. Each takes `accumulate` batches."""
+        steps = self.steps
+        if steps is None:
+            steps = 15000 if self.unlabelled else 1500
         return math.ceil(steps / self.accumulate)
 
 
@@ -66,9 +74,13 @@ class Settings:
 _PRESSED = Settings(unlabelled=True, steps=5000, warm_up=500, unlabelled_share=0.5, unlabelled_margin=1.0)
 RECIPES = {
     "ce": Settings(method="ce"),
-    **{
-        f"{method}-{loss}": Settings(method, loss) for loss in ("hinge", "bce") for method in ("dual", "poly", "jensen")
-    },
-    **{f"{method}-pressed": replace(_PRESSED, method=method) for method in ("dual", "jensen")},
+    "dual-hinge": Settings(method="dual", loss="hinge"),
+    "poly-hinge": Settings(method="poly", loss="hinge"),
+    "jensen-hinge": Settings(method="jensen", loss="hinge"),
+    "dual-bce": Settings(method="dual", loss="bce"),
+    "poly-bce": Settings(method="poly", loss="bce"),
+    "jensen-bce": Settings(method="jensen", loss="bce"),
+    "dual-pressed": replace(_PRESSED, method="dual"),
+    "jensen-pressed": replace(_PRESSED, method="jensen"),
 }
 EVALUATORS = ("poly-topk", "poly-jensen")  # the verifiers that judge a trained model

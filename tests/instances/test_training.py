@@ -3,7 +3,7 @@ import re
 import pytest
 import torch
 
-from gcnbench import InputError
+from gcnbench import InputError, margin_bounds
 from gcnbench.experiments.training import certified_share
 from gcnbench.instances.synthetic import synthetic_graph
 from gcnbench.instances.training import loop
@@ -14,7 +14,10 @@ DATASET = synthetic_graph(nodes=120, features=60, classes=3, degree=4, words=12,
 
 
 def test_the_seed_decides_the_model():
-    digests = [loop.train(DATASET, Settings("jensen", "bce", True, seed, steps=30)).digest for seed in (1, 1, 2)]
+    digests = [
+        loop.train(DATASET, Settings("jensen", "bce", True, seed, steps=30), bound=margin_bounds).digest
+        for seed in (1, 1, 2)
+    ]
     assert digests[0] == digests[1] != digests[2]
 
 
@@ -23,7 +26,7 @@ def test_robust_training_certifies_more_than_cross_entropy(method):
     shares = []
     for name in ("ce", method):
         settings = Settings(name, hidden=(16,), labelled=0.5, budget=8, local=4, steps=1000, learning_rate=0.02)
-        model = loop.train(DATASET, settings)
+        model = loop.train(DATASET, settings, bound=margin_bounds)
         assert loop.accuracy_on_test(model, DATASET, settings) > 0.6
         shares.append(certified_share(model, settings, "poly-jensen", 1))
     assert shares[1] > shares[0]
@@ -41,12 +44,12 @@ def test_an_interrupted_run_resumes_to_the_same_model(tmp_path, monkeypatch):
     monkeypatch.setattr(loop, "_CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(loop._Trainer, "loss", loss)
     with pytest.raises(KeyboardInterrupt):
-        loop.train_to_file(DATASET, settings, path)
+        loop.train_to_file(DATASET, settings, path, bound=margin_bounds)
     with pytest.raises(InputError, match="different settings"):
-        loop.train_to_file(DATASET, Settings("poly", steps=50), path)
-    resumed = loop.train_to_file(DATASET, settings, path)
+        loop.train_to_file(DATASET, Settings("poly", steps=50), path, bound=margin_bounds)
+    resumed = loop.train_to_file(DATASET, settings, path, bound=margin_bounds)
     assert updates == [0, 1, 2, 3, 4, 4, 5, 6, 7, 8, 9]
-    assert resumed.digest == loop.train(DATASET, settings).digest
+    assert resumed.digest == loop.train(DATASET, settings, bound=margin_bounds).digest
     assert [file.name for file in tmp_path.iterdir()] == ["w.npz"]
 
 
