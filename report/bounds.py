@@ -3,69 +3,81 @@
 import pandas as pd
 
 from gcnbench.report.common import SCENARIO
-from gcnbench.report.metrics import dagger_note, extent_note, marked, regions
-from gcnbench.report.tables import Table, beside, spread
+from gcnbench.report.metrics import regions
+from gcnbench.report.tables import ReportTable, beside, spread
+from gcnbench.report.wording import dagger_note, extent_note, marked, sentences
 
-_BRACKETS = "In brackets: as published."
 _ROWS = ["scenario", "verifier"]
+_DATA_KEYS = [*SCENARIO, "verifier", "global", "instances"]
+_DUAL_O_NOTE = (
+    "Dual-O differs from Dual-F only in a sparse float32 product, which changes nothing on a CPU; "
+    "the published gap probably comes from a GPU kernel."
+)
 
 
-def _named(frame: pd.DataFrame) -> pd.DataFrame:
+def _for_reading(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(verifier=frame.verifier.map(marked)).rename(columns={"scenario": "network"})
 
 
-def _note(frame: pd.DataFrame, *sentences: str) -> str:
-    compared = "published" in frame and frame.published.notna().any()
-    return " ".join(filter(None, [*sentences, _BRACKETS * int(compared), dagger_note(frame.verifier)]))
+def _brackets_note(frame: pd.DataFrame) -> str:
+    return "In brackets: as published." if frame.published.notna().any() else ""
 
 
-def _has(frame: pd.DataFrame, network: str, verifier: str) -> bool:
+def _pubmed_note(frame: pd.DataFrame) -> str:
     compared = frame[frame.published.notna()]
-    return bool((compared.scenario.str.startswith(network) & compared.verifier.str.startswith(verifier)).any())
+    if (compared.scenario.str.startswith("pubmed") & compared.verifier.str.startswith("dual")).any():
+        return "The published Dual run on Pubmed appears to leave out 16 nodes."
+    return ""
 
 
-def bound_tables(frame: pd.DataFrame, curves: pd.DataFrame, caveat: str) -> list[Table]:
-    """`frame` has the shares of all common instances, and `curves` those of the nodes that have every budget."""
-    keys = [*SCENARIO, "verifier", "global", "instances"]
-    extent = extent_note(frame)
-    pubmed = "The published Dual run on Pubmed appears to leave out 16 nodes." * _has(frame, "pubmed", "dual")
-    lower = spread(frame.assign(cell=list(map(beside, frame.lower, frame.published))), _ROWS, "global")
-    upper = spread(frame.assign(cell=frame.upper.map("{:.2f}".format)), _ROWS, "global")
-    area = regions(frame, curves)
-    shown = area.assign(
-        trapezoid=list(map(beside, area.trapezoid, area.published)),
-        sum=area["sum"].map(lambda total: beside(total, None)),
+def _lower_bounds(frame: pd.DataFrame, caveat: str) -> ReportTable:
+    cells = frame.assign(cell=list(map(beside, frame.lower, frame.published)))
+    notes = [extent_note(frame), caveat, _pubmed_note(frame), _brackets_note(frame), dagger_note(frame.verifier)]
+    return ReportTable(
+        key="lower_bounds",
+        title="Lower bound: percent of nodes certified, by global budget",
+        shown=_for_reading(spread(cells, _ROWS, "global")),
+        data=frame[[*_DATA_KEYS, "lower", "published"]],
+        note=sentences(notes),
+        key_columns=2,
     )
-    meaning = "The share of nodes left undecided: its trapezoid area over the global budget, "
-    meaning += "which the paper prints, and its sum over the budgets run."
-    meaning += "" if frame is curves else " Both count only the nodes that have every budget."
-    dual_o = (
-        "Dual-O differs from Dual-F only in a sparse float32 product, which changes nothing on a CPU; "
-        "the published gap probably comes from a GPU kernel."
-    ) * _has(area, "", "dual-o")
-    return [
-        Table(
-            "lower_bounds",
-            "Lower bound: percent of nodes certified, by global budget",
-            _named(lower),
-            frame[[*keys, "lower", "published"]],
-            _note(frame, extent, caveat, pubmed),
-            2,
-        ),
-        Table(
-            "upper_bounds",
-            "Upper bound: percent of nodes without a counterexample, by global budget",
-            _named(upper),
-            frame[[*keys, "upper"]],
-            _note(frame[_ROWS], extent, caveat),
-            2,
-        ),
-        Table(
-            "uncertainty_regions",
-            "Uncertainty region (lower is better)",
-            _named(shown.drop(columns="published")),
-            area.rename(columns={"scenario": "network"}),
-            _note(area, meaning, extent_note(curves), caveat, dual_o, pubmed),
-            2,
-        ),
+
+
+def _upper_bounds(frame: pd.DataFrame, caveat: str) -> ReportTable:
+    cells = frame.assign(cell=frame.upper.map("{:.2f}".format))
+    return ReportTable(
+        key="upper_bounds",
+        title="Upper bound: percent of nodes without a counterexample, by global budget",
+        shown=_for_reading(spread(cells, _ROWS, "global")),
+        data=frame[[*_DATA_KEYS, "upper"]],
+        note=sentences([extent_note(frame), caveat, dagger_note(frame.verifier)]),
+        key_columns=2,
+    )
+
+
+def _uncertainty_regions(frame: pd.DataFrame, curves: pd.DataFrame, caveat: str) -> ReportTable:
+    areas = regions(frame, curves)
+    shown = areas.assign(trapezoid=list(map(beside, areas.trapezoid, areas.published)), sum=areas["sum"].map(beside))
+    notes = [
+        "The share of nodes left undecided: its trapezoid area over the global budget, "
+        "which the paper prints, and its sum over the budgets run."
     ]
+    if curves is not frame:
+        notes.append("Both count only the nodes that have every budget.")
+    notes += [extent_note(curves), caveat]
+    if areas.verifier[areas.published.notna()].str.startswith("dual-o").any():
+        notes.append(_DUAL_O_NOTE)
+    notes += [_pubmed_note(frame), _brackets_note(areas), dagger_note(areas.verifier)]
+    return ReportTable(
+        key="uncertainty_regions",
+        title="Uncertainty region (lower is better)",
+        shown=_for_reading(shown.drop(columns="published")),
+        data=areas.rename(columns={"scenario": "network"}),
+        note=sentences(notes),
+        key_columns=2,
+    )
+
+
+def bound_tables(frame: pd.DataFrame, curves: pd.DataFrame, caveat: str) -> list[ReportTable]:
+    """`frame` has the shares of all common instances, and `curves` those of the nodes that have every budget."""
+    return [_lower_bounds(frame, caveat), _upper_bounds(frame, caveat), _uncertainty_regions(frame, curves, caveat)]

@@ -19,34 +19,52 @@ from gcnbench.harness.rows import read_timings
 from gcnbench.report import collective, training
 from gcnbench.report.document import Document
 from gcnbench.report.plots import Plot
-from gcnbench.report.tables import Table
+from gcnbench.report.tables import ReportTable
 
 
-def _numbered(item: Table | Plot) -> Table | Plot:
-    kind, numbers = ("Table", published.TABLES) if isinstance(item, Table) else ("Figure", published.FIGURES)
-    if item.key in numbers:
-        return replace(item, title=f"{item.title} ({kind} {numbers[item.key]} of the paper)")
-    if item.key in published.FIGURES and isinstance(item, Table):
-        return replace(item, title=f"{item.title} (the data of Figure {published.FIGURES[item.key]} of the paper)")
-    return item
+def _numbered(item: ReportTable | Plot) -> ReportTable | Plot:
+    """With its number in the paper, if it has one."""
+    is_table = isinstance(item, ReportTable)
+    if is_table and item.key in published.TABLES:
+        place = f"Table {published.TABLES[item.key]}"
+    elif is_table and item.key in published.FIGURES:
+        place = f"the data of Figure {published.FIGURES[item.key]}"
+    elif item.key in published.FIGURES:
+        place = f"Figure {published.FIGURES[item.key]}"
+    else:
+        return item
+    return replace(item, title=f"{item.title} ({place} of the paper)")
+
+
+def _is_quick(paper: Path) -> bool:
+    return bool(read_json(paper / PAPER_MANIFEST, 1).get("settings", {}).get("quick"))
+
+
+def _experiments(paper: Path) -> list[ReportTable | Plot]:
+    """The parts of a paper folder that are not runs."""
+    items: list[ReportTable | Plot] = []
+    curves = [collective.read_curve(path.parent) for path in sorted(paper.glob(f"{COLLECTIVE_PART}/*/{CURVE}"))]
+    if curves:
+        items += collective.collective_items(pd.concat(curves, ignore_index=True), compare=True)
+    table = training.training_table(paper / TRAINING_PART)
+    if table is not None:
+        items.append(table)
+    return items
 
 
 def build_document(folders: list[Path]) -> Document:
-    """The report on run folders and paper folders, with every part that they hold."""
+    """The report on run folders and paper folders. Runs are merged; other experiments come from the first paper."""
     papers = [folder for folder in folders if (folder / PAPER_MANIFEST).exists()]
     runs = [run for folder in folders for run in runs_in(folder)]
-    reduced = any(read_json(folder / PAPER_MANIFEST, 1).get("settings", {}).get("quick") for folder in papers)
-    document = Document("gcnbench report" + " (REDUCED: --quick runs fewer repeats, curves, seeds and steps)" * reduced)
+    document = Document()
+    if any(map(_is_quick, papers)):
+        document.title += " (REDUCED: --quick runs fewer repeats, curves, seeds and steps)"
     timings = [folder / TIMINGS for folder in papers if (folder / TIMINGS).exists()]
     if runs:
         document.add_run(merge(runs))
     elif timings:
         document.add_timings(pd.concat(map(read_timings, timings)))
-    for folder in papers[:1]:
-        curves = [collective.read_curve(path.parent) for path in sorted(folder.glob(f"{COLLECTIVE_PART}/*/{CURVE}"))]
-        if curves:
-            document.items += collective.collective_items(pd.concat(curves, ignore_index=True), compare=True)
-        if table := training.training_table(folder / TRAINING_PART):
-            document.items.append(table)
-        document.items = list(map(_numbered, document.items))
+    if papers:
+        document.items += _experiments(papers[0])
+        document.items = [_numbered(item) for item in document.items]
     return document

@@ -1,6 +1,5 @@
 """From a run's rows to shares and uncertainty regions. A verifier's figures come from its own rows only."""
 
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,40 +9,36 @@ from gcnbench.baselines import published
 from gcnbench.harness.results import Run
 from gcnbench.registry import PAPER
 from gcnbench.report.common import SCENARIO
+from gcnbench.report.tables import sorted_by
+from gcnbench.report.wording import PAPER_UNION, UNION, counted, scenario_names
 from gcnbench.threats.features.threat import default_local
 
-UNION, PAPER_UNION = "union", "union of the paper's"
+_COUNTS = {"instances": ("sat", "size"), "unsat": ("unsat", "sum"), "sat": ("sat", "sum")}
 
 
-def marked(verifier: str) -> str:
-    """A verifier's name, with a dagger if it is not from the paper."""
-    return verifier if verifier.split(" (run ")[0] in (*PAPER, UNION, PAPER_UNION) else f"{verifier} †"
+def _unions(verifiers: list[str]) -> dict[str, list[str]]:
+    """The members of each union that would not just repeat another row."""
+    unions = {}
+    if 1 < len(set(PAPER) & set(verifiers)) < len(verifiers):
+        unions[PAPER_UNION] = list(PAPER)
+    if len(verifiers) > 1:
+        unions[UNION] = verifiers
+    return unions
 
 
-def dagger_note(verifiers: Iterable[str]) -> str:
-    return "† Not from the paper." * any(marked(name) != name for name in verifiers)
+def _counts_by_verifier(rows: pd.DataFrame) -> pd.DataFrame:
+    groups = rows.groupby([*SCENARIO, "verifier", "global"], observed=True)
+    counts = groups.agg(**_COUNTS, seconds=("seconds", "sum"), timing=("timing", "first"))
+    return counts.reset_index().astype({"timing": str})
 
 
-def extent_note(frame: pd.DataFrame) -> str:
-    extents = [f"{name}: {extent}" for name, extent in frame[["scenario", "extent"]].drop_duplicates().to_numpy()]
-    return "; ".join(extents) + "." * bool(extents)
-
-
-def network_name(name: str, about: Mapping[str, Any]) -> str:
-    return name + " (synthetic)" * bool(about.get("synthetic"))
-
-
-def scenario_names(run: Run, frame: pd.DataFrame) -> pd.Series:
-    """The network's name, and its local budget and kind of flip where the run has several."""
-    several = frame[SCENARIO].drop_duplicates().network.duplicated().any()
-    return pd.Series(
-        [
-            network_name(network, run.networks[network]) + f", local {local}, {flips}" * int(several)
-            for network, local, flips in frame[SCENARIO].to_numpy(object)
-        ],
-        frame.index,
-        dtype=str,
-    )
+def _counts_of_union(rows: pd.DataFrame) -> pd.DataFrame:
+    """An instance is decided if any of its rows is. A replayed witness outranks any claim of a proof."""
+    instances = rows.drop_duplicates("question")
+    refuted = instances.question.isin(rows.question[rows.sat])
+    proven = instances.question.isin(rows.question[rows.unsat]) & ~refuted
+    instances = instances.assign(sat=refuted, unsat=proven)
+    return instances.groupby([*SCENARIO, "global"], observed=True).agg(**_COUNTS).reset_index()
 
 
 def _extent(counts: pd.Series, nodes: int, graph_nodes: int) -> str:
@@ -51,67 +46,69 @@ def _extent(counts: pd.Series, nodes: int, graph_nodes: int) -> str:
     if counts.min() < nodes:
         span = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
         return f"{span} nodes a budget, not the same at each"
-    return f"{'all ' * (nodes == graph_nodes > 1)}{nodes:,} node{'s' * (nodes != 1)}"
+    if nodes == graph_nodes and nodes > 1:
+        return f"all {nodes:,} nodes"
+    return counted(nodes, "node")
+
+
+def _extents(run: Run, rows: pd.DataFrame, frame: pd.DataFrame) -> list[str]:
+    """For each row of `frame`, which counts `rows`."""
+    nodes = rows.groupby(SCENARIO, observed=True).node.nunique()
+    extents = {}
+    for scenario, counts in frame.groupby(SCENARIO):
+        graph_nodes = run.networks[counts.network.iat[0]]["nodes"]
+        extents[scenario] = _extent(counts.instances, int(nodes[scenario]), graph_nodes)
+    return [extents[scenario] for scenario in frame[SCENARIO].itertuples(index=False, name=None)]
+
+
+def _paper_graph(facts: dict[str, Any], local: int, flips: str, instances: int) -> str:
+    """The graph's name in the paper, if this is exactly the paper's experiment."""
+    same = instances == facts["nodes"] and local == default_local(facts["features"]) and flips == "both"
+    return facts.get("builtin", "") if same else ""
 
 
 def shares(run: Run, rows: pd.DataFrame) -> pd.DataFrame:
-    """Per scenario, verifier and global budget of some common rows: the percentages proven robust and not refuted."""
+    """Per scenario, verifier and global budget of some common rows: the percentages proven robust and not refuted.
+
+    They are the columns `lower` and `upper`, since the share that is truly robust lies between them.
+    """
     rows = rows.assign(unsat=rows.verdict == "unsat", sat=rows.verdict == "sat")
-    unions = {UNION: run.verifiers} if len(run.verifiers) > 1 else {}
-    if 1 < len(set(PAPER) & set(run.verifiers)) < len(run.verifiers):
-        unions = {PAPER_UNION: list(PAPER), **unions}
-    totals = {"instances": ("sat", "size"), "unsat": ("unsat", "sum"), "sat": ("sat", "sum")}
-    groups = rows.groupby([*SCENARIO, "verifier", "global"], observed=True)
-    frames = [
-        groups.agg(**totals, seconds=("seconds", "sum"), timing=("timing", "first"))
-        .reset_index()
-        .astype({"timing": str})
-    ]
+    unions = _unions(run.verifiers)
+    frames = [_counts_by_verifier(rows)]
     for name, members in unions.items():
-        own = rows[rows.verifier.isin(members)]
-        best = own.drop_duplicates("question")
-        broken = best.question.isin(own.question[own.sat])  # a replayed witness outranks any claim
-        best = best.assign(sat=broken, unsat=best.question.isin(own.question[own.unsat]) & ~broken)
-        frames.append(
-            best.groupby([*SCENARIO, "global"], observed=True).agg(**totals).reset_index().assign(verifier=name)
-        )
+        frames.append(_counts_of_union(rows[rows.verifier.isin(members)]).assign(verifier=name))
     frame = pd.concat(frames).astype({"network": str, "flips": str, "verifier": str})
-    order = {"network": list(run.networks), "verifier": [*run.verifiers, *unions]}
-    frame = frame.sort_values(
-        [*SCENARIO, "verifier", "global"],
-        key=lambda c: c.map(order[c.name].index) if c.name in order else c,
-        ignore_index=True,
-    )
-    frame["lower"], frame["upper"] = 100 * frame.unsat / frame.instances, 100 - 100 * frame.sat / frame.instances
+    orders = {"network": list(run.networks), "verifier": [*run.verifiers, *unions]}
+    frame = sorted_by(frame, [*SCENARIO, "verifier", "global"], orders).reset_index(drop=True)
+
+    frame["lower"] = 100 * frame.unsat / frame.instances
+    frame["upper"] = 100 - 100 * frame.sat / frame.instances
     frame["scenario"] = scenario_names(run, frame)
-    nodes = rows.groupby(SCENARIO, observed=True).node.nunique()
-    extents = {
-        key: _extent(own.instances, int(nodes[key]), run.networks[own.network.iat[0]]["nodes"])
-        for key, own in frame.groupby(SCENARIO)
-    }
-    frame["extent"] = [extents[key] for key in frame[SCENARIO].itertuples(index=False, name=None)]
+    frame["extent"] = _extents(run, rows, frame)
     frame["paper_graph"] = [
-        _paper_graph(run.networks[r.network], r.local, r.flips, r.instances) for r in frame.itertuples()
+        _paper_graph(run.networks[row.network], row.local, row.flips, row.instances) for row in frame.itertuples()
     ]
     keys = frame[["paper_graph", "verifier", "global"]].itertuples(index=False, name=None)
     frame["published"] = [published.LOWER_BOUNDS.get(key, np.nan) for key in keys]
     return frame
 
 
-def _paper_graph(about: dict[str, Any], local: int, flips: str, instances: int) -> str:
-    """The graph's name in the paper, if this is exactly the paper's experiment."""
-    same = instances == about["nodes"] and local == default_local(about["features"]) and flips == "both"
-    return about.get("builtin", "") if same else ""
+def _undecided(frame: pd.DataFrame) -> pd.Series:
+    return frame.instances - frame.unsat - frame.sat
 
 
 def regions(frame: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
     """Per scenario and verifier: what `frame` leaves undecided, and the area of that share along `curves`."""
-    keys, areas = ["scenario", "verifier"], []
-    for key, own in curves.groupby(keys, sort=False):
-        gap, budgets = ((own.instances - own.unsat - own.sat) / own.instances).to_numpy(), own["global"].to_numpy()
-        graph = own.paper_graph.iat[0] if tuple(budgets) == published.BUDGETS else ""
-        trapezoid = np.trapezoid(gap, budgets) if len(budgets) > 1 else np.nan
-        areas.append((*key, trapezoid, published.REGIONS.get(graph, {}).get(key[1], np.nan), gap.sum()))
-    counts = frame.assign(undecided=frame.instances - frame.unsat - frame.sat).groupby(keys, sort=False)
-    area = pd.DataFrame(areas, columns=[*keys, "trapezoid", "published", "sum"]).set_index(keys).astype(float)
-    return counts[["instances", "undecided"]].sum().join(area).reset_index()
+    keys = ["scenario", "verifier"]
+    records = []
+    for (scenario, verifier), curve in curves.groupby(keys, sort=False):
+        share = (_undecided(curve) / curve.instances).to_numpy()
+        budgets = curve["global"].to_numpy()
+        trapezoid = np.trapezoid(share, budgets) if len(budgets) > 1 else np.nan
+        as_published = np.nan
+        if tuple(budgets) == published.BUDGETS:
+            as_published = published.REGIONS.get(curve.paper_graph.iat[0], {}).get(verifier, np.nan)
+        records.append((scenario, verifier, trapezoid, as_published, share.sum()))
+    areas = pd.DataFrame(records, columns=[*keys, "trapezoid", "published", "sum"]).set_index(keys).astype(float)
+    groups = frame.assign(undecided=_undecided(frame)).groupby(keys, sort=False)
+    return groups[["instances", "undecided"]].sum().join(areas).reset_index()

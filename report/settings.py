@@ -6,25 +6,33 @@ import pandas as pd
 
 from gcnbench.harness.results import Run
 from gcnbench.report.runtime import METHODS
-from gcnbench.report.tables import Table, beside
+from gcnbench.report.tables import ReportTable, beside
+from gcnbench.report.wording import seconds_range
 
 
-def datasets_table(run: Run) -> Table:
-    sizes = ("nodes", "edges", "features", "ones", "classes")
-    data = pd.DataFrame(
-        {"network": name, **{size: about[size] for size in sizes}, "layers": ", ".join(about["layers"])}
-        | {
-            "accuracy": about.get("accuracy"),
-            "data": "synthetic" if about.get("synthetic") else about.get("builtin") and "real",
-        }
-        for name, about in run.networks.items()
-    ).dropna(axis=1, how="all")
-    shown = (
-        data.assign(accuracy=data.accuracy.map(lambda share: beside(100 * share, None))) if "accuracy" in data else data
-    )
-    return Table(
-        "datasets", "Datasets", shown, data, "Edges are undirected pairs. Accuracy is in percent of all labelled nodes."
-    )
+def _dataset_record(name: str, facts: dict[str, Any]) -> dict[str, Any]:
+    record: dict[str, Any] = {"network": name}
+    for size in ("nodes", "edges", "features", "ones", "classes"):
+        record[size] = facts[size]
+    record["layers"] = ", ".join(facts["layers"])
+    record["accuracy"] = facts.get("accuracy")
+    if facts.get("synthetic"):
+        record["data"] = "synthetic"
+    elif facts.get("builtin"):
+        record["data"] = "real"
+    else:
+        record["data"] = None
+    return record
+
+
+def datasets_table(run: Run) -> ReportTable:
+    records = [_dataset_record(name, facts) for name, facts in run.networks.items()]
+    data = pd.DataFrame(records).dropna(axis=1, how="all")
+    shown = data
+    if "accuracy" in data:
+        shown = data.assign(accuracy=data.accuracy.map(lambda share: beside(100 * share)))
+    note = "Edges are undirected pairs. Accuracy is in percent of all labelled nodes."
+    return ReportTable(key="datasets", title="Datasets", shown=shown, data=data, note=note)
 
 
 def _machine(record: dict[str, Any]) -> dict[str, Any]:
@@ -35,40 +43,45 @@ def _machine(record: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def settings_table(run: Run) -> Table:
+def _witness_checks(checks: dict[str, Any]) -> str:
+    text = f"all replayed in float64; {checks['checked']:,} also run through onnxruntime"
+    for network in checks.get("too_large", []):
+        text += f"; none on {network}, which is too large for it"
+    return text
+
+
+def _settings_of(manifest: dict[str, Any]) -> dict[str, Any]:
+    started = manifest["started"]
+    if not manifest["complete"]:
+        started += " (not finished)"
+    limits = [limit for network in manifest["settings"]["networks"].values() for limit in network["timeout"]]
+    settings = {
+        "started": started,
+        "verifiers": ", ".join(manifest["verifiers"]),
+        "time limit": f"{seconds_range(limits)} s an instance",
+        **_machine(manifest),
+        "witnesses": _witness_checks(manifest["onnxruntime"]),
+    }
+    for record in manifest.get("continued", []):
+        changes = [f"{key}: {value}" for key, value in _machine(record).items() if value != settings[key]]
+        settings[f"continued {record['started']}"] = "; ".join(changes) or "as at the start"
+    for name, facts in manifest["verifiers"].items():
+        options = "".join(f"; {key}={value}" for key, value in facts.get("options", {}).items())
+        settings[f"verifier {name}"] = f"timing: {METHODS[facts['timing']]}{options}"
+    for name, facts in manifest["networks"].items():
+        if facts.get("preparation"):
+            settings[f"{name}: preparation"] = "; ".join(map(str, facts["preparation"]))
+    return settings
+
+
+def settings_table(run: Run) -> ReportTable:
     records = []
     for manifest in run.manifests:
-        checks = manifest["onnxruntime"]
-        limits = sorted(
-            {limit for network in manifest["settings"]["networks"].values() for limit in network["timeout"]}
-        )
-        facts = {
-            "started": manifest["started"] + " (not finished)" * (not manifest["complete"]),
-            "verifiers": ", ".join(manifest["verifiers"]),
-            "time limit": " to ".join(f"{limit:g}" for limit in dict.fromkeys([limits[0], limits[-1]]))
-            + " s an instance",
-            **_machine(manifest),
-            "witnesses": f"all replayed in float64; {checks['checked']:,} also run through onnxruntime"
-            + "".join(f"; none on {name}, which is too large for it" for name in checks.get("too_large", [])),
-        }
-        for record in manifest.get("continued", []):
-            changed = (f"{key}: {value}" for key, value in _machine(record).items() if value != facts[key])
-            facts[f"continued {record['started']}"] = "; ".join(changed) or "as at the start"
-        for name, about in manifest["verifiers"].items():
-            options = "".join(f"; {key}={value}" for key, value in about.get("options", {}).items())
-            facts[f"verifier {name}"] = f"timing: {METHODS[about['timing']]}{options}"
-        for name, about in manifest["networks"].items():
-            facts |= (
-                {f"{name}: preparation": "; ".join(map(str, about["preparation"]))} if about.get("preparation") else {}
-            )
-        records += [(manifest["folder"].resolve().name, key, value) for key, value in facts.items()]
+        run_name = manifest["folder"].resolve().name
+        records += [(run_name, setting, value) for setting, value in _settings_of(manifest).items()]
     for network, rows in run.rows.groupby("network", observed=True):
-        records.append(
-            (
-                "",
-                f"{network}: budgets",
-                f"local {', '.join(map(str, rows.local.unique()))}; flips: {', '.join(rows.flips.unique())}",
-            )
-        )
+        local_budgets = ", ".join(map(str, rows.local.unique()))
+        directions = ", ".join(rows.flips.unique())
+        records.append(("", f"{network}: budgets", f"local {local_budgets}; flips: {directions}"))
     data = pd.DataFrame(records, columns=["run", "setting", "value"])
-    return Table("settings", "Settings and hardware", data, data, keys=2)
+    return ReportTable(key="settings", title="Settings and hardware", shown=data, data=data, key_columns=2)

@@ -2,29 +2,42 @@
 
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from tabulate import tabulate
 
 from gcnbench.core.errors import one_line
+from gcnbench.formats.files import write_text
 from gcnbench.formats.text import as_cell
 from gcnbench.report.latex import latex_table
 
 
 def markdown_text(text: str) -> str:
+    """Escaped. An underscore inside a word means nothing to Markdown, so it stays."""
     return re.sub(r"([\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
 
 
+def _cell_text(cell: Any) -> str:
+    return "" if pd.isna(cell) else one_line(cell)
+
+
+def _alignment(column: Iterable[str]) -> str:
+    holds_numbers = all(re.match(r"-?\d|$", cell) for cell in column)
+    return "right" if holds_numbers else "left"
+
+
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     key: str  # its file name
     title: str
     shown: pd.DataFrame  # formatted for reading
     data: pd.DataFrame  # one figure a cell, unrounded
     note: str = ""
-    keys: int = 1  # how many of the first columns say what a row is
+    key_columns: int = 1  # how many of the first columns say what a row is
 
     @property
     def heads(self) -> list[str]:
@@ -32,12 +45,11 @@ class Table:
 
     @property
     def cells(self) -> list[list[str]]:
-        return [["" if pd.isna(cell) else one_line(cell) for cell in row] for row in self.shown.to_numpy(object)]
+        return [list(map(_cell_text, row)) for row in self.shown.to_numpy(object)]
 
     @property
     def alignments(self) -> list[str]:
-        columns = zip(*self.cells, strict=True)
-        return ["right" if all(re.match(r"-?\d|$", cell) for cell in column) else "left" for column in columns]
+        return [_alignment(column) for column in zip(*self.cells, strict=True)]
 
     def _grid(self, style: str, escape: Callable[[str], str] = str) -> str:
         cells = [list(map(escape, row)) for row in self.cells]
@@ -53,21 +65,51 @@ class Table:
         return "\n\n".join(filter(None, parts)) + "\n"
 
     def latex(self) -> str:
-        return latex_table(self.key, self.title, self.note, [self.heads, *self.cells], self.alignments, self.keys)
+        return latex_table(
+            key=self.key,
+            title=self.title,
+            note=self.note,
+            grid=[self.heads, *self.cells],
+            alignments=self.alignments,
+            key_columns=self.key_columns,
+        )
 
     def csv(self) -> str:
         safe = self.data.astype(object).map(lambda cell: as_cell(cell, 10**6) if isinstance(cell, str) else cell)
         return safe.to_csv(index=False, lineterminator="\n")
 
+    def save(self, folder: Path) -> None:
+        write_text(folder / f"{self.key}.md", self.markdown())
+        write_text(folder / f"{self.key}.tex", self.latex())
+        write_text(folder / f"{self.key}.csv", self.csv())
 
-def beside(ours: float, published: float | None, digits: int = 2) -> str:
+
+def beside(ours: float, published: float | None = None, digits: int = 2) -> str:
     """Our figure, with the published one in brackets if there is one."""
     if pd.isna(ours):
         return ""
-    return f"{ours:.{digits}f}" + ("" if published is None or pd.isna(published) else f" ({published:.{digits}f})")
+    if published is None or pd.isna(published):
+        return f"{ours:.{digits}f}"
+    return f"{ours:.{digits}f} ({published:.{digits}f})"
 
 
-def spread(frame: pd.DataFrame, rows: list[str], column: str, cell: str = "cell") -> pd.DataFrame:
-    """One column for each value of `column`. Rows keep the order in which they first appear."""
-    wide = frame.pivot(index=rows, columns=column, values=cell).reset_index()
+def sorted_by(frame: pd.DataFrame, columns: list[str], orders: dict[str, list[str]]) -> pd.DataFrame:
+    """A column that is in `orders` goes by that list, and any other by its values."""
+
+    def sort_key(column: pd.Series) -> pd.Series:
+        if column.name in orders:
+            return column.map(orders[column.name].index)
+        return column
+
+    return frame.sort_values(columns, key=sort_key)
+
+
+def summed(*columns: str) -> dict[str, tuple[str, str]]:
+    """Keywords for pandas' `agg` that sum each of the columns under its own name."""
+    return {column: (column, "sum") for column in columns}
+
+
+def spread(frame: pd.DataFrame, rows: list[str], column: str) -> pd.DataFrame:
+    """The column `cell`, as one column for each value of `column`. Rows keep the order in which they first appear."""
+    wide = frame.pivot(index=rows, columns=column, values="cell").reset_index()
     return frame[rows].drop_duplicates().merge(wide, on=rows, how="left")

@@ -4,19 +4,33 @@ import pandas as pd
 
 from gcnbench.harness.results import Run
 from gcnbench.report.common import SCENARIO
-from gcnbench.report.metrics import dagger_note, marked, scenario_names
-from gcnbench.report.tables import Table
+from gcnbench.report.tables import ReportTable
+from gcnbench.report.wording import dagger_note, marked, scenario_names, sentences
 
 
-def unchangeable_table(run: Run, faults: pd.DataFrame) -> Table | None:
-    rows = run.rows[run.rows.network.isin([name for name, about in run.networks.items() if about.get("unchangeable")])]
+def _is_unchangeable(run: Run, rows: pd.DataFrame) -> pd.Series:
+    """Per row, whether its budget is zero, or the run lists its node as beyond the reach of such a budget."""
+    unchangeable = (rows["global"] == 0) | (rows.local == 0)
+    for (network, kind), group in rows.groupby(["network", "flips"], observed=True):
+        nodes = run.networks[str(network)]["unchangeable"].get(kind, [])
+        unchangeable[group.index] |= group.node.isin(nodes)
+    return unchangeable
+
+
+def unchangeable_table(run: Run, faults: pd.DataFrame) -> ReportTable | None:
+    """None if no network of the run records such nodes."""
+    networks = [name for name, facts in run.networks.items() if facts.get("unchangeable")]
+    rows = run.rows[run.rows.network.isin(networks)]
     if rows.empty:
         return None
-    fixed = (rows["global"] == 0) | (rows.local == 0)
-    for (network, kind), own in rows.groupby(["network", "flips"], observed=True):
-        fixed[own.index] |= own.node.isin(run.networks[str(network)].get("unchangeable", {}).get(kind, []))
-    right = ~fixed & ~rows.index.isin(faults.index)
-    counts = {"unchangeable": fixed, "changeable": ~fixed} | {v: right & (rows.verdict == v) for v in ("unsat", "sat")}
+    unchangeable = _is_unchangeable(run, rows)
+    counting = ~unchangeable & ~rows.index.isin(faults.index)
+    counts = {
+        "unchangeable": unchangeable,
+        "changeable": ~unchangeable,
+        "unsat": counting & (rows.verdict == "unsat"),
+        "sat": counting & (rows.verdict == "sat"),
+    }
     in_order = rows.assign(**counts, verifier=rows.verifier.cat.set_categories(run.verifiers))
     data = in_order.groupby([*SCENARIO, "verifier"], observed=True)[list(counts)].sum().reset_index()
     data = data.assign(network=scenario_names(run, data), open=data.changeable - data.unsat - data.sat)
@@ -24,11 +38,11 @@ def unchangeable_table(run: Run, faults: pd.DataFrame) -> Table | None:
     note = (
         "unchangeable: no allowed flip can affect the node. The other tables count those too; the verdicts here do not."
     )
-    return Table(
-        "changeable",
-        "Verdicts where an edge can be changed",
-        data.assign(verifier=data.verifier.map(marked)),
-        data,
-        f"{note} {dagger_note(data.verifier)}".strip(),
-        2,
+    return ReportTable(
+        key="changeable",
+        title="Verdicts where an edge can be changed",
+        shown=data.assign(verifier=data.verifier.map(marked)),
+        data=data,
+        note=sentences([note, dagger_note(data.verifier)]),
+        key_columns=2,
     )

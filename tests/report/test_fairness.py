@@ -9,7 +9,7 @@ import pytest
 
 from gcnbench.report.folders import build_document
 from gcnbench.report.plots import Plot
-from gcnbench.report.tables import Table
+from gcnbench.report.tables import ReportTable
 from support import cli, plugin, run, table
 
 
@@ -103,7 +103,10 @@ def large_tables():
     )
     wide = wide.assign(**{str(budget): "100.00 (100.00)" for budget in range(11)})
     text = pd.DataFrame({"run": ["W" * 80, "[x]_%"], "value": ["MANY WORDS & more, " * 20, "a/path" * 60]})
-    return [Table("lower_bounds", "Wide", wide, wide, "A note. " * 60, 2), Table("settings", "Text", text, text)]
+    return [
+        ReportTable("lower_bounds", "Wide", wide, wide, "A note. " * 60, 2),
+        ReportTable("settings", "Text", text, text),
+    ]
 
 
 def test_latex_tables_have_labels_and_lose_no_cell():
