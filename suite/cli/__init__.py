@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import click
 
 import gcnbench
-from gcnbench.cli import benchmarking, experiments, generating, solver
+from gcnbench.cli import benchmarking, experiments, explaining, generating, solver, training, verifiers
 from gcnbench.core.errors import InputError, SoundnessError, describe, one_line
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
@@ -51,10 +51,19 @@ def cli() -> None:
     """
 
 
-for module in (benchmarking, experiments, generating, solver):
-    for command in vars(module).values():
-        if isinstance(command, click.Command):
-            cli.add_command(command)
+cli.add_command(benchmarking.run)
+cli.add_command(benchmarking.report)
+cli.add_command(experiments.paper)
+cli.add_command(experiments.collective)
+cli.add_command(generating.generate)
+cli.add_command(generating.competition)
+cli.add_command(generating.fetch)
+cli.add_command(solver.verify)
+cli.add_command(solver.supports)
+cli.add_command(explaining.explain)
+cli.add_command(training.train)
+cli.add_command(verifiers.list_verifiers)
+cli.add_command(verifiers.check_verifier)
 
 
 def _fail(message: object, code: int) -> NoReturn:
@@ -63,7 +72,7 @@ def _fail(message: object, code: int) -> NoReturn:
 
 
 def _skip_last_collection() -> None:
-    """Not beside torch: its CUDA build loads Triton, which would report each object that is left as a leak."""
+    """Exit without looking for garbage, unless torch is loaded: Triton would report each object left as a leak."""
     if "torch" not in sys.modules:
         gc.freeze()
 

@@ -1,16 +1,16 @@
 """Commands that run verifiers and report on them."""
 
-from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from gcnbench.cli import options
-from gcnbench.core.errors import InputError, SoundnessError, one_line, say
+from gcnbench.core.errors import InputError, SoundnessError, say
 from gcnbench.formats.layout import RESULTS
 
 if TYPE_CHECKING:
+    from gcnbench.harness.results import Run
     from gcnbench.report.document import Document
 
 
@@ -21,12 +21,37 @@ def publish(document: "Document", out: Path, keys: tuple[str, ...] | None = None
     say(f"Report: {page}")
     if document.banner and document.banner.faults:
         raise SoundnessError(f"the wrong answers and the witnesses against them are in {out / 'tables' / 'faults.csv'}")
-    for folder, count in document.cut_short.items():
+    if document.cut_short:
+        folder, count = next(iter(document.cut_short.items()))
         advice = "The command that made the run fills them in again"
         raise InputError(f"{folder / RESULTS}: {count:,} rows of this finished run are missing. {advice}")
 
 
-def _sample(context: Any, option: Any, text: str) -> int | None:
+def _job_count(jobs: int | None, one_at_a_time: bool, scheduler: str | None) -> int:
+    cores = options.cores(None)
+    if not one_at_a_time:
+        return jobs or cores
+    if jobs is None:
+        return max(1, cores - 1)  # the harness's own work stays off the jobs' cores
+    if jobs > cores and not scheduler:
+        raise InputError(f"--one-at-a-time gives each job a core of its own, and there are {cores}; lower --jobs")
+    return jobs
+
+
+def _publish_run(finished: "Run", out: Path) -> None:
+    from gcnbench.report import tiers
+    from gcnbench.report.document import Document
+
+    document = Document()
+    document.add_run(finished)
+    printed = [*tiers.KEYS, "problems"]
+    # Instances in tiers were chosen for their answers, so their shares say nothing of a network.
+    if (finished.rows.tier == "").any():
+        printed += ["ranking", "summary", "changeable", "lower_bounds", "uncertainty_regions"]
+    publish(document, out, tuple(printed))
+
+
+def _count_or_all(context: Any, option: Any, text: str) -> int | None:
     return None if text == "all" else options.COUNT(text, option, context)
 
 
@@ -36,7 +61,7 @@ def _sample(context: Any, option: Any, text: str) -> int | None:
 @click.option(
     "--onnx-checks",
     default="3",
-    callback=_sample,
+    callback=_count_or_all,
     metavar="N|all",
     show_default=True,
     help="Witnesses per network and verifier to run through onnxruntime too.",
@@ -73,7 +98,7 @@ def run(
     seed: int,
     open_in: Path | None,
     fresh: bool,
-    **asked: Any,
+    **selected: Any,
 ) -> None:
     """Run verifiers on suites, and compare them.
 
@@ -87,35 +112,37 @@ def run(
     from gcnbench.harness.run import Options, distinct, execute
     from gcnbench.harness.timing import time_budgets
     from gcnbench.instances.benchmarks import Selection
-    from gcnbench.instances.suites import narrowed, open_suite, sampled
-    from gcnbench.report import tiers
-    from gcnbench.report.document import Document
+    from gcnbench.instances.suites import all_narrowed, open_suite, sampled
 
-    entries, selection = registry.runnable(verifiers or registry.NATIVE), Selection(**asked)
-    benchmarks = distinct([b for suite in dict.fromkeys(suites) for b in open_suite(suite, data, selection)])
+    entries = registry.runnable(verifiers or registry.NATIVE)
+    selection = Selection(**selected)
+    benchmarks = []
+    for suite in dict.fromkeys(suites):
+        benchmarks += open_suite(suite, data, selection)
+    benchmarks = distinct(benchmarks)
     if open_in:
-        benchmarks = [kept for b in left_open(open_in, benchmarks) if len((kept := narrowed(b, selection)).properties)]
+        benchmarks = all_narrowed(left_open(open_in, benchmarks), selection)
         if not benchmarks:
             click.echo(f"{open_in} left none of these instances undecided, so there is nothing to run.")
             return
     if sample:
         benchmarks = sampled(benchmarks, sample, seed)
-    cores = options.cores(None)
-    if one_at_a_time and not scheduler and (jobs or 0) > cores:
-        raise InputError(f"--one-at-a-time gives each job a core of its own, and there are {cores}; lower --jobs")
-    jobs = jobs or (max(1, cores - 1) if one_at_a_time else cores)  # the harness's own work stays off their cores
-    referee_seconds = None if no_referee else referee_timeout or DEFAULT_SECONDS
-    memory = memory and memory * 2**20
-    how = Options(jobs, onnx_checks, memory, scheduler, one_at_a_time, referee_seconds, fresh, only_able=not verifiers)
+
+    how = Options(
+        jobs=_job_count(jobs, one_at_a_time, scheduler),
+        onnx_checks=onnx_checks,
+        memory=None if memory is None else memory * 2**20,
+        scheduler=scheduler,
+        one_at_a_time=one_at_a_time,
+        referee_seconds=None if no_referee else (referee_timeout or DEFAULT_SECONDS),
+        fresh=fresh,
+        only_able=not verifiers,
+    )
     finished = execute(out, benchmarks, entries, how)
     if repeats:
-        time_budgets(out, benchmarks, entries, repeats, jobs)
+        time_budgets(out, benchmarks, entries, repeats, how.jobs)
         finished = read_run(out)
-    document = Document()
-    document.add_run(finished)
-    whole = ("ranking", "summary", "changeable", "lower_bounds", "uncertainty_regions")
-    # Instances in tiers were chosen for their answers, so their shares say nothing of a network.
-    publish(document, out, (*tiers.KEYS, "problems", *whole * bool((finished.rows.tier == "").any())))
+    _publish_run(finished, out)
 
 
 @click.command()
@@ -129,66 +156,6 @@ def report(folders: tuple[Path, ...], out: Path | None) -> None:
     from gcnbench.report.folders import build_document
 
     unique = list({folder.resolve(): folder for folder in folders}.values())
-    publish(build_document(unique), out or (folders[0] / "merged" if len(unique) > 1 else folders[0]))
-
-
-@click.command("verifiers")
-@click.argument("files", nargs=-1)
-def list_verifiers(files: tuple[str, ...]) -> None:
-    """List the verifiers, and what those that cannot run lack.
-
-    FILES are .py or .toml files to list as well.
-    """
-    from tabulate import tabulate
-
-    from gcnbench import registry
-
-    rows = []
-    for entry in registry.find([*registry.known(), *files]):
-        lack = entry.missing()
-        origin = "built in, from the paper" if entry.name in registry.PAPER else entry.origin
-        rows.append([entry.name, one_line(origin), one_line(f"cannot run: {lack}") if lack else "ready"])
-    click.echo(tabulate(rows, ["verifier", "origin", "status"], disable_numparse=True))
-
-
-@click.command("check-verifier")
-@click.argument("name")
-@click.option("--seed", type=options.COUNT, default=0, show_default=True, metavar="N")
-@options.together(options.timeout, options.jobs)
-def check_verifier(name: str, seed: int, timeout: float | None, jobs: int | None) -> None:
-    """Test a verifier on tiny instances with enumerated answers.
-
-    They include near-ties, exact ties, and counterexamples that neither gradients nor sampling find.
-    """
-    from tabulate import tabulate
-    from tqdm import tqdm
-
-    from gcnbench import registry
-    from gcnbench.batch import DEFAULT_TIMEOUT, Batch
-    from gcnbench.conformance.enumeration import Enumeration
-    from gcnbench.conformance.trials import objection, trials
-    from gcnbench.harness.api import outcomes
-
-    entry, tallies, failures = registry.one(name), dict[str, Counter[str]](), []
-    for number, trial in enumerate(tqdm(list(trials(seed)), entry.name, leave=False, disable=None)):
-        truth, batch = (
-            Enumeration(trial.model),
-            Batch.of(trial.model, trial.properties, timeout or DEFAULT_TIMEOUT, options.cores(jobs)),
-        )
-        for row, outcome in enumerate(outcomes(entry, batch, strict=False)):
-            item = trial.properties[row]
-            fault = objection(outcome, truth.worst(item))
-            tallies.setdefault(trial.kind, Counter())[
-                "failed" if fault else "decided" if outcome.verdict in ("sat", "unsat") else "left open"
-            ] += 1
-            if fault:
-                failures.append(f"  {trial.kind} model {number}, {item}: {one_line(fault)}")
-    heads = ["decided", "left open", "failed"]
-    click.echo(
-        tabulate([[kind, *(tally[head] for head in heads)] for kind, tally in tallies.items()], ["instances", *heads])
-    )
-    if failures:
-        click.echo("\n".join(["", *failures[:10]]))
-        raise SoundnessError(f"{entry.name} failed on {len(failures)} instances")
-    decided = sum(tally["decided"] for tally in tallies.values())
-    click.echo(f"\n{entry.name} passed: no answer is wrong" + ("." if decided else ", but it decided nothing."))
+    if out is None:
+        out = folders[0] / "merged" if len(unique) > 1 else folders[0]
+    publish(build_document(unique), out)

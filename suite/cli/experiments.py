@@ -1,5 +1,6 @@
 """Commands for the paper's experiments."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,16 @@ from gcnbench.cli import benchmarking, options
 from gcnbench.core.errors import InputError
 
 _PARTS = ("tightness", "runtime", "collective", "training")
+
+
+def _chosen(option: str, given: list[str] | None, allowed: Sequence[str]) -> list[str]:
+    """Those that the option names, or else all, in the order of `allowed`."""
+    if given is None:
+        return list(allowed)
+    unknown = set(given) - set(allowed)
+    if unknown:
+        raise InputError(f"{option} takes {', '.join(allowed)}, not {min(unknown)!r}")
+    return [name for name in allowed if name in given]
 
 
 @click.command()
@@ -34,18 +45,23 @@ def paper(
 
     The same command resumes, and further parts and graphs can be added to the same folder.
     """
-    for part in set(only or ()) - set(_PARTS):
-        raise InputError(f"--only takes {', '.join(_PARTS)}, not {part!r}")
+    parts = _chosen("--only", only, _PARTS)
+    if exact:
+        parts.append("exact")
+
     from gcnbench.experiments.paper import Paper
     from gcnbench.instances.builtin import GRAPHS
     from gcnbench.report.folders import build_document
 
-    for graph in sorted(set(graphs or ()) - set(GRAPHS)):
-        raise InputError(f"--graphs takes {', '.join(GRAPHS)}, not {graph!r}")
-    parts = [part for part in _PARTS if part in (only or _PARTS)] + ["exact"] * exact
-    seeds, repeats = seeds or (1 if quick else 5), repeats or (1 if quick else 3)
-    chosen = [graph for graph in GRAPHS if graph in (graphs or GRAPHS)]
-    Paper(out, data, options.cores(jobs), quick, seeds, repeats, chosen).run(parts)
+    if seeds is None:
+        seeds = 1 if quick else 5
+    if repeats is None:
+        repeats = 1 if quick else 3
+    graphs = _chosen("--graphs", graphs, GRAPHS)
+    experiments = Paper(
+        folder=out, data=data, jobs=options.cores(jobs), quick=quick, seeds=seeds, repeats=repeats, graphs=graphs
+    )
+    experiments.run(parts)
     benchmarking.publish(build_document([out]), out)
 
 
@@ -59,19 +75,20 @@ def paper(
 )
 @options.together(options.timeout, options.no_referee, options.jobs, options.data, options.out)
 def collective(
-    suite: str, verifier: str, no_referee: bool, jobs: int | None, data: Path | None, out: Path, **asked: Any
+    suite: str, verifier: str, no_referee: bool, jobs: int | None, data: Path | None, out: Path, **given: Any
 ) -> None:
     """Certify all nodes against one shared perturbation."""
     from gcnbench import registry
-    from gcnbench.experiments.collective import Question, certify_collectively
+    from gcnbench.experiments.collective import CollectiveSettings, certify_collectively
     from gcnbench.instances.suites import only_network
     from gcnbench.report.collective import collective_items, read_curve
     from gcnbench.report.document import Document
-    from gcnbench.report.metrics import network_name
+    from gcnbench.report.wording import network_name
 
-    entry, benchmark = registry.one(verifier), only_network(suite, data)
-    question = Question(**{name: value for name, value in asked.items() if value is not None})
+    entry = registry.one(verifier)
+    benchmark = only_network(suite, data)
+    settings = CollectiveSettings(**options.without_unset(given))
     name = network_name(benchmark.name, benchmark.about)
-    certify_collectively(out, name, benchmark.model, entry, question, options.cores(jobs), not no_referee)
-    compare = "builtin" in benchmark.about and question.local is None
+    certify_collectively(out, name, benchmark.model, entry, settings, jobs=options.cores(jobs), referee=not no_referee)
+    compare = "builtin" in benchmark.about and settings.local is None
     benchmarking.publish(Document(items=collective_items(read_curve(out), compare)), out)

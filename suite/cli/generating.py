@@ -1,43 +1,43 @@
-"""Commands that make data: benchmark folders, downloads and trained models."""
+"""Commands that make data: benchmark folders and downloads."""
 
 import math
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from gcnbench.cli import options
+from gcnbench.cli.own_graph import read_own_graph
 from gcnbench.core.errors import InputError, say
 
 if TYPE_CHECKING:
-    from gcnbench.instances.prepare import Dataset
+    from gcnbench.formats.folder import Benchmark
 
 _LARGE_BYTES = 2**30
 
 
-def _own_graph(suite: str | None, given: dict[str, Any]) -> "Dataset | None":
-    """The graph that the options in `given` describe, which are taken out of it; None for a suite."""
-    from gcnbench.instances.graphs.files import read_graph
-    from gcnbench.instances.prepare import Choices
-
-    graph, features, labels = given.pop("graph"), given.pop("features"), given.pop("labels")
-    choices = Choices(**{field.name: given.pop(field.name) for field in fields(Choices)})
-    if (suite is None) == (graph is None) or (suite and (features or labels or choices != Choices())):
-        raise InputError("give either a built-in SUITE, or --graph with the options for reading it")
-    if graph is None:
-        return None
-    dataset = read_graph(graph, features, choices, labels)
-    for note in dataset.notes:
-        say(f"{graph}: {note}")
-    return dataset
-
-
 def _layer_kinds(context: Any, option: Any, text: str | None) -> list[bool] | None:
+    """Whether each layer convolves."""
     kinds = options.comma_list(context, option, text)
-    if kinds and set(kinds) - {"conv", "linear"}:
+    if kinds is None:
+        return None
+    if set(kinds) - {"conv", "linear"}:
         raise click.BadParameter("each layer is conv or linear")
-    return [kind == "conv" for kind in kinds] if kinds else None
+    return [kind == "conv" for kind in kinds]
+
+
+def _write_portable_form(out: Path, benchmarks: list["Benchmark"], free: int | None, however_large: bool) -> None:
+    from gcnbench.formats.portable import estimate_bytes, write_portable
+
+    if len(benchmarks) > 1:
+        raise InputError(f"the portable form is for one network, not {len(benchmarks)}; give --tiers small")
+    size = estimate_bytes(benchmarks[0], free)
+    say(f"The portable form will take about {size / 1e6:,.1f} MB.")
+    if size > _LARGE_BYTES and not however_large:
+        raise InputError(
+            f"{out} would take about {size / 1e9:,.1f} GB; choose fewer --nodes or --budgets, or give --yes"
+        )
+    write_portable(out, benchmarks[0], free)
 
 
 @click.command()
@@ -80,44 +80,35 @@ def generate(
 ) -> None:
     """Write a benchmark folder: ONNX, VNN-LIB and instances.csv."""
     from gcnbench.formats.folder import write_folder, write_node_names
-    from gcnbench.formats.portable import estimate_bytes, write_portable
     from gcnbench.instances.benchmarks import Selection, make_benchmark
     from gcnbench.instances.builtin import load_dataset
     from gcnbench.instances.importing.files import Statement, import_file
     from gcnbench.instances.importing.stated_outputs import Outputs
     from gcnbench.instances.suites import built_in_suite
 
-    graph, stated = given["graph"], Statement(**{field.name: given.pop(field.name) for field in fields(Statement)})
-    own, graph_files = scores or predictions, " with ".join(str(file) for file in (graph, given["features"]) if file)
-    for lacking, message in (
-        (free and not portable, "--free needs --portable"),
-        (
-            (graph or own or stated != Statement()) and not weights,
-            "--graph and the options on a network need --weights",
-        ),
-        (scores and predictions, "give either --scores or --predictions"),
-    ):
-        if lacking:
-            raise InputError(message)
-    dataset = _own_graph(suite, given)
+    stated = options.take(Statement, given)
+    graph = given["graph"]
+    graph_files = " with ".join(str(file) for file in (graph, given["features"]) if file)
+    outputs_file = scores or predictions
+    if free and not portable:
+        raise InputError("--free needs --portable")
+    if not weights and (graph or outputs_file or stated != Statement()):
+        raise InputError("--graph and the options on a network need --weights")
+    if scores and predictions:
+        raise InputError("give either --scores or --predictions")
+
+    dataset = read_own_graph(suite, given)  # which leaves in `given` just the options of a selection
     if weights is None:
         benchmarks = built_in_suite(str(suite), data, Selection(**given))
     else:
         dataset = dataset or load_dataset(str(suite), data)
-        outputs = Outputs.read(own, dataset.node_ids, are_classes=not scores) if own else None
+        outputs = Outputs.read(outputs_file, dataset.node_ids, are_classes=not scores) if outputs_file else None
         model = import_file(weights, dataset, graph_files or suite, stated, outputs)
         name = graph.stem if graph else f"{suite}-{weights.stem}"
         benchmarks = [make_benchmark(name, model, dataset, Selection(**given), synthetic=suite == "demo")]
+
     if portable:
-        if len(benchmarks) > 1:
-            raise InputError(f"the portable form is for one network, not {len(benchmarks)}; give --tiers small")
-        size = estimate_bytes(benchmarks[0], free)
-        say(f"The portable form will take about {size / 1e6:,.1f} MB.")
-        if size > _LARGE_BYTES and not yes:
-            raise InputError(
-                f"{out} would take about {size / 1e9:,.1f} GB; choose fewer --nodes or --budgets, or give --yes"
-            )
-        write_portable(out, benchmarks[0], free)
+        _write_portable_form(out, benchmarks, free, however_large=yes)
     else:
         write_folder(out, benchmarks)
     if dataset and dataset.node_names:
@@ -147,17 +138,21 @@ def competition(seed: int, suites: list[str], jobs: int | None, data: Path | Non
     """Write a seeded VNN-COMP benchmark with known answers."""
     from gcnbench import registry
     from gcnbench.batch import Batch
+    from gcnbench.core.model import Model
+    from gcnbench.core.outcome import Outcome
+    from gcnbench.core.property import Properties
     from gcnbench.harness.api import outcomes
     from gcnbench.instances.builtin import load_builtin, models_in
     from gcnbench.instances.competition import write_competition
 
-    models = {name: load_builtin(name, data)[0] for name in models_in(suites)}
-    count = write_competition(
-        out,
-        models,
-        seed,
-        lambda name, model, asked: outcomes(registry.one(name), Batch.of(model, asked, math.inf, options.cores(jobs))),
-    )
+    def decide(verifier: str, model: Model, properties: Properties) -> list[Outcome]:
+        """Without a time limit, so that the seed alone fixes the benchmark."""
+        return outcomes(registry.one(verifier), Batch.of(model, properties, math.inf, options.cores(jobs)))
+
+    models = {}
+    for name in models_in(suites):
+        models[name], _ = load_builtin(name, data)
+    count = write_competition(out, models, seed, decide)
     click.echo(f"Wrote {count} instances to {out}, and their answers to answers.csv")
 
 
@@ -171,66 +166,3 @@ def fetch(suites: tuple[str, ...], data: Path | None) -> None:
 
     files = dict.fromkeys(file for name in models_in(suites) for file in files_of(name))
     click.echo(download.fetch(files if suites else download.BLOB_IDS, data))
-
-
-def _widths(context: Any, option: Any, text: str) -> tuple[int, ...]:
-    return tuple(click.IntRange(1, 8192)(width, option, context) for width in text.split(","))
-
-
-@click.command(context_settings={"show_default": True})
-@click.argument("suite", required=False)
-@options.graph
-@click.option(
-    "--method",
-    type=click.Choice(["ce", "poly", "dual", "jensen"]),
-    help="Cross-entropy, or the bound to train through [default: poly for a plain GCN, else ce].",
-)
-@click.option("--architecture", type=click.Choice(["gcn", "sage"]), default="gcn", help="GraphSAGE takes the mean.")
-@options.row_normalise
-@click.option("--loss", type=click.Choice(["hinge", "bce"]), default="hinge", help="On the labelled nodes' bounds.")
-@click.option("--unlabelled", is_flag=True, help="Train on unlabelled nodes too, against the model's own predictions.")
-@click.option("--seed", type=options.COUNT, metavar="N", help="For the split, the start and the batches [default: 0].")
-@click.option("--hidden", callback=_widths, default="32", metavar="32,32", help="Widths of the hidden layers.")
-@click.option(
-    "--labelled", type=options.Real(0, 1, min_open=True), metavar="SHARE", help="Of the nodes [default: 0.1]."
-)
-@click.option("--pyg-split", is_flag=True, help="Draw them as PyG's RandomNodeSplit does from the same seed.")
-@click.option("--budget", type=options.COUNT, metavar="N", help="Global budget [default: 12].")
-@options.local
-@click.option("--slope", type=options.Real(0, 1), metavar="LAMBDA", help="Poly's lower slope in place of 0.")
-@click.option(
-    "--steps", type=click.IntRange(1), metavar="N", help="Batches of 8 [default: 1500, or 15000 with --unlabelled]."
-)
-@click.option("--warm-up", type=options.COUNT, metavar="N", help="Batches before unlabelled nodes join [default: 0].")
-@click.option(
-    "--unlabelled-share", type=options.Real(0, 0.9), metavar="SHARE", help="Of each batch [default: a third]."
-)
-@click.option(
-    "--unlabelled-margin", type=options.Real(0), metavar="X", help="Their hinge margin [default: log(60/40)]."
-)
-@click.option("--learning-rate", type=options.POSITIVE, metavar="X", help="[default: 0.005]")
-@click.option("--device", default="cpu", help="The torch device.")
-@options.data
-@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), required=True, metavar="W.npz")
-def train(suite: str | None, device: str, data: Path | None, out: Path, **given: Any) -> None:
-    """Train a GCN or a GraphSAGE; a plain GCN robustly, unless --method is ce.
-
-    The same command resumes from the checkpoint that is kept beside the output meanwhile.
-    """
-    from gcnbench.experiments.training import certified_share
-    from gcnbench.instances.builtin import load_dataset
-    from gcnbench.instances.training.loop import accuracy_on_test, train_to_file
-    from gcnbench.instances.training.settings import EVALUATORS, Settings
-
-    if out.suffix.lower() != ".npz":
-        raise InputError(f"--out must end in .npz, not {out.name!r}")
-    dataset = _own_graph(suite, given) or load_dataset(str(suite), data)
-    given["row_normalise"] |= dataset.came_normalised
-    if given["architecture"] != "gcn" or given["row_normalise"]:
-        given["method"] = given["method"] or "ce"
-    settings = Settings(**{name: value for name, value in given.items() if value is not None})
-    model = train_to_file(dataset, settings, out, device)
-    click.echo(f"Wrote {out}\ntest accuracy: {accuracy_on_test(model, dataset, settings):.2%}")
-    for verifier in EVALUATORS:
-        share = certified_share(model, settings, verifier, options.cores(None))
-        click.echo(f"certified by {verifier} at budget {settings.budget}: {share:.2%}")

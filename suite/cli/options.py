@@ -3,25 +3,33 @@
 import math
 import re
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import click
 
 _MOST_BUDGETS = 10_000
+_SPAN = re.compile(r"(?P<first>\d{1,15})(?:-(?P<last>\d{1,15})(?::0*(?P<step>[1-9]\d{0,14}))?)?", re.ASCII)
 Decorator = Callable[[Any], Any]
+Record = TypeVar("Record")
 
 
-def _spans(text: str, what: str) -> list[range]:
-    spans = []
-    for part in map(str.strip, text.split(",")):
-        match = re.fullmatch(r"(\d{1,15})(?:-(\d{1,15})(?::0*([1-9]\d{0,14}))?)?", part, re.ASCII)
-        if re.fullmatch(r"-\d+", part):
-            raise click.BadParameter(f"the {what} {part} is negative")
-        if not match or int(match[2] or match[1]) < int(match[1]):
-            raise click.BadParameter(f"{part!r} is not a whole number, or a range such as 0-99 or 0-1000:20")
-        spans.append(range(int(match[1]), int(match[2] or match[1]) + 1, int(match[3] or 1)))
-    return spans
+def _span(text: str, noun: str) -> range:
+    """`7`, `0-99` or `0-1000:20`. The last number is included."""
+    if re.fullmatch(r"-\d+", text):
+        raise click.BadParameter(f"the {noun} {text} is negative")
+    match = _SPAN.fullmatch(text)
+    if match:
+        first = int(match["first"])
+        last = int(match["last"] or first)
+        if first <= last:
+            return range(first, last + 1, int(match["step"] or 1))
+    raise click.BadParameter(f"{text!r} is not a whole number, or a range such as 0-99 or 0-1000:20")
+
+
+def _spans(text: str, noun: str) -> list[range]:
+    return [_span(part.strip(), noun) for part in text.split(",")]
 
 
 def _nodes(context: Any, option: Any, text: str | None) -> list[range] | None:
@@ -29,20 +37,37 @@ def _nodes(context: Any, option: Any, text: str | None) -> list[range] | None:
 
 
 def _budgets(context: Any, option: Any, text: str | None) -> list[int] | None:
-    spans = [] if text is None else _spans(text, "budget")
+    if text is None:
+        return None
+    spans = _spans(text, "budget")
     if sum(map(len, spans)) > _MOST_BUDGETS:
         raise click.BadParameter(f"that is more than {_MOST_BUDGETS:,} budgets")
-    return sorted(set().union(*spans)) or None
+    return sorted({budget for span in spans for budget in span})
 
 
 def comma_list(context: Any, option: Any, text: str | None) -> list[str] | None:
-    items = None if text is None else [item for item in map(str.strip, text.split(",")) if item]
-    if items == []:
+    if text is None:
+        return None
+    items = [item for item in map(str.strip, text.split(",")) if item]
+    if not items:
         raise click.BadParameter("the list is empty")
     return items
 
 
+def take(record: type[Record], given: dict[str, Any]) -> Record:
+    """A dataclass made of the options that are named as its fields. They are taken out of `given`."""
+    names = [field.name for field in fields(cast(Any, record))]
+    return record(**{name: given.pop(name) for name in names})
+
+
+def without_unset(given: dict[str, Any]) -> dict[str, Any]:
+    """So that a record's own defaults apply."""
+    return {name: value for name, value in given.items() if value is not None}
+
+
 class Real(click.FloatRange):
+    """A range that also refuses infinity and NaN."""
+
     def convert(self, value: Any, param: Any, ctx: Any) -> float:
         number = super().convert(value, param, ctx)
         if not math.isfinite(number):
@@ -51,6 +76,8 @@ class Real(click.FloatRange):
 
 
 def together(*decorators: Decorator) -> Decorator:
+    """Several options as one decorator. The help lists them in this order."""
+
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)

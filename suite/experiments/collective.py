@@ -31,10 +31,14 @@ from gcnbench.verifiers.collective.certificate import collective_curve
 from gcnbench.verifiers.collective.limits import LimitSearch
 
 PAPER_BUDGETS = tuple(range(0, 1001, 20))
+_LIMITS = "limits.csv"
+_SEARCH_STATE = "limits.npz"
 
 
 @dataclass(frozen=True)
-class Question:
+class CollectiveSettings:
+    """The `budgets` are shared by all nodes. `timeout` is for each instance, and `solver_seconds` for each budget."""
+
     flips: Flips = "both"
     local: int | None = None
     budgets: Sequence[int] = PAPER_BUDGETS
@@ -42,12 +46,21 @@ class Question:
     solver_seconds: float | None = None
 
 
-def _call_referee(model: Model, entry: Entry, question: Question, limits: Array, jobs: int) -> None:
+Question = CollectiveSettings
+
+
+def _properties(model: Model, settings: CollectiveSettings, nodes: Array, totals: Array) -> Properties:
+    """One for each node, at a global budget of its own."""
+    return Properties.sweep(model, [Budget(0, settings.local, settings.flips)], nodes).with_totals(totals)
+
+
+def _call_referee(model: Model, entry: Entry, settings: CollectiveSettings, limits: Array, jobs: int) -> None:
     """The whole curve rests on each node's proof at its limit."""
     nodes = np.flatnonzero(limits >= 0)
-    asked = Properties.sweep(model, [Budget(0, question.local, question.flips)], nodes).with_totals(limits[nodes])
-    claims = [Claim(asked[row], True, -math.inf) for row in range(len(asked))]
-    rulings = list(chain.from_iterable(Referee(model, {}, DEFAULT_SECONDS, jobs).review(claims)))
+    properties = _properties(model, settings, nodes, limits[nodes])
+    claims = [Claim(properties[row], proof=True, bound=-math.inf) for row in range(len(properties))]
+    referee = Referee(model, known={}, seconds=DEFAULT_SECONDS, jobs=jobs)
+    rulings = list(chain.from_iterable(referee.review(claims)))
     for claim, ruling in zip(claims, rulings, strict=True):
         if ruling.witness is not None:
             place = f"{entry.name} certifies node {claim.property.node} at budget {claim.property.budget.total}"
@@ -56,43 +69,63 @@ def _call_referee(model: Model, entry: Entry, question: Question, limits: Array,
     say(f"The referee confirmed {confirmed:,} of {entry.name}'s {len(claims):,} limits, at {DEFAULT_SECONDS:g} s each.")
 
 
-def _radii(folder: Path, model: Model, entry: Entry, question: Question, jobs: int, referee: bool) -> Array:
-    """Per node, the smallest budget that is not certified."""
-    state, nodes = folder / "limits.npz", model.graph.node_count
-    search = LimitSearch.start(nodes, max(question.budgets))
-    if state.exists():
-        saved = read_npz(state)
-        columns = [saved.get(name, np.empty(0)) for name in ("certified", "failed")]
-        if not all(
-            x.shape == (nodes,) and x.dtype.kind == "i" and -1 <= x.min() <= x.max() <= search.cap + 1 for x in columns
-        ):
+def _resumed_search(state: Path, nodes: int, cap: int) -> LimitSearch:
+    """From the file `state`, or from the start if there is none."""
+    search = LimitSearch.start(nodes, cap)
+    if not state.exists():
+        return search
+    saved = read_npz(state)
+    for name in ("certified", "failed"):
+        budgets = saved.get(name, np.empty(0))
+        is_one_per_node = budgets.shape == (nodes,) and budgets.dtype.kind == "i"
+        if not is_one_per_node or budgets.min() < -1 or budgets.max() > search.cap + 1:
             raise InputError(
                 f"{state}: it does not hold a limit for each of the {nodes:,} nodes; remove it to start again"
             )
-        search = LimitSearch(saved["certified"], saved["failed"], search.cap)
+    return LimitSearch(saved["certified"], saved["failed"], search.cap)
+
+
+def _find_limits(state: Path, model: Model, entry: Entry, settings: CollectiveSettings, jobs: int) -> LimitSearch:
+    """Search for the largest budget at which each node is certified. Each step is saved in `state`."""
+    node_count = model.graph.node_count
+    search = _resumed_search(state, node_count, cap=max(settings.budgets))
     with (
         Session(entry, model, default_conditions(jobs)) as session,
-        tqdm(None, "limits", nodes, False, disable=None) as bar,
+        tqdm(desc="limits", total=node_count, leave=False, disable=None) as bar,
     ):
 
-        def certifies(asked: Array, totals: Array) -> Array:
-            properties = Properties.sweep(model, [Budget(0, question.local, question.flips)], asked)
-            codes = verdicts(session, Batch.of(model, properties.with_totals(totals), question.timeout, jobs))
-            if errors := np.count_nonzero(codes == ERROR):
-                if errors == nodes:
-                    raise InputError(f"{entry.name} fails on every node; `gcnbench explain` shows why")
+        def certifies(nodes: Array, totals: Array) -> Array:
+            properties = _properties(model, settings, nodes, totals)
+            codes = verdicts(session, Batch.of(model, properties, settings.timeout, jobs))
+            errors = np.count_nonzero(codes == ERROR)
+            if errors == node_count:
+                raise InputError(f"{entry.name} fails on every node; `gcnbench explain` shows why")
+            if errors:
                 bar.write(f"{entry.name} failed on {errors:,} instances, which count as not certified", file=bar.fp)
             return codes == UNSAT
 
         while len(search.waiting):
             search.step(certifies)
             write_npz(state, {"certified": search.certified, "failed": search.failed})
-            bar.update(nodes - len(search.waiting) - bar.n)
-    if referee and not entry.native:
-        _call_referee(model, entry, question, search.certified, jobs)
-    limits = pd.DataFrame({"node": range(nodes), "limit": search.certified, "capped": search.certified == search.cap})
-    write_text(folder / "limits.csv", limits.to_csv(index=False))
-    return search.failed
+            bar.update(node_count - len(search.waiting) - bar.n)
+    return search
+
+
+def _write_limits(path: Path, search: LimitSearch) -> None:
+    limits = search.certified
+    table = pd.DataFrame({"node": range(len(limits)), "limit": limits, "capped": limits == search.cap})
+    write_text(path, table.to_csv(index=False))
+
+
+def _write_curve(path: Path, model: Model, radii: Array, settings: CollectiveSettings) -> None:
+    """`radii` has each node's smallest budget that is not certified."""
+    nodes = model.graph.node_count
+    fields = model.receptive_fields(np.arange(nodes))
+    curve = collective_curve(fields, radii, settings.budgets, settings.solver_seconds or math.inf)
+    points = pd.DataFrame(list(tqdm(curve, desc="collective", total=len(settings.budgets), leave=False, disable=None)))
+    proven = points.certified[::-1].cummax()[::-1]  # what holds at one budget holds at a smaller one
+    points = points.assign(certified=proven / nodes, naive=points.naive / nodes, certified_nodes=proven)
+    write_text(path, points.to_csv(index=False))
 
 
 def stored_timeout(folder: Path, default: float) -> float:
@@ -102,20 +135,19 @@ def stored_timeout(folder: Path, default: float) -> float:
 
 
 def certify_collectively(
-    folder: Path, name: str, model: Model, entry: Entry, question: Question, jobs: int, referee: bool = True
+    folder: Path, name: str, model: Model, entry: Entry, settings: CollectiveSettings, jobs: int, referee: bool = True
 ) -> None:
+    """Write each node's limit and the curve into `folder`, unless it has the curve already."""
     if model.graph.topology:
         raise InputError(f"{name}: the collective certificate is for flips of features, not of edges")
-    settings = {"network": model.digest, "verifier": {entry.name: entry.fingerprint}, **asdict(question)}
+    identity = {"network": model.digest, "verifier": {entry.name: entry.fingerprint}, **asdict(settings)}
     with exclusive(folder):
-        if not claim_folder(folder, COLLECTIVE_MANIFEST, settings, [CURVE, "limits.csv", "limits.npz"]):
-            write_json(folder / COLLECTIVE_MANIFEST, {"format": 1, "name": name, "settings": settings, **environment()})
-        if not (folder / CURVE).exists():
-            radii, nodes = _radii(folder, model, entry, question, jobs, referee), model.graph.node_count
-            curve = collective_curve(
-                model.receptive_fields(np.arange(nodes)), radii, question.budgets, question.solver_seconds or math.inf
-            )
-            points = pd.DataFrame(list(tqdm(curve, "collective", len(question.budgets), False, disable=None)))
-            proven = points.certified[::-1].cummax()[::-1]  # what holds at one budget holds at a smaller one
-            points = points.assign(certified=proven / nodes, naive=points.naive / nodes, certified_nodes=proven)
-            write_text(folder / CURVE, points.to_csv(index=False))
+        if not claim_folder(folder, COLLECTIVE_MANIFEST, identity, [CURVE, _LIMITS, _SEARCH_STATE]):
+            write_json(folder / COLLECTIVE_MANIFEST, {"format": 1, "name": name, "settings": identity, **environment()})
+        if (folder / CURVE).exists():
+            return
+        search = _find_limits(folder / _SEARCH_STATE, model, entry, settings, jobs)
+        if referee and not entry.native:
+            _call_referee(model, entry, settings, search.certified, jobs)
+        _write_limits(folder / _LIMITS, search)
+        _write_curve(folder / CURVE, model, search.failed, settings)

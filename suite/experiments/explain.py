@@ -26,11 +26,38 @@ def _in_words(model: Model, names: Sequence[str] | None, witness: Witness) -> li
     return model.threat.witness_in_words(witness, name_of)
 
 
-def _scores(rows: dict[str, Array]) -> str:
-    width = len(next(iter(rows.values())))
-    return tabulate(
-        [[name, *scores] for name, scores in rows.items()], ["class", *map(str, range(width))], floatfmt=".4f"
-    )
+def _scores_table(rows: dict[str, Array], classes: int) -> str:
+    heading = ["class", *map(str, range(classes))]
+    return tabulate([[name, *scores] for name, scores in rows.items()], heading, floatfmt=".4f")
+
+
+def _witness_paragraph(model: Model, names: Sequence[str] | None, finder: str, witness: Witness) -> str:
+    changes = _in_words(model, names, witness) or [f"no {model.threat.change_noun} at all"]
+    return "\n".join([f"Witness from {finder}:", *(f"  {change}" for change in changes)])
+
+
+def _harmful_flips(model: Model, item: Property, names: Sequence[str] | None) -> str:
+    """Empty where poly-topk does not apply, or rates no flip."""
+    if not item.rivals or not registry.one("poly-topk").serves(model):
+        return ""
+    rival, rated = rate_flips(model, item)
+    if not rated:
+        return ""
+    rows = []
+    for node, feature, change in rated[:_MOST_RATED]:
+        (flip,) = _in_words(model, names, [(node, feature)])
+        rows.append([flip, change])
+    heading = f"Most harmful flips by poly-topk's linear bound, against class {rival}:"
+    return heading + "\n" + tabulate(rows, ["flip", "change of the bound"], floatfmt=".4f")
+
+
+def _check_agreement(found: dict[str, Outcome]) -> None:
+    wrong = []
+    if any(outcome.witness is not None for outcome in found.values()):
+        wrong += [name for name, outcome in found.items() if outcome.verdict is Verdict.UNSAT]
+    wrong += [name for name, outcome in found.items() if outcome.note.startswith(BAD_WITNESS)]
+    if wrong:
+        raise SoundnessError(f"a contradicted unsat or a bad witness from {', '.join(wrong)}")
 
 
 def explain(
@@ -46,23 +73,12 @@ def explain(
     scores = {"before": model.scores()[item.node]}
     witnesses = {name: outcome.witness for name, outcome in found.items() if outcome.witness is not None}
     if witnesses:
-        finder = min(witnesses, key=lambda name: len(witnesses[name]))
-        lines = [f"  {change}" for change in _in_words(model, names, witnesses[finder])]
-        if not lines:
-            lines = [f"  no {model.threat.change_noun} at all"]
-        yield "\n".join([f"Witness from {finder}:", *lines])
+        finder = min(witnesses, key=lambda name: len(witnesses[name]))  # of the shortest
+        yield _witness_paragraph(model, names, finder, witnesses[finder])
         scores["after"] = model.scores(witnesses[finder])[item.node]
-    yield _scores(scores)
+    yield _scores_table(scores, model.class_count)
 
-    if item.rivals and registry.one("poly-topk").serves(model):
-        rival, rated = rate_flips(model, item)
-        if rated:
-            rows = [
-                [*_in_words(model, names, [(node, feature)]), change] for node, feature, change in rated[:_MOST_RATED]
-            ]
-            heading = f"Most harmful flips by poly-topk's linear bound, against class {rival}:"
-            yield heading + "\n" + tabulate(rows, ["flip", "change of the bound"], floatfmt=".4f")
-    proven = [name for name, outcome in found.items() if outcome.verdict is Verdict.UNSAT] if witnesses else []
-    rejected = [name for name, outcome in found.items() if outcome.note.startswith(BAD_WITNESS)]
-    if proven or rejected:
-        raise SoundnessError(f"a contradicted unsat or a bad witness from {', '.join(proven + rejected)}")
+    harmful = _harmful_flips(model, item, names)
+    if harmful:
+        yield harmful
+    _check_agreement(found)

@@ -41,6 +41,8 @@ _QUICK = {"tightness": 1, "exact": 1, "runtime": 0.2, "collective": 0.04, "train
 
 @dataclass(frozen=True)
 class Paper:
+    """Each part of the paper is the method of that name."""
+
     folder: Path
     data: Path | None
     jobs: int
@@ -67,25 +69,33 @@ class Paper:
 
     def collective(self) -> None:
         budgets = (0, 20, 100, 500, 1000) if self.quick else collective.PAPER_BUDGETS
+        benchmarks = self.benchmarks[:1] if self.quick else self.benchmarks
         for verifier, flips in _CURVES:
             entry = registry.one(verifier)
-            for benchmark in self.benchmarks[:1] if self.quick else self.benchmarks:
+            for benchmark in benchmarks:
                 folder = self.folder / COLLECTIVE_PART / f"{benchmark.name}-{verifier}-{flips}"
-                question = collective.Question(flips, None, budgets, collective.stored_timeout(folder, _PROBE_SECONDS))
-                collective.certify_collectively(folder, benchmark.name, benchmark.model, entry, question, self.jobs)
+                timeout = collective.stored_timeout(folder, default=_PROBE_SECONDS)
+                settings = collective.CollectiveSettings(flips=flips, budgets=budgets, timeout=timeout)
+                collective.certify_collectively(folder, benchmark.name, benchmark.model, entry, settings, self.jobs)
 
     def training(self) -> None:
         folder = self.folder / TRAINING_PART
-        training.run_cells(folder, training.cells(folder, self.graphs, self.seeds, self.quick), self.data, self.jobs)
+        cells = training.cells(folder, self.graphs, self.seeds, self.quick)
+        training.run_cells(folder, cells, self.data, self.jobs)
+
+    def _say_expected_times(self, parts: list[str]) -> None:
+        say("On two cores, less what is done already, expect about:")
+        for part in parts:
+            minutes = sum(_MINUTES[part].get(graph, 0) for graph in self.graphs)
+            if self.quick:
+                minutes *= _QUICK[part]
+            say(f"  {part:<11}{math.ceil(minutes):>4} min")
 
     def run(self, parts: list[str]) -> None:
         claim_folder(
             self.folder, PAPER_MANIFEST, {"quick": self.quick}, [RUN_MANIFEST, TIMINGS, COLLECTIVE_PART, TRAINING_PART]
         )
-        say("On two cores, less what is done already, expect about:")
-        for part in parts:
-            minutes = sum(_MINUTES[part].get(graph, 0) for graph in self.graphs) * (_QUICK[part] if self.quick else 1)
-            say(f"  {part:<11}{math.ceil(minutes):>4} min")
+        self._say_expected_times(parts)
         if set(parts) - {"training"}:
             _ = self.benchmarks  # fail on missing data before anything is written
         write_json(self.folder / PAPER_MANIFEST, {"format": 1, "settings": {"quick": self.quick}})

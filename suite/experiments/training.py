@@ -27,35 +27,46 @@ _dataset = cache(load_dataset)
 
 @dataclass(frozen=True)
 class Cell:
+    """One seed of one cell of the table."""
+
     graph: str
     recipe: str
     settings: Settings
 
     @property
     def column(self) -> str:
-        return self.graph + "-u" * self.settings.unlabelled
+        return f"{self.graph}-u" if self.settings.unlabelled else self.graph
 
     @property
     def name(self) -> str:
         return f"{self.column}-{self.recipe}-{self.settings.seed}"
 
 
-def _starts(folder: Path, count: int) -> list[tuple[int, bool]]:
-    """Seeds, and whether each splits the nodes as the authors did. The first release's tables keep their own."""
+def _seeds(folder: Path, count: int) -> tuple[list[int], bool]:
+    """The seeds, and whether they split the nodes as the authors did. The first release's tables keep their own."""
     if any(folder.glob("*-0.json")):
-        return [(seed, False) for seed in range(count)]
-    return [(seed, True) for seed in [*published.SEEDS, *range(len(published.SEEDS), count)][:count]]
+        return list(range(count)), False
+    further = range(len(published.SEEDS), count)
+    return [*published.SEEDS[:count], *further], True
+
+
+def _variants(recipe: Settings) -> list[Settings]:
+    """Without and with unlabelled nodes, where the recipe leaves that open."""
+    if recipe.method == "ce" or recipe.unlabelled:
+        return [recipe]
+    return [recipe, replace(recipe, unlabelled=True)]
 
 
 def cells(folder: Path, graphs: Sequence[str], seeds: int, quick: bool) -> list[Cell]:
     """Seed by seed, so that a run that is cut short has whole tables."""
+    chosen_seeds, pyg_split = _seeds(folder, seeds)
     found = []
-    for (seed, pyg_split), graph, (recipe, base) in product(_starts(folder, seeds), graphs, RECIPES.items()):
-        for unlabelled in [False] if recipe == "ce" else [True] if base.unlabelled else [False, True]:
-            settings = replace(base, seed=seed, pyg_split=pyg_split, unlabelled=unlabelled)
-            found.append(
-                Cell(graph, recipe, replace(settings, steps=1000 if unlabelled else 500) if quick else settings)
-            )
+    for seed, graph, recipe in product(chosen_seeds, graphs, RECIPES):
+        for variant in _variants(RECIPES[recipe]):
+            settings = replace(variant, seed=seed, pyg_split=pyg_split)
+            if quick:
+                settings = replace(settings, steps=1000 if settings.unlabelled else 500)
+            found.append(Cell(graph, recipe, settings))
     return found
 
 
@@ -66,22 +77,26 @@ def certified_share(model: Model, settings: Settings, verifier: str, jobs: int) 
 
 
 def run_cell(folder: Path, cell: Cell, data: Path | None) -> None:
+    # Imported here, since only the workers need torch.
     from gcnbench.instances.training.loop import accuracy_on_test, train_to_file
+    from gcnbench.verifiers.features.training.bound import margin_bounds
 
     dataset = _dataset(cell.graph, data)
-    model = train_to_file(dataset, cell.settings, folder / "models" / f"{cell.name}.npz", progress=False)
-    figures = {name: certified_share(model, cell.settings, name, 1) for name in EVALUATORS}
-    place = {"format": 1, "column": cell.column, "recipe": cell.recipe, "seed": cell.settings.seed}
-    write_json(
-        folder / f"{cell.name}.json", place | figures | {"accuracy": accuracy_on_test(model, dataset, cell.settings)}
-    )
+    path = folder / "models" / f"{cell.name}.npz"
+    model = train_to_file(dataset, cell.settings, path, progress=False, bound=margin_bounds)
+    result: dict[str, object] = {"format": 1, "column": cell.column, "recipe": cell.recipe, "seed": cell.settings.seed}
+    for verifier in EVALUATORS:
+        result[verifier] = certified_share(model, cell.settings, verifier, jobs=1)
+    result["accuracy"] = accuracy_on_test(model, dataset, cell.settings)
+    write_json(folder / f"{cell.name}.json", result)
 
 
 def _follow_parent() -> None:
     """End this worker when the command is killed, which would otherwise leave it waiting for ever."""
 
     def watch() -> None:
-        if parent := multiprocessing.parent_process():
+        parent = multiprocessing.parent_process()
+        if parent is not None:
             parent.join()
             os._exit(1)
 
@@ -92,10 +107,11 @@ def run_cells(folder: Path, wanted: list[Cell], data: Path | None, jobs: int) ->
     waiting = [cell for cell in wanted if not (folder / f"{cell.name}.json").exists()]
     for graph in {cell.graph for cell in waiting}:
         load_dataset(graph, data)  # download, or fail, once
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
+    pool = ProcessPoolExecutor(jobs, mp_context=multiprocessing.get_context("spawn"), initializer=_follow_parent)
     try:
         futures = as_completed([pool.submit(run_cell, folder, cell, data) for cell in waiting])
-        for future in tqdm(futures, "training", len(wanted), False, initial=len(wanted) - len(waiting), disable=None):
+        done = len(wanted) - len(waiting)
+        for future in tqdm(futures, desc="training", total=len(wanted), initial=done, leave=False, disable=None):
             future.result()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -3,7 +3,6 @@
 import re
 import shlex
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +12,9 @@ import zoo
 from torch import nn
 
 import gcnbench
+from gcnbench.cli import challenge
 from gcnbench.experiments import challenge as choosing
-from gcnbench.experiments import challenge_models as train
+from gcnbench.experiments import challenge_models
 from support import ROOT, cli, plain_model
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -70,18 +70,18 @@ def write_users_files():
     shutil.copy("examples/gradient_attack.py", "mine.py")
 
 
-def run_script(module, arguments, monkeypatch):
-    """The challenge's two scripts, on one model and few nodes."""
-    if module is train:
-        monkeypatch.setattr(train, "_EPOCHS", 1)
-        train.main(["citeseer-gcn2", *arguments], standalone_mode=False)
+def run_script(command, arguments, monkeypatch):
+    """The challenge's two commands, on one model and few nodes."""
+    if command == "train":
+        monkeypatch.setattr(challenge_models, "_EPOCHS", 1)
+        challenge.main(["train", "citeseer-gcn2", *arguments], standalone_mode=False)
         assert Path("models/citeseer-gcn2.npz").exists()
         return
     few = {"SHIPPED": ["citeseer-gcn2"], "_NODES": {2: 30}, "_MOST_FREE_INPUTS": 22, "_OPEN_SIZE": 2}
     few |= dict.fromkeys(["_SCREEN_SECONDS", "_SEARCH_SECONDS"], 1e-9)  # so that some instances get to every stage
     for name, value in few.items():
         monkeypatch.setattr(choosing, name, value)
-    choosing.main(arguments, standalone_mode=False)
+    challenge.main([command, *arguments], standalone_mode=False)
     assert ",paper,unsat," in Path("choosing/instances.csv").read_text()
 
 
@@ -96,7 +96,8 @@ def test_the_commands_run(commands, data, tiny, monkeypatch):
             command = command.replace(placeholder, value)
         program, *words = shlex.split(command, comments=True)
         if program == "python":
-            run_script(sys.modules[words[1]], words[2:], monkeypatch)
+            assert words[:2] == ["-m", challenge.__name__]
+            run_script(words[2], words[3:], monkeypatch)
             continue
         assert program == "gcnbench"
         if words[0] == "train":  # two examples in one block write the same file

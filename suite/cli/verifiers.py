@@ -1,0 +1,90 @@
+"""Commands that list the verifiers, and test one."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import click
+
+from gcnbench.cli import options
+from gcnbench.core.errors import SoundnessError, one_line
+
+if TYPE_CHECKING:
+    from gcnbench.registry import Entry
+
+_RESULTS = ("decided", "left open", "failed")
+_MOST_FAILURES_SHOWN = 10
+
+
+@click.command("verifiers")
+@click.argument("files", nargs=-1)
+def list_verifiers(files: tuple[str, ...]) -> None:
+    """List the verifiers, and what those that cannot run lack.
+
+    FILES are .py or .toml files to list as well.
+    """
+    from tabulate import tabulate
+
+    from gcnbench import registry
+
+    rows = []
+    for entry in registry.find([*registry.known(), *files]):
+        lack = entry.missing()
+        origin = "built in, from the paper" if entry.name in registry.PAPER else entry.origin
+        status = f"cannot run: {lack}" if lack else "ready"
+        rows.append([entry.name, one_line(origin), one_line(status)])
+    click.echo(tabulate(rows, ["verifier", "origin", "status"], disable_numparse=True))
+
+
+def _run_trials(entry: "Entry", seed: int, timeout: float, jobs: int) -> tuple[dict[str, Counter[str]], list[str]]:
+    """The count of each result by the kind of trial, and a line for each failure."""
+    from tqdm import tqdm
+
+    from gcnbench.batch import Batch
+    from gcnbench.conformance.enumeration import Enumeration
+    from gcnbench.conformance.trials import objection, trials
+    from gcnbench.harness.api import outcomes
+
+    tallies: dict[str, Counter[str]] = {}
+    failures = []
+    for number, trial in enumerate(tqdm(list(trials(seed)), desc=entry.name, leave=False, disable=None)):
+        truth = Enumeration(trial.model)
+        batch = Batch.of(trial.model, trial.properties, timeout, jobs)
+        for row, outcome in enumerate(outcomes(entry, batch, strict=False)):
+            item = trial.properties[row]
+            fault = objection(outcome, truth.worst(item))
+            tally = tallies.setdefault(trial.kind, Counter())
+            if fault:
+                tally["failed"] += 1
+                failures.append(f"  {trial.kind} model {number}, {item}: {one_line(fault)}")
+            elif outcome.verdict in ("sat", "unsat"):
+                tally["decided"] += 1
+            else:
+                tally["left open"] += 1
+    return tallies, failures
+
+
+@click.command("check-verifier")
+@click.argument("name")
+@click.option("--seed", type=options.COUNT, default=0, show_default=True, metavar="N")
+@options.together(options.timeout, options.jobs)
+def check_verifier(name: str, seed: int, timeout: float | None, jobs: int | None) -> None:
+    """Test a verifier on tiny instances with enumerated answers.
+
+    They include near-ties, exact ties, and counterexamples that neither gradients nor sampling find.
+    """
+    from tabulate import tabulate
+
+    from gcnbench import registry
+    from gcnbench.batch import DEFAULT_TIMEOUT
+
+    entry = registry.one(name)
+    tallies, failures = _run_trials(entry, seed, timeout or DEFAULT_TIMEOUT, options.cores(jobs))
+    rows = [[kind, *(tally[result] for result in _RESULTS)] for kind, tally in tallies.items()]
+    click.echo(tabulate(rows, ["instances", *_RESULTS]))
+    if failures:
+        click.echo("\n".join(["", *failures[:_MOST_FAILURES_SHOWN]]))
+        raise SoundnessError(f"{entry.name} failed on {len(failures)} instances")
+    if any(tally["decided"] for tally in tallies.values()):
+        click.echo(f"\n{entry.name} passed: no answer is wrong.")
+    else:
+        click.echo(f"\n{entry.name} passed: no answer is wrong, but it decided nothing.")
