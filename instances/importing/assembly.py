@@ -47,8 +47,11 @@ class Assembly:
     """`row_normalised` says whether the model is given its features so. With `fold`, no block of ones is made."""
 
     def __init__(self, bits: sp.csr_array, row_normalised: bool, fold: bool = False) -> None:
-        self.fold, self.ones = fold, ONES
-        self.bits, self.row_normalised, self.nodes = bits, row_normalised, bits.shape[0]
+        self.fold = fold
+        self.ones = ONES
+        self.bits = bits
+        self.row_normalised = row_normalised
+        self.nodes = bits.shape[0]
         self.features = Flow.of(FEATURES, *bits.shape)
         self.blocks: list[Block] = []
         self.operators: list[sp.csr_array] = []
@@ -61,7 +64,8 @@ class Assembly:
         return len(self.operators) - 1
 
     def _route(self, path: Path) -> _Route:
-        chain, weight = [], dense(path.weight)
+        chain = []
+        weight = dense(path.weight)
         for matrix in path.chain:
             operator = canonical_csr(matrix, "an operator")
             if not np.isfinite(operator.data).all():
@@ -91,14 +95,16 @@ class Assembly:
             factors = [np.vdot(route.weight, weight) / (np.vdot(weight, weight) or 1) for route in own]
             alike = all(np.allclose(r.weight, f * weight, 1e-10, 0) for r, f in zip(own, factors, strict=True))
             if alike and len(own) > 2 and weight.shape[0] > weight.shape[1]:
-                product, identity = self._append([Term(source, weight)]), np.eye(weight.shape[1])
+                product = self._append([Term(source, weight)])
+                identity = np.eye(weight.shape[1])
                 routes = [route for route in routes if route.source != source]
                 routes += [_Route(product, r.chain, f * identity) for r, f in zip(own, factors, strict=True)]
         return routes
 
     def _terms(self, routes: Sequence[_Route]) -> list[Term]:
         """By Horner's rule, so that a chain's hops are taken once for all the paths that share them."""
-        groups, terms = defaultdict(list), []
+        groups = defaultdict(list)
+        terms = []
         for route in routes:
             groups[route.chain[-1] if route.chain else None].append(route)
         for operator, group in groups.items():
@@ -124,7 +130,8 @@ class Assembly:
 
     def relu(self, value: Value, slope: Array | float = 0.0) -> Flow:
         """With a `slope` on the negative side it is leaky: `(1 - slope) * relu(z) + slope * z`."""
-        flow, slope = linear(value), np.asarray(slope, float)
+        flow = linear(value)
+        slope = np.asarray(slope, float)
         if (slope == 1).all() or reads_features(flow):
             return flow
         output = replace(Flow.of(self._block(flow, True), self.nodes, flow.channels), shape=flow.shape, axis=flow.axis)

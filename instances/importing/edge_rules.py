@@ -76,7 +76,9 @@ def _fitting_topologies(model: Model, given: GivenGraph) -> list[Topology]:
 
 
 def _trial_flips(topology: Topology) -> Iterator[Array]:
-    random, nodes, edges = np.random.default_rng(0), topology.node_count, topology.edges
+    random = np.random.default_rng(0)
+    nodes = topology.node_count
+    edges = topology.edges
     for deleted, added in _TRIALS * (4 if nodes < _SMALL else 1):
         pairs = random.integers(nodes, size=(int(np.ceil(added * (len(edges) + 4))), 2))
         pairs = pairs[pairs[:, 0] != pairs[:, 1]]
@@ -98,7 +100,8 @@ def _why_it_differs(given: GivenGraph, scores_stay: bool) -> str:
 def _establish(traced: Traced, given: GivenGraph) -> EdgeComparison:
     model = traced.for_any_graph
     topologies = _fitting_topologies(model, given)
-    as_given, loops = replace(topologies[0], reversed_flow=False), given.edges.diagonal()
+    as_given = replace(topologies[0], reversed_flow=False)
+    loops = given.edges.diagonal()
 
     def run_on(edges: Array) -> Array:
         return given.run(sp.csr_array(as_given.matrix(edges) + sp.diags_array(loops)))

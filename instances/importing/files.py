@@ -145,7 +145,9 @@ def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statem
     """`path` is our .npz, a torch state dict or an ONNX file. `outputs` are what the user's own model gives."""
     path = stored_path(path)
     check_file(path)
-    network, complete, warnings = None, False, list[str]()
+    network = None
+    complete = False
+    warnings: list[str] = []
     if kind_of_file(path) != ONNX and unpacked_name(path).suffix.lower() != ".onnx":
         network, complete = _read_network(path, dataset, stated.layers)
     stated = replace(stated, row_normalise=stated.row_normalise or (dataset.came_normalised and not complete))
@@ -157,7 +159,8 @@ def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statem
         with located(f"{path} does not fit {graph_name}"):
             dataset = dataset.widened(len(network.blocks[0].terms[0].weight))
             check_shape(0, 0, [block.width for block in network.blocks])
-            model, assumed = _stated(network, dataset, stated, with_edges=True), _assumptions(network, stated)
+            model = _stated(network, dataset, stated, with_edges=True)
+            assumed = _assumptions(network, stated)
     with located(path):
         check_range(model)
     if not model.graph.row_normalised:

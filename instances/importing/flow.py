@@ -88,7 +88,8 @@ class Flow:
         elif len(self.bias) == self.rows:
             bias = matrix @ self.bias
         elif (to_rows := self._from_nodes()) is not None:  # it stays a path, since it depends on the edges
-            paths, bias = _merged([*paths, Path(ONES, (sp.csr_array(matrix @ to_rows),), self.bias)]), 0 * self.bias
+            paths = _merged([*paths, Path(ONES, (sp.csr_array(matrix @ to_rows),), self.bias)])
+            bias = 0 * self.bias
         else:
             bias = matrix.sum(axis=1)[:, None] * self.bias
         return Flow(paths, bias, self._with_rows(self.shape, self.axis, matrix.shape[0]), self.axis)
@@ -138,7 +139,8 @@ class Flow:
         if axis == self.axis:
             return self.mix_rows(sp.csr_array(matrix), new_hop)
         sizes = self.channel_numbers().shape
-        before, after = math.prod(sizes[:axis]), math.prod(sizes[axis + 1 :])
+        before = math.prod(sizes[:axis])
+        after = math.prod(sizes[axis + 1 :])
         whole = matrix if before * after == 1 else sp.kron(sp.kron(sp.eye_array(before), matrix), sp.eye_array(after))
         return self.mix_channels(whole.T, self._with_rows(sizes, axis, matrix.shape[0]))
 

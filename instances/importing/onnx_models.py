@@ -102,7 +102,8 @@ def _without_fixed_branches(
 
 def _scores_among(graph: GraphProto, outputs: dict[str, Any], dataset: Dataset, stated: str | None) -> str:
     """The name of the output that holds the scores."""
-    names, nodes = list(outputs), dataset.graph.node_count
+    names = list(outputs)
+    nodes = dataset.graph.node_count
     weights = {tensor.name for tensor in graph.initializer if tensor.data_type != TensorProto.INT64 and tensor.dims}
     candidates = {
         number: Output(values.reshape(nodes, -1), weights & _needed_for(graph, name))
@@ -156,7 +157,8 @@ def import_onnx(
     inputs = inputs_of(proto.graph)
     if inputs and len(inputs[0].shape) == 2:  # the features, as a rule
         dataset = dataset.widened(min(inputs[0].shape[1] or 0, MAX_FEATURES))
-    feed, process = feed_for(proto.graph, dataset, aggregation), OnnxProcess()
+    feed = feed_for(proto.graph, dataset, aggregation)
+    process = OnnxProcess()
 
     def inputs_with(bits: Array) -> dict[str, Array]:
         return feed.graph | feed.features.given(checks.as_input(bits, row_normalised))
@@ -167,7 +169,8 @@ def import_onnx(
     scores = _scores_among(proto.graph, outputs, dataset, output)
 
     straight = _without_fixed_branches(process, proto, feed, clean)
-    followed, needed = _followed(straight.graph.node, feed.features.name), _needed_for(straight.graph, scores)
+    followed = _followed(straight.graph.node, feed.features.name)
+    needed = _needed_for(straight.graph, scores)
     if scores not in followed:
         raise checks.cannot_represent("gives scores that do not depend on the features, as when a cache was exported")
     steps = followed & needed

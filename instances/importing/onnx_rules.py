@@ -1,5 +1,6 @@
 """What each ONNX operator does to a flow."""
 
+import math
 from functools import reduce
 from typing import Any
 
@@ -41,7 +42,8 @@ def _new_shape(name: str, shape: tuple[int, ...], given: Any, named: dict[str, A
 
 
 def _scatter(name: str, inputs: list[Any], named: dict[str, Any]) -> Value:
-    (base, index, messages), reduction = inputs, named.get("reduction", b"none").decode()
+    base, index, messages = inputs
+    reduction = named.get("reduction", b"none").decode()
     if reduction == "none":
         raise Unrepresentable("scatters without summing, as an export below opset 16 does; export with a later opset")
     if reduction != "add":
@@ -75,7 +77,8 @@ def _slice(flow: Flow, starts: Any, ends: Any, axes: Any, steps: Any) -> Flow:
 
 def apply_node(assembly: Assembly, node: NodeProto, inputs: list[Any]) -> list[Value | Unrepresentable]:
     """Its outputs. `inputs` has None for one that is left out."""
-    name, named = node.op_type, {item.name: helper.get_attribute_value(item) for item in node.attribute}
+    name = node.op_type
+    named = {item.name: helper.get_attribute_value(item) for item in node.attribute}
     for value in inputs:
         if isinstance(value, Unrepresentable):
             raise value
@@ -88,8 +91,10 @@ def apply_node(assembly: Assembly, node: NodeProto, inputs: list[Any]) -> list[V
             return [inputs[0]]
         raise op.refusal(one_line(name))
     if name == "Split":
-        flow, axis, sizes = linear(inputs[0]), named.get("axis", 0), [*inputs, named.get("split")][1]
-        even = [-(-flow.shape[axis] // len(node.output))] * len(node.output)
+        flow = linear(inputs[0])
+        axis = named.get("axis", 0)
+        sizes = inputs[1] if len(inputs) > 1 else named.get("split")
+        even = [math.ceil(flow.shape[axis] / len(node.output))] * len(node.output)
         parts = np.split(np.arange(flow.shape[axis]), np.cumsum(even if sizes is None else sizes)[:-1])
         return [flow.take(axis, part) for part in parts]
     return [_result(assembly, name, inputs, named), *[op.refusal(one_line(name))] * (len(node.output) - 1)]

@@ -192,7 +192,8 @@ def matmul(first: Any, second: Any) -> Any:
         if is_constant(first):
             raise Unrepresentable("aggregates with a batch of matrices; use one matrix at a time")
         return _times_stacks(flow, matrix)
-    batch, matrix = matrix.shape[:-2], matrix.reshape(matrix.shape[-2:])
+    batch = matrix.shape[:-2]
+    matrix = matrix.reshape(matrix.shape[-2:])
     axis, matrix = (max(-2, -len(flow.shape)), matrix) if is_constant(first) else (-1, matrix.T)
     result = flow.along(axis, matrix, new_hop=True)
     return result.reshape(batch[max(0, len(flow.shape) - 2) :] + result.shape)
@@ -218,7 +219,8 @@ def pick(value: Value, axis: int, index: Array) -> Value:
 
 
 def _total_of_neighbours(value: Neighbours, keep: bool, mean: bool) -> Flow:
-    flow, (lines, count) = value.flow, value.table.shape
+    flow = value.flow
+    lines, count = value.table.shape
     summing = selection(np.repeat(np.arange(lines), count), lines).T / (count if mean else 1)
     summed = flow.take(flow.axis, value.table.ravel()).mix_rows(summing.tocsr())
     return summed.reshape((*summed.shape[: flow.axis + 1], 1, *summed.shape[flow.axis + 1 :])) if keep else summed
@@ -247,7 +249,8 @@ def total(value: Value, axes: Sequence[int] | None, keep: bool, mean: bool = Fal
 
 def concatenate(values: Sequence[Value], axis: int) -> Flow:
     sizes = [shape_of(value)[axis] for value in values]
-    ends, result = np.cumsum(sizes), None
+    ends = np.cumsum(sizes)
+    result = None
     for value, size, end in zip(values, sizes, ends, strict=True):
         if is_constant(value):
             widths = [(0, 0)] * dense(value).ndim
@@ -302,7 +305,8 @@ def gather_elements(value: Value, axis: int, index: Array) -> Flow:
 def batch_norm(value: Value, scale: Any, shift: Any, mean: Array, variance: Array, epsilon: float) -> Flow:
     flow = linear(value)
     factor = (1.0 if scale is None else scale) / np.sqrt(variance.astype(float) + epsilon)
-    offset, shape = (0.0 if shift is None else shift) - mean * factor, (-1,) + (1,) * (len(flow.shape) - 2)
+    offset = (0.0 if shift is None else shift) - mean * factor
+    shape = (-1,) + (1,) * (len(flow.shape) - 2)
     return flow.times(factor.reshape(shape)).plus(offset.reshape(shape))
 
 

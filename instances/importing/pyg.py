@@ -31,7 +31,8 @@ def _edge_weights(data: Any) -> dict[str, Tensor]:
 
 def _on_shared_data(model: Any, data: Any, features: Tensor) -> Any:
     """For a forward that takes nothing, and reads `data.x` from its script."""
-    before, data.x = data.x, features
+    before = data.x
+    data.x = features
     try:
         return model()
     finally:
@@ -40,7 +41,8 @@ def _on_shared_data(model: Any, data: Any, features: Tensor) -> Any:
 
 def _candidates(model: Any, data: Any) -> dict[str, Call]:
     """The calls that its owner may have in mind, by how they are written."""
-    names, weights = parameter_names(model), _edge_weights(data)
+    names = parameter_names(model)
+    weights = _edge_weights(data)
     if len(names) == 1:
         return {"model(data)": lambda x: model(copy.copy(data).update({"x": x})), "model(x)": model}
 
@@ -74,7 +76,9 @@ def _same(first: list[Tensor], second: list[Tensor]) -> bool:
 
 
 def _choose_call(model: Any, data: Any, features: Tensor) -> tuple[str, Call]:
-    candidates, outputs, failures = _candidates(model, data), {}, []
+    candidates = _candidates(model, data)
+    outputs = {}
+    failures = []
     for written, call in candidates.items():
         try:
             outputs[written] = run(model, call, features)
@@ -101,7 +105,8 @@ def from_pyg(model: Any, data: Any, *, call: Call | None = None, row_normalised:
         raise InputError("the data needs its features as a tensor x of shape [nodes, features]")
     if call is not None and not callable(call):
         raise InputError("call= takes a function from the features to the scores")
-    features, notes = as_features(model, data.x), []
+    features = as_features(model, data.x)
+    notes = []
     if call is None:
         written, call = _choose_call(model, data, features)
         unused = [

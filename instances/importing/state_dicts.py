@@ -48,7 +48,9 @@ def _is_state_dict(saved: TorchFile, entries: dict[Any, Any]) -> bool:
 
 def _nested(saved: TorchFile) -> dict[str, dict[Any, Any]]:
     """The state dicts below a checkpoint's top, by their keys."""
-    found, waiting, seen = dict[str, Any](), [("", saved.content)], set()
+    found: dict[str, Any] = {}
+    waiting = [("", saved.content)]
+    seen = set()
     while waiting:
         name, value = waiting.pop()
         if not isinstance(value, dict | list) or id(value) in seen:
@@ -65,7 +67,8 @@ def _nested(saved: TorchFile) -> dict[str, dict[Any, Any]]:
 
 def _read_arrays(saved: TorchFile) -> dict[str, Array]:
     """Views into the file, whose sizes are within the limits."""
-    state, nested = saved.content, _nested(saved)
+    state = saved.content
+    nested = _nested(saved)
     named = [state[key] for key in _WRAPPERS if isinstance(state, dict) and key in state]
     if not named and len(nested) > 1:
         raise InputError(f"it holds several state dicts ({one_line(', '.join(nested))}); {_ADVICE}")
@@ -103,11 +106,13 @@ def _layers(arrays: dict[str, Array]) -> dict[str, _StoredLayer]:
             raise InputError(
                 f"the entry {one_line(key)!r} belongs to no layer that can be told from its name; {_IMPORT_THE_MODEL}"
             )
-        name, part = match["layer"] or "", match["part"]
+        name = match["layer"] or ""
+        part = match["part"]
         if part == "lin" and key.replace("lin.weight", "lin_l.weight") in arrays.keys() - {key}:
             raise InputError(f"the entry {one_line(key)!r} is the projection of a SAGEConv; {_IMPORT_THE_MODEL}")
         if part == "lin" and not _is_gcn_conv(name, arrays):
-            name, part = key.rpartition(".")[0], None
+            name = key.rpartition(".")[0]
+            part = None
         layer = layers.setdefault(name, _StoredLayer())
         if match["role"] == "bias":
             layer.biases[part] = array

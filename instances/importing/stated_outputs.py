@@ -43,7 +43,8 @@ class Outputs:
     @classmethod
     def read(cls, path: Path, ids: Sequence[str], are_classes: bool) -> "Outputs":
         """From a .npy file, a tensor that torch saved, or a table of numbers, with a row for each of the nodes."""
-        kind, nodes = kind_of_file(path), len(ids)
+        kind = kind_of_file(path)
+        nodes = len(ids)
         if kind == TORCH:
             saved = read_torch_file(path)
             values = saved.array(saved.content)

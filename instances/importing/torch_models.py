@@ -129,7 +129,8 @@ def _trace(called: CalledModel, assembly: Assembly, features: Tensor) -> tuple[T
 
 def _scores_among(outputs: Sequence[Tensor], trace: Trace, called: CalledModel) -> int:
     """Which output holds the scores."""
-    nodes, parameters = len(called.features), set(map(memory_of, called.module.parameters()))
+    nodes = len(called.features)
+    parameters = set(map(memory_of, called.module.parameters()))
     candidates = {
         number: Output(dense(plain_array(output)).reshape(nodes, -1), trace.origins.of(output).keys() & parameters)
         for number, output in enumerate(outputs)
@@ -165,7 +166,10 @@ def _held_fixed(called: CalledModel, trace: Trace, scores: Tensor, model: Model)
 
 
 def _import_called(called: CalledModel, row_normalised: bool | None) -> tuple[Model, list[str]]:
-    module, call, features, graph = called.module, called.call, called.features, called.graph
+    module = called.module
+    call = called.call
+    features = called.features
+    graph = called.graph
     bits, normalised = checks.bits_of(canonical_csr(features, "the feature matrix"), row_normalised)
 
     def as_tensor(other_bits: Array) -> Tensor:

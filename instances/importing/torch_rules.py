@@ -43,7 +43,8 @@ def apply_operation(assembly: Assembly, name: str, named: dict[str, Any], output
 
 
 def _part(name: str, value: Value, rest: list[Any], number: int) -> Value:
-    flow, axis = linear(value), rest[-1]
+    flow = linear(value)
+    axis = rest[-1]
     if name == "unbind":
         return flow.take(axis, np.array(number))
     ends = np.cumsum([0, *(rest[0] if name == "split_with_sizes" else [rest[0]] * (number + 1))])

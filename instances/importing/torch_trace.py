@@ -101,7 +101,8 @@ class Trace(TorchDispatchMode):
         return value
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, schema = kwargs or {}, function._schema
+        kwargs = kwargs or {}
+        schema = function._schema
         name = schema.name.removeprefix("aten::").removesuffix("_")
         random = torch.Tag.nondeterministic_seeded in function.tags
         inputs = [] if name in _BY_SHAPE else list(tensors_in([args, kwargs]))

@@ -79,7 +79,7 @@ def collective(
 ) -> None:
     """Certify all nodes against one shared perturbation."""
     from gcnbench import registry
-    from gcnbench.experiments.collective import CollectiveSettings, certify_collectively
+    from gcnbench.experiments.collective import CollectiveSetup, certify_collectively
     from gcnbench.instances.suites import only_network
     from gcnbench.report.collective import collective_items, read_curve
     from gcnbench.report.document import Document
@@ -87,7 +87,7 @@ def collective(
 
     entry = registry.one(verifier)
     benchmark = only_network(suite, data)
-    settings = CollectiveSettings(**options.without_unset(given))
+    settings = CollectiveSetup(**options.without_unset(given))
     name = network_name(benchmark.name, benchmark.about)
     certify_collectively(out, name, benchmark.model, entry, settings, jobs=options.cores(jobs), referee=not no_referee)
     compare = "builtin" in benchmark.about and settings.local is None

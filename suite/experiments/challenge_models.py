@@ -26,7 +26,8 @@ _DROPOUT = 0.5
 
 
 def _graph_conv(features: int, classes: int) -> nn.Module:
-    first, second = gnn.GraphConv(features, _WIDTH), gnn.GraphConv(_WIDTH, classes)
+    first = gnn.GraphConv(features, _WIDTH)
+    second = gnn.GraphConv(_WIDTH, classes)
     steps = [(first, "x, edge_index -> x"), nn.ReLU(), nn.Dropout(_DROPOUT), (second, "x, edge_index -> x")]
     return gnn.Sequential("x, edge_index", steps)
 

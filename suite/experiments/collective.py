@@ -36,7 +36,7 @@ _SEARCH_STATE = "limits.npz"
 
 
 @dataclass(frozen=True)
-class CollectiveSettings:
+class CollectiveSetup:
     """The `budgets` are shared by all nodes. `timeout` is for each instance, and `solver_seconds` for each budget."""
 
     flips: Flips = "both"
@@ -46,15 +46,15 @@ class CollectiveSettings:
     solver_seconds: float | None = None
 
 
-Question = CollectiveSettings
+Question = CollectiveSetup
 
 
-def _properties(model: Model, settings: CollectiveSettings, nodes: Array, totals: Array) -> Properties:
+def _properties(model: Model, settings: CollectiveSetup, nodes: Array, totals: Array) -> Properties:
     """One for each node, at a global budget of its own."""
     return Properties.sweep(model, [Budget(0, settings.local, settings.flips)], nodes).with_totals(totals)
 
 
-def _call_referee(model: Model, entry: Entry, settings: CollectiveSettings, limits: Array, jobs: int) -> None:
+def _call_referee(model: Model, entry: Entry, settings: CollectiveSetup, limits: Array, jobs: int) -> None:
     """The whole curve rests on each node's proof at its limit."""
     nodes = np.flatnonzero(limits >= 0)
     properties = _properties(model, settings, nodes, limits[nodes])
@@ -85,7 +85,7 @@ def _resumed_search(state: Path, nodes: int, cap: int) -> LimitSearch:
     return LimitSearch(saved["certified"], saved["failed"], search.cap)
 
 
-def _find_limits(state: Path, model: Model, entry: Entry, settings: CollectiveSettings, jobs: int) -> LimitSearch:
+def _find_limits(state: Path, model: Model, entry: Entry, settings: CollectiveSetup, jobs: int) -> LimitSearch:
     """Search for the largest budget at which each node is certified. Each step is saved in `state`."""
     node_count = model.graph.node_count
     search = _resumed_search(state, node_count, cap=max(settings.budgets))
@@ -117,7 +117,7 @@ def _write_limits(path: Path, search: LimitSearch) -> None:
     write_text(path, table.to_csv(index=False))
 
 
-def _write_curve(path: Path, model: Model, radii: Array, settings: CollectiveSettings) -> None:
+def _write_curve(path: Path, model: Model, radii: Array, settings: CollectiveSetup) -> None:
     """`radii` has each node's smallest budget that is not certified."""
     nodes = model.graph.node_count
     fields = model.receptive_fields(np.arange(nodes))
@@ -135,7 +135,7 @@ def stored_timeout(folder: Path, default: float) -> float:
 
 
 def certify_collectively(
-    folder: Path, name: str, model: Model, entry: Entry, settings: CollectiveSettings, jobs: int, referee: bool = True
+    folder: Path, name: str, model: Model, entry: Entry, settings: CollectiveSetup, jobs: int, referee: bool = True
 ) -> None:
     """Write each node's limit and the curve into `folder`, unless it has the curve already."""
     if model.graph.topology:

@@ -75,7 +75,7 @@ class Paper:
             for benchmark in benchmarks:
                 folder = self.folder / COLLECTIVE_PART / f"{benchmark.name}-{verifier}-{flips}"
                 timeout = collective.stored_timeout(folder, default=_PROBE_SECONDS)
-                settings = collective.CollectiveSettings(flips=flips, budgets=budgets, timeout=timeout)
+                settings = collective.CollectiveSetup(flips=flips, budgets=budgets, timeout=timeout)
                 collective.certify_collectively(folder, benchmark.name, benchmark.model, entry, settings, self.jobs)
 
     def training(self) -> None:
