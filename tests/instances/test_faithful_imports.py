@@ -342,7 +342,7 @@ def test_a_pair_means_the_same_edge_in_every_form(make, name, form, tmp_path):
         (tmp_path / "m.onnx").write_bytes(to_onnx(model))
         assert gcnbench.load_model("m.onnx").digest == model.digest
         assert_close(model.scores(FLIPS), net(X, form(FLIPPED)))
-    pairs = model.threat.decode(model.graph.topology.fragile)
+    pairs = model.threat.decode(model.threat.topology.fragile)
     scores = np.array([model.scores(flips) for size in range(6) for flips in itertools.combinations(pairs, size)])
     for node, outcome in enumerate(gcnbench.verify(model, Budget(5, perturb="edges", isolate=True))):
         label = model.predictions[node]
