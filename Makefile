@@ -1,18 +1,22 @@
 PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt --config-settings editable_mode=strict --editable
+PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 # As an ordinary install does, for where Python is told not to write it.
 BYTECODE = $(BIN)/python -m compileall -q build/__editable__*
 # A strict editable install links each file, so it is redone when a folder gains or loses one.
 FOLDERS = $(shell find suite instances verifiers baselines report -type d -not -name __pycache__)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow lint benchmark
 
 demo: .venv/installed
 	$(BIN)/gcnbench run demo --out runs/demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

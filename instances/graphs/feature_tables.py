@@ -254,7 +254,7 @@ def from_table(rows: list[Row], path: Path) -> Features:
         return triples
 
     if columns.ids is None and columns.labels != 0 and _holds_ids(_cells_in(rows, 0)):
-        columns = replace(columns, ids=0, features=columns.features[1:])
+        columns = replace(columns, ids=0, features=[column for column in columns.features if column != 0])
     names = _node_ids(rows, columns.ids, path)
     labels = None if columns.labels is None else class_numbers(_cells_in(rows, columns.labels))
     features = _read_values(names, rows, columns, path)

@@ -46,9 +46,6 @@ class CollectiveSetup:
     solver_seconds: float | None = None
 
 
-Question = CollectiveSetup
-
-
 def _properties(model: Model, settings: CollectiveSetup, nodes: Array, totals: Array) -> Properties:
     """One for each node, at a global budget of its own."""
     return Properties.sweep(model, [Budget(0, settings.local, settings.flips)], nodes).with_totals(totals)

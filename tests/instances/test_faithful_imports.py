@@ -25,6 +25,8 @@ EDGES = pyg.utils.to_undirected(ARCS)
 SOURCE, TARGET = ARCS
 NEIGHBOURS = torch.stack([torch.arange(8), torch.arange(8).roll(1), torch.zeros(8, dtype=torch.long)], 1)
 
+gnn.SAGEConv(1, 1)  # PyG builds a layer class's code for its first instance, and other tests need the usual one
+
 
 @pytest.fixture(autouse=True)
 def seeded(tmp_path, monkeypatch):

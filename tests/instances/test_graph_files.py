@@ -173,3 +173,9 @@ def test_dotted_keys_and_labels_in_a_file(tmp_path):
 def test_what_is_not_read_is_named(tmp_path, content, message):
     with pytest.raises(InputError, match=rf"e\.txt.*{message}"):
         read(tmp_path, lambda path: path.write_bytes(content))
+
+
+def test_a_first_column_of_words_called_label_costs_no_feature(tmp_path):
+    rows = "".join(f"n{node},{a},{b},{c},{LABELS[node]}\n" for node, (a, b, c) in enumerate(BITS))
+    dataset = read(tmp_path, lines("n{},n{}"), lambda path: path.write_text("label,a,b,c,class\n" + rows))
+    assert dataset.graph.features.toarray().tolist() == BITS.tolist()

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 import gcnbench
 from gcnbench import Budget, registry
 from gcnbench.conformance.enumeration import Enumeration
-from gcnbench.experiments.collective import Question, certify_collectively
+from gcnbench.experiments.collective import CollectiveSetup, certify_collectively
 from gcnbench.instances.builtin import load_builtin
 from gcnbench.report.collective import read_curve
 from gcnbench.verifiers.collective.certificate import collective_curve
@@ -19,7 +19,7 @@ from support import cli, plain_model, plugin, read_csv, refusal, seeds
 def test_it_never_exceeds_the_true_collective_robustness(seed, tmp_path_factory):
     model = plain_model(seed, 6, 2, [(3, 2), (2,), (3, 3, 2)][seed % 3], density=0.25)
     flips, local = ["both", "add", "delete"][seed // 3 % 3], [None, 1][seed // 9 % 2]
-    folder, question = tmp_path_factory.mktemp("collective"), Question(flips, local, tuple(range(6)))
+    folder, question = tmp_path_factory.mktemp("collective"), CollectiveSetup(flips, local, tuple(range(6)))
     certify_collectively(folder, "tiny", model, registry.one("exact"), question, 1)
     curve, truth = read_curve(folder), Enumeration(model)
     for budget, certified, naive in curve[["budget", "certified", "naive"]].to_numpy():
