@@ -7,15 +7,15 @@ candidate counterexample.
 
 from gcnbench.verifiers.features.engine import Group, KernelVerifier
 from gcnbench.verifiers.features.kernels.relax import PARALLEL
-from gcnbench.verifiers.features.kernels.sweep import Answers
+from gcnbench.verifiers.features.kernels.sweep import GroupAnswers
 
 
 class DualF(KernelVerifier):
     name = "dual-f"
     whole_field = True
 
-    def bound(self, group: Group, answers: Answers) -> None:
-        group.sweep(PARALLEL, answers, screened=True, whole=self.whole_field)
+    def bound(self, group: Group, answers: GroupAnswers) -> None:
+        group.sweep(PARALLEL, answers, screened=True, whole_field=self.whole_field)
 
 
 class DualO(DualF):

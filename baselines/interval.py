@@ -3,17 +3,18 @@
 import numpy as np
 
 from gcnbench.verifiers.features.engine import Group, KernelVerifier
-from gcnbench.verifiers.features.kernels.extremes import LOWER, UPPER, Rule
-from gcnbench.verifiers.features.kernels.sweep import Answers
+from gcnbench.verifiers.features.kernels.extremes import LOWER, UPPER, BoxRule
+from gcnbench.verifiers.features.kernels.sweep import GroupAnswers
 
 
 class Interval(KernelVerifier):
     name = "interval"
-    rule = Rule(topk=True, tight=True)
+    rule = BoxRule(topk=True, tight=True)
 
-    def bound(self, group: Group, answers: Answers) -> None:
+    def bound(self, group: Group, answers: GroupAnswers) -> None:
         job = group.job
-        rows = job.region.field.base[-2] + job.region.field.number[job.node] - 1
-        scores = job.boxes[job.box, rows, :, : group.model.class_count]
-        least = scores[np.arange(len(rows)), LOWER, job.label] - job.allowance
-        np.copyto(answers.bounds, least[:, None] - scores[:, UPPER], where=job.rivals)
+        field = job.joint.field
+        score_rows = field.base[-2] + field.number[job.node] - 1
+        boxes = job.boxes[job.box, score_rows, :, : group.model.class_count]  # [instance, side, class]
+        label_lower = boxes[np.arange(len(boxes)), LOWER, job.label] - job.rounding_error
+        np.copyto(answers.bounds, label_lower[:, None] - boxes[:, UPPER], where=job.rivals)

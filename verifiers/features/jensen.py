@@ -10,20 +10,21 @@ from gcnbench.jit.readiness import get_ready
 from gcnbench.jit.threads import in_ranges
 from gcnbench.verifiers.features.engine import Group, KernelVerifier, toy_group
 from gcnbench.verifiers.features.kernels.jensen import new_tuning, tighten
-from gcnbench.verifiers.features.kernels.relax import PARALLEL
-from gcnbench.verifiers.features.kernels.sweep import Answers
+from gcnbench.verifiers.features.kernels.relax import LEAST_AREA, PARALLEL
+from gcnbench.verifiers.features.kernels.sweep import GroupAnswers
 from gcnbench.verifiers.features.search.bounding import Bounder
 from gcnbench.verifiers.features.search.enumerator import FlipEnumerator, enumeration_effort
 from gcnbench.verifiers.features.search.instance import OpenInstance, Scratch
 from gcnbench.verifiers.features.search.restriction import Restriction
-from gcnbench.verifiers.features.search.subproblem import NONE, Subproblem
+from gcnbench.verifiers.features.search.subproblem import NO_FLIPS, Subproblem
 from gcnbench.verifiers.features.search.tree import FeatureSearch
 from gcnbench.verifiers.search.clock import Clock
 from gcnbench.verifiers.search.driver import decide
 from gcnbench.verifiers.search.threads import Decide, decide_each
 
 # Of the second stage. Each scans all flips, which costs far more where charges pass through a layer.
-STEPS, DEEP_STEPS = 15, 1
+STEPS = 15
+DEEP_STEPS = 1
 
 
 class PolyJensen(KernelVerifier):
@@ -33,8 +34,8 @@ class PolyJensen(KernelVerifier):
     branches = False
     _can_search = False  # its kernels are loaded
 
-    def bound(self, group: Group, answers: Answers) -> None:
-        group.sweep(0.0, answers)
+    def bound(self, group: Group, answers: GroupAnswers) -> None:
+        group.sweep(LEAST_AREA, answers)
         group.sweep(PARALLEL, answers)
         steps = STEPS if group.job.net.hidden <= 1 else DEEP_STEPS
 
@@ -45,10 +46,10 @@ class PolyJensen(KernelVerifier):
 
         in_ranges(len(group.properties), 32, group.threads, start_worker)
 
-    def conclude(self, group: Group, answers: Answers, timeouts: Array) -> Iterator[Outcomes]:
-        undecided = (answers.bounds.min(axis=1) <= 0) & (answers.margin > -group.job.allowance)
-        tied = np.flatnonzero(undecided & np.isfinite(answers.margin))
-        undecided[tied] = group.outcomes(answers, tied).verdict != SAT
+    def conclude(self, group: Group, answers: GroupAnswers, timeouts: Array) -> Iterator[Outcomes]:
+        undecided = (answers.bounds.min(axis=1) <= 0) & (answers.margin > -group.job.rounding_error)
+        near_tie = np.flatnonzero(undecided & np.isfinite(answers.margin))
+        undecided[near_tie] = group.outcomes(answers, near_tie).verdict != SAT
         yield group.outcomes(answers, np.flatnonzero(~undecided))
         if undecided.any() and not self._can_search:
             get_ready([self.exercise_rest])
@@ -70,10 +71,10 @@ class PolyJensen(KernelVerifier):
         group = toy_group(self.rule)
         instance = OpenInstance(group, 0, Clock(), Scratch(group))
         root = Subproblem.root(instance).with_columns(instance, np.zeros(1, np.int64))
-        Bounder(instance, 1).bound(root, 1)
-        Restriction(instance, root, 1).improve(np.ones(1, bool))
-        enumeration_effort(instance, NONE, NONE)
-        FlipEnumerator(instance, [1], NONE, NONE).go_on(0)
+        Bounder(instance, rival=1).bound(root, steps=1)
+        Restriction(instance, root, rival=1).improve(np.ones(1, bool))
+        enumeration_effort(instance, NO_FLIPS, NO_FLIPS)
+        FlipEnumerator(instance, [1], NO_FLIPS, NO_FLIPS).go_on(0)
 
 
 class Exact(PolyJensen):

@@ -1,9 +1,11 @@
 """Drops the neurons that weight decay has killed."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from gcnbench.core.arrays import Array
 from gcnbench.core.layers import FEATURES, Block
 from gcnbench.core.model import Model
 from gcnbench.core.rounding import UNIT_ROUNDOFF, magnitudes
@@ -11,19 +13,34 @@ from gcnbench.core.rounding import UNIT_ROUNDOFF, magnitudes
 _LANES = 4  # loops over neurons are quickest in multiples of this
 
 
+def _influences(model: Model) -> list[Array]:
+    """Per block, [neuron, class]: the summed size of the weights' products along all paths to a score."""
+    influence = [np.zeros((block.width, model.class_count)) for block in model.blocks[:-1]]
+    influence.append(np.eye(model.class_count))
+    for index, block in reversed(list(enumerate(model.blocks))):
+        for term in block.terms:
+            if term.source != FEATURES:
+                influence[term.source] += np.abs(term.weight) @ influence[index]
+    return influence
+
+
+def _kept_neurons(model: Model) -> dict[int, Array]:
+    """By block. A neuron is dead if all the network's neurons could do as much as it, within one rounding error."""
+    sizes = [magnitude.size for magnitude in magnitudes(model)]
+    neurons = sum(block.width for block in model.blocks)
+    one_rounding_error = UNIT_ROUNDOFF * sizes[-1].max()
+    kept = {FEATURES: np.arange(model.graph.feature_count), len(model.blocks) - 1: np.arange(model.class_count)}
+    for index, influence in enumerate(_influences(model)[:-1]):
+        effect = sizes[index] * influence.max(axis=1) * neurons
+        alive = max(1, int(np.count_nonzero(effect > one_rounding_error)))
+        width = math.ceil(alive / _LANES) * _LANES
+        kept[index] = np.sort(np.argsort(-effect, kind="stable")[:width])
+    return kept
+
+
 def without_dead_neurons(model: Model) -> Model:
     """A new model, without the neurons whose joint effect on any score is under one rounding error."""
-    sizes, count = [found.size for found in magnitudes(model)], sum(block.width for block in model.blocks)
-    influence = [np.zeros((block.width, model.class_count)) for block in model.blocks[:-1]] + [
-        np.eye(model.class_count)
-    ]
-    kept = {FEATURES: np.arange(model.graph.feature_count), len(model.blocks) - 1: np.arange(model.class_count)}
-    for index, block in reversed(list(enumerate(model.blocks))):
-        for term in (term for term in block.terms if term.source != FEATURES):
-            influence[term.source] += np.abs(term.weight) @ influence[index]
-        effect = sizes[index] * influence[index].max(axis=1) * count
-        alive = max(1, int(np.count_nonzero(effect > UNIT_ROUNDOFF * sizes[-1].max())))
-        kept.setdefault(index, np.sort(np.argsort(-effect, kind="stable")[: -(-alive // _LANES) * _LANES]))
+    kept = _kept_neurons(model)
 
     def pruned(index: int, block: Block) -> Block:
         terms = [replace(term, weight=term.weight[kept[term.source]][:, kept[index]]) for term in block.terms]

@@ -57,7 +57,8 @@ class Dense:
 
     def values(self, bits: Tensor) -> list[Tensor]:
         """Every block's, before its ReLU."""
-        outputs, values = [self.inputs(bits)], []
+        outputs = [self.inputs(bits)]
+        values = []
         for block in self.blocks:
             values.append(sum((t.mixing @ (outputs[t.source + 1] @ t.weight) for t in block.terms), block.bias))
             outputs.append(values[-1].relu() if block.relu else values[-1])
@@ -65,7 +66,11 @@ class Dense:
 
     def directions(self, budget: Budget) -> Tensor:
         """The paper's P: +1 where a flip adds, -1 where it deletes, and 0 where it is not allowed."""
-        return (1 - self.features) * (budget.flips != "delete") - self.features * (budget.flips != "add")
+        if budget.flips == "add":
+            return 1 - self.features
+        if budget.flips == "delete":
+            return -self.features
+        return 1 - 2 * self.features
 
     def moves(self, gradient: Tensor, budget: Budget) -> Tensor:
         """What each flip adds to <gradient, inputs> [..., node, feature], before a normalised row's division."""
@@ -81,33 +86,45 @@ def greedy(net: Dense, scores: Tensor, budget: Budget) -> tuple[Tensor, Tensor]:
     per_node, feature = (-scores).relu().topk(net.local(budget))
     harm, position = per_node.flatten(-2).topk(min(budget.total, per_node.shape[-2] * per_node.shape[-1]))
     index = feature + scores.shape[-1] * torch.arange(scores.shape[-2], device=feature.device)[:, None]
-    flips = scores.new_zeros(scores.flatten(-2).shape).scatter(
-        -1, index.flatten(-2).gather(-1, position), (harm > 0).to(scores)
-    )
+    picks = index.flatten(-2).gather(-1, position)
+    flips = scores.new_zeros(scores.flatten(-2).shape).scatter(-1, picks, (harm > 0).to(scores))
     return -harm.sum(-1), flips.view(scores.shape)
 
 
+def _best_of_row(
+    scores: list[float], signs: list[float], emptied: float, ones: int, room: int
+) -> dict[int, tuple[float, list[int]]]:
+    """For each number of flips in one normalised row: their least total, and their features."""
+    by_score = sorted(range(len(scores)), key=scores.__getitem__)
+    additions = [j for j in by_score if signs[j] > 0]
+    deletions = [j for j in by_score if signs[j] < 0]
+    best: dict[int, tuple[float, list[int]]] = {0: (0.0, [])}
+    for a in range(min(room, len(additions)) + 1):
+        for d in range(min(room - a, len(deletions)) + 1):
+            flips = additions[:a] + deletions[:d]
+            left = ones + a - d
+            total = sum(scores[j] for j in flips) / left if left else emptied
+            best[a + d] = min(best.get(a + d, (total, flips)), (total, flips))
+    return best
+
+
 def knapsack(net: Dense, scores: Tensor, emptied: Tensor, budget: Budget) -> tuple[Tensor, Tensor]:
-    """The same for normalised rows: a row's total is divided by its new count, or is `emptied` [..., node]."""
+    """`greedy` for normalised rows: a row's total is divided by its new count, or is `emptied` [..., node]."""
     if scores.dim() > 2:
         found = [knapsack(net, *pair, budget) for pair in zip(scores, emptied, strict=True)]
         return torch.stack([total for total, _ in found]), torch.stack([flips for _, flips in found])
+    room = min(net.local(budget), budget.total)
     best: dict[int, tuple[float, list[tuple[int, int]]]] = {0: (0.0, [])}  # by the number of flips
     for node, (row, signs) in enumerate(zip(scores.tolist(), net.directions(budget).tolist(), strict=True)):
-        adds, deletes = (sorted((j for j, s in enumerate(signs) if s == sign), key=row.__getitem__) for sign in (1, -1))
-        ones, room, own = int(net.features[node].sum()), min(net.local(budget), budget.total), {0: (0.0, list[int]())}
-        for a in range(min(room, len(adds)) + 1):
-            for d in range(min(room - a, len(deletes)) + 1):
-                flips, left = adds[:a] + deletes[:d], ones + a - d
-                total = sum(row[j] for j in flips) / left if left else float(emptied[node])
-                own[a + d] = min(own.get(a + d, (total, flips)), (total, flips))
-        for spent, (total, made) in list(best.items()):
-            for count, (more, flips) in own.items():
+        own = _best_of_row(row, signs, float(emptied[node]), int(net.features[node].sum()), room)
+        for spent, (total, flips) in list(best.items()):
+            for count, (more, features) in own.items():
                 if spent + count <= budget.total:
-                    joined = total + more, made + [(node, j) for j in flips]
+                    joined = total + more, flips + [(node, j) for j in features]
                     best[spent + count] = min(best.get(spent + count, joined), joined)
-    (total, made), chosen = min(best.values()), torch.zeros_like(scores)
-    for flip in made:
+    total, flips = min(best.values())
+    chosen = torch.zeros_like(scores)
+    for flip in flips:
         chosen[flip] = 1
     return scores.new_tensor(total), chosen
 
@@ -123,10 +140,8 @@ def _extreme(net: Dense, term: DenseTerm, sign: float, budget: Budget, topk: boo
     """How far the flips can raise `sign` times a term on the features [node, neuron]."""
     if net.normalised:
         return -minimise(net, -sign * term.mixing[:, None, :, None] * term.weight.T[:, None, :], budget)[0]
-    local = net.local(budget)
-    gain = (
-        (sign * net.directions(budget) * term.weight.T[:, None, :]).relu().topk(local if topk else min(1, local)).values
-    )
+    per_node = net.local(budget) if topk else min(1, net.local(budget))
+    gain = (sign * net.directions(budget) * term.weight.T[:, None, :]).relu().topk(per_node).values
     reaching = (term.mixing[:, None, :, None] * gain).flatten(2)
     largest = reaching.topk(min(budget.total if topk else 1, reaching.shape[-1])).values.sum(-1)
     return largest if topk else budget.total * largest
@@ -140,31 +155,36 @@ def intervals(net: Dense, budget: Budget, topk: bool) -> list[Box]:
         for term in block.terms:
             if term.source < 0:
                 clean = term.mixing @ (net.inputs(net.features) @ term.weight)
-                lower, upper = (
-                    lower + clean - _extreme(net, term, -1, budget, topk),
-                    upper + clean + _extreme(net, term, 1, budget, topk),
-                )
-                continue
-            low, high = (
-                term.mixing @ (side.relu() if net.blocks[term.source].relu else side) for side in boxes[term.source]
-            )
-            positive, negative = term.weight.clamp(min=0), term.weight.clamp(max=0)
-            lower, upper = lower + low @ positive + high @ negative, upper + high @ positive + low @ negative
+                lower = lower + clean - _extreme(net, term, -1, budget, topk)
+                upper = upper + clean + _extreme(net, term, 1, budget, topk)
+            else:
+                low, high = boxes[term.source]
+                if net.blocks[term.source].relu:
+                    low = low.relu()
+                    high = high.relu()
+                low = term.mixing @ low
+                high = term.mixing @ high
+                positive = term.weight.clamp(min=0)
+                negative = term.weight.clamp(max=0)
+                lower = lower + low @ positive + high @ negative
+                upper = upper + high @ positive + low @ negative
         boxes.append((lower, upper))
     return boxes
 
 
-def _lines(lower: Tensor, upper: Tensor, method: str, flat: float) -> tuple[Tensor, Tensor, Tensor]:
+def _lines(lower: Tensor, upper: Tensor, method: str, lower_slope: float) -> tuple[Tensor, Tensor, Tensor]:
     """Lower slope, upper slope and upper intercept of each ReLU."""
-    unstable, active = (lower < 0) & (upper > 0), (lower >= 0).to(lower)
+    unstable = (lower < 0) & (upper > 0)
+    active = (lower >= 0).to(lower)
     chord = upper / torch.where(unstable, upper - lower, 1)
-    slope = torch.where(upper >= -lower, torch.ones_like(upper), flat) if method.startswith("poly") else chord
+    slope = torch.where(upper >= -lower, torch.ones_like(upper), lower_slope) if method.startswith("poly") else chord
     return torch.where(unstable, slope, active), torch.where(unstable, chord, active), unstable * -chord * lower
 
 
 def shares(net: Dense, budget: Budget) -> list[Tensor]:
     """Per block, [u, k]: the part of u's clean value that each flip at k carries in Jensen's bound."""
-    paths, found = [torch.eye(len(net.features)).to(net.features)], []
+    paths = [torch.eye(len(net.features)).to(net.features)]
+    found = []
     for block in net.blocks:
         paths.append(torch.stack([term.mixing @ paths[term.source + 1] for term in block.terms]).sum(0))
         repeated = paths[-1].repeat_interleave(net.local(budget), dim=1)
@@ -177,34 +197,42 @@ def shares(net: Dense, budget: Budget) -> list[Tensor]:
     return found
 
 
-def bounds(net: Dense, label: int, budget: Budget, method: str, flat: float = 0.0) -> tuple[Tensor, Tensor]:
+def _jensen_terms(net: Dense, budget: Budget, clean: Tensor) -> Tensor:
+    """[u, k, feature, neuron]: `relu(λ z + e) - relu(λ z)` for each flip, where z is the first block's `clean`."""
+    own_z = shares(net, budget)[0][:, :, None, None] * clean[:, None, None, :]
+    signs = net.directions(budget)[:, :, None]
+    effect = sum(term.mixing[:, :, None, None] * signs * term.weight for term in net.blocks[0].terms)
+    return (own_z + effect).relu() - own_z.relu()
+
+
+def bounds(net: Dense, label: int, budget: Budget, method: str, lower_slope: float = 0.0) -> tuple[Tensor, Tensor]:
     """For node 0: a lower bound on `label`'s lead over each class, and the flips [class, node, feature] behind it.
 
     `method` is interval, poly-max, poly-topk, dual, or jensen: for plain features, Jensen's bound in the first block,
     with Dual's lower slope.
     """
-    boxes, clean = intervals(net, budget, topk=method != "poly-max"), net.values(net.features)
+    boxes = intervals(net, budget, topk=method != "poly-max")
+    clean = net.values(net.features)
     classes = clean[-1].shape[1]
     if method == "interval":
-        return boxes[-1][0][0, label] - boxes[-1][1][0], net.features.new_zeros(classes, *net.features.shape)
+        lower, upper = boxes[-1]
+        return lower[0, label] - upper[0], net.features.new_zeros(classes, *net.features.shape)
 
     # The margin is at least constant + the sum over the blocks still to do of <weights, their output>.
     weights = [net.features.new_zeros(classes, *values.shape) for values in [net.features, *clean]]
     identity = torch.eye(classes).to(net.features)
     weights[-1][:, 0] = identity[label] - identity
-    constant, charges = net.features.new_zeros(classes), 0
+    constant = net.features.new_zeros(classes)
+    charges = net.features.new_zeros(())
     for index, block in reversed(list(enumerate(net.blocks))):
         weight = weights[index + 1]
         if block.relu:
-            low, up, shift = _lines(*boxes[index], method, flat)
+            low, up, shift = _lines(*boxes[index], method, lower_slope)
             if method == "jensen" and index == 0:
-                kink = weight * ((weight < 0) & (shift > 0))
-                weight, constant = weight - kink, constant + (kink * clean[0].relu()).sum((1, 2))
-                knee = shares(net, budget)[0][:, :, None, None] * clean[0][:, None, None, :]  # [u, k, feature, neuron]
-                move = sum(
-                    t.mixing[:, :, None, None] * net.directions(budget)[:, :, None] * t.weight for t in block.terms
-                )
-                charges = torch.einsum("cuh,ukjh->ckj", kink, (knee + move).relu() - knee.relu())  # type: ignore[assignment]
+                on_jensen = weight * ((weight < 0) & (shift > 0))
+                weight = weight - on_jensen
+                constant = constant + (on_jensen * clean[0].relu()).sum((1, 2))
+                charges = torch.einsum("cuh,ukjh->ckj", on_jensen, _jensen_terms(net, budget, clean[0]))
             constant = constant + (weight.clamp(max=0) * shift).sum((1, 2))
             weight = weight.clamp(min=0) * low + weight.clamp(max=0) * up
         constant = constant + (weight * block.bias).sum((1, 2))
@@ -222,8 +250,11 @@ def verdict(net: Dense, label: int, budget: Budget, method: str) -> str:
     lower, flips = bounds(net, label, budget, method)
     rivals = [rival for rival in range(len(lower)) if rival != label]
     remaining = [rival for rival in rivals if lower[rival] <= 0]
-    for rival in remaining if method != "interval" else []:
-        scores = net.values((net.features - flips[rival]).abs())[-1][0]
-        if scores[rivals].max() >= scores[label]:
-            return "sat"
-    return "unknown" if remaining else "unsat"
+    if not remaining:
+        return "unsat"
+    if method != "interval":
+        for rival in remaining:
+            scores = net.values((net.features - flips[rival]).abs())[-1][0]
+            if scores[rivals].max() >= scores[label]:
+                return "sat"
+    return "unknown"

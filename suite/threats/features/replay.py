@@ -7,19 +7,19 @@ from gcnbench.core.model import Model
 from gcnbench.core.property import Properties
 from gcnbench.core.threat import Replays, WitnessColumns
 from gcnbench.jit.compiling import inner, kernel
-from gcnbench.threats.features.cone import Cone, new_cone, spread
-from gcnbench.threats.features.field import Region, region_of
+from gcnbench.threats.features.field import JointField, region_of
 from gcnbench.threats.features.forward import (
     FlipList,
     Pass,
     Target,
-    aim,
+    forward_pass,
     least_margin,
     new_flip_list,
     new_pass,
     new_target,
-    run,
+    set_target,
 )
+from gcnbench.threats.features.reached import ReachedRows, find_reached, new_reached_rows
 from gcnbench.threats.features.rounding import rounding_error
 from gcnbench.threats.flat_network import Net, Operators, capacity_for, flatten, flip_sign
 from gcnbench.threats.flip_replay import ReplayJob, replay_on_threads, sort_witness
@@ -30,15 +30,15 @@ def replay_features(
 ) -> tuple[Replays, Array]:
     """With the rounding error of each margin."""
     net, operators = flatten(model)
-    region = region_of(net, operators, properties.node, jobs)
+    joint = region_of(net, operators, properties.node, jobs)
     capacity = capacity_for(model, properties.node)
 
     def start_worker(job: ReplayJob) -> Callable[[int, int], None]:
         target = new_target(net, operators, capacity)
-        cone = new_cone(net, operators, capacity)
+        reached = new_reached_rows(net, operators, capacity)
         work = new_pass(net, capacity)
         inside = new_flip_list(job.lengths.max())
-        return lambda begin, end: _replay(net, operators, region, job, target, cone, work, inside, begin, end)
+        return lambda begin, end: _replay(net, operators, joint, job, target, reached, work, inside, begin, end)
 
     return replay_on_threads(properties, witnesses, jobs, start_worker), rounding_error(model, properties)
 
@@ -73,18 +73,18 @@ def _count_and_list(net: Net, job: ReplayJob, row: int, target: Target, inside: 
 def _replay(
     net: Net,
     operators: Operators,
-    region: Region,
+    joint: JointField,
     job: ReplayJob,
     target: Target,
-    cone: Cone,
+    reached: ReachedRows,
     work: Pass,
     inside: FlipList,
     begin: int,
     end: int,
 ) -> None:
     for row in range(begin, end):
-        aim(net, operators, region, target, job.node[row : row + 1])
+        set_target(net, operators, joint, target, job.node[row : row + 1])
         count = _count_and_list(net, job, row, target, inside)
-        spread(net, target.field, inside.source[:count], len(net.layers), cone)
-        run(net, target, inside, count, cone, work)
+        find_reached(net, target.field, inside.source[:count], len(net.layers), reached)
+        forward_pass(net, target, inside, count, reached, work)
         job.result.margin[row], job.result.rival[row] = least_margin(target, work, job.label[row], job.rivals[row])

@@ -1,11 +1,18 @@
 """What a flip is charged at the ReLUs that the margin falls with, and a cheap bound on that.
 
-At such a neuron, with the tilt t, a flip pays the neuron's weight times
+At such a neuron, with the weight w < 0 and the tilt t, a flip's score falls by |w| times
 
-    max((1 - t) * high - allowed_on, -t * low - allowed_off).
+    max((1 - t) * high - free_on, -t * low - free_off),
 
-In Jensen's bound t is 1 or 0 as the neuron is on or off, and its other side is allowed the flip's share of the gap. A
-priced neuron has a tilt and allowances of its own.
+where the two *free gains* count times the flip's share factor. In Jensen's bound t is 1 or 0 as the neuron is on or
+off, and the free gain of its other side is the flip's share of the gap. That makes the charge the excess, and it counts
+times the mix. A priced neuron has a tilt and free gains of its own, from pricing.py.
+
+A priced neuron that a flip does not reach still pays it the lesser free gain. So that only reached rows need be
+visited, that much is taken out of both free gains, and summed over all priced neurons as the flip's *rebate*.
+
+The cheap bound drops what is left of the free gains, and lets a flip's effects pass every ReLU at its steepest. That
+leaves, for a move m, `score >= rebate + slope_centre · m - slope_radius · |m|`.
 """
 
 from typing import NamedTuple
@@ -15,113 +22,160 @@ import numpy as np
 from gcnbench.core.arrays import Array
 from gcnbench.jit.compiling import inlined, inner, kernel
 from gcnbench.jit.references import by_reference
-from gcnbench.threats.features.cone import clear_rows, feed
-from gcnbench.threats.features.field import Field
+from gcnbench.threats.features.field import ReceptiveField
 from gcnbench.threats.features.forward import Target
+from gcnbench.threats.features.reached import clear_rows, feed
 from gcnbench.threats.flat_network import BACKWARD, BACKWARD_SIZE, Capacity, Net, Operators
-from gcnbench.verifiers.features.kernels.effects import FAR, Effects, Hinges, focus, new_effects, propagate
+from gcnbench.verifiers.features.kernels.effects import FAR, Effects, Hinges, new_effects, propagate, set_source
 from gcnbench.verifiers.features.kernels.relax import Coefficients
 
-OFF, ON = 0, 1
+OFF, ON = 0, 1  # the two sides of a ReLU
+UNPRICED = -1
 
 
 @by_reference
-class Known(NamedTuple):
+class KnownFlips(NamedTuple):
     """What the search already knows of some sources, which have a *slot* each. All others share the last slot."""
 
-    slot: Array  # [source]
+    slot: Array  # [source], or empty if none has its own
     spent: Array  # [slot], of its local budget
     start: Array  # CSR by slot: flips that need no scoring
     feature: Array
-    score: Array  # infinite if the flip cannot be made
-    priced: Array  # [row, neuron], its number among the priced neurons, or -1
-    allowed: Array  # [priced, side, slot], times the neuron's weight, less their part of the lift
-    lift: Array  # [slot], what every flip gets back
+    score: Array  # infinite if the flip is fixed
+    priced: Array  # [row, neuron], its number among the priced neurons, or UNPRICED
+    free_gain: Array  # [priced, side, slot], times the size of the neuron's weight, less its part of the rebate
+    rebate: Array  # [slot]
 
 
-def nothing_known() -> Known:
-    whole = [np.zeros(size, np.int64) for size in (0, 1, 2, 0)]
-    return Known(*whole, np.empty(0), np.empty((0, 0), np.int32), np.empty((0, 2, 1)), np.zeros(1))  # type: ignore[call-arg]
+def nothing_known() -> KnownFlips:
+    return KnownFlips(
+        slot=np.zeros(0, np.int64),
+        spent=np.zeros(1, np.int64),
+        start=np.zeros(2, np.int64),
+        feature=np.zeros(0, np.int64),
+        score=np.empty(0),
+        priced=np.empty((0, 0), np.int32),
+        free_gain=np.empty((0, 2, 1)),
+        rebate=np.zeros(1),
+    )
 
 
 @by_reference
 class Charges(NamedTuple):
+    """The arrays are [row, neuron]."""
+
     hinges: Hinges
-    known: Known
+    known: KnownFlips
     effects: Effects
-    rates: Array  # [side, row, neuron], on -low and on high
-    knees: Array  # [side, row, neuron], for the source in hand
-    # A move m scores at least `hope * m - doubt * |m|`, once these are collected to its source like the slopes.
-    hope: Array
-    doubt: Array
+    rate_off: Array  # the charge for each unit of -low,
+    rate_on: Array  # and of high
+    free_off: Array  # the free gains of the source in hand, in the units of the margin
+    free_on: Array
+    slope_centre: Array  # of the cheap bound; they are collected to a source as the slopes are
+    slope_radius: Array
 
 
-def new_charges(net: Net, edges: Operators, capacity: Capacity, hinges: Hinges) -> Charges:
-    shape = capacity.rows, net.bias.shape[1]
-    return Charges(
-        hinges, nothing_known(), new_effects(net, edges, capacity), *np.empty((2, 2, *shape)), *np.empty((2, *shape))
-    )
+def new_charges(net: Net, operators: Operators, capacity: Capacity, hinges: Hinges) -> Charges:
+    arrays = np.empty((6, capacity.rows, net.bias.shape[1]))
+    return Charges(hinges, nothing_known(), new_effects(net, operators, capacity), *arrays)
+
+
+@inlined
+def _set_rates(row: int, width: int, weights: Array, mix: Array, tilt: Array, out: Charges) -> None:
+    """Set a row's rates, and take the bound on later charges from its outputs to its inputs."""
+    rate_off = out.rate_off[row]
+    rate_on = out.rate_on[row]
+    on = out.hinges.on[row]
+    gap = out.hinges.gap[row]
+    weight = weights[row]
+    centre = out.slope_centre[row]
+    radius = out.slope_radius[row]
+    for h in range(width):
+        unstable = gap[h] < FAR
+        rate = max(-weight[h], 0.0) * mix[row, h] if unstable else 0.0
+        rate_off[h] = rate * tilt[row, h]
+        rate_on[h] = rate * (1.0 - tilt[row, h])
+        # The most that is charged, here and later, for each unit by which `high` rises or `low` falls.
+        steepest = 1.0 if unstable else on[h]
+        rise = rate_on[h] + (radius[h] + centre[h]) * steepest
+        fall = rate_off[h] + (radius[h] - centre[h]) * on[h]
+        centre[h] = 0.5 * (rise - fall)
+        radius[h] = 0.5 * (rise + fall)
 
 
 @kernel
 def set_charges(net: Net, target: Target, margin: Coefficients, mix: Array, tilt: Array, out: Charges) -> None:
-    """`mix` is how much of each neuron's upper bound is Jensen's."""
-    whole, hinges, lean, doubt = target.whole, out.hinges, out.hope, out.doubt
-    clear_rows(net.layers, whole, len(net.layers), lean)
-    clear_rows(net.layers, whole, len(net.layers), doubt)
+    """The rates and the cheap bound, after back-substitution. `mix` is how much of each upper bound is not the chord.
+
+    Until a layer is done, its `slope_centre` is that of the charges alone.
+    """
+    base = target.field.base
+    centre = out.slope_centre
+    radius = out.slope_radius
+    clear_rows(net.layers, target.all_rows, len(net.layers), centre)
+    clear_rows(net.layers, target.all_rows, len(net.layers), radius)
     for layer in range(len(net.layers) - 1, -1, -1):
-        for row in range(target.field.base[layer], target.field.base[layer + 1] if layer < net.hidden else 0):
-            falls, rises, on, gap = out.rates[OFF, row], out.rates[ON, row], hinges.on[row], hinges.gap[row]
-            weight, leans, doubts = margin.weight[row], lean[row], doubt[row]
-            for h in range(net.layers[layer].width):
-                rate = max(-weight[h], 0.0) * mix[row, h] if gap[h] < FAR else 0.0
-                falls[h], rises[h] = rate * tilt[row, h], rate * (1.0 - tilt[row, h])
-                # What later charges can make of a rise or a fall here, through ReLUs at their steepest.
-                rise = rises[h] + (doubts[h] + leans[h]) * (1.0 if gap[h] < FAR else on[h])
-                fall = falls[h] + (doubts[h] - leans[h]) * on[h]
-                leans[h], doubts[h] = 0.5 * (rise - fall), 0.5 * (rise + fall)
+        width = net.layers[layer].width
         if layer < net.hidden:
-            feed(net, whole, layer, BACKWARD, lean, lean, margin.scratch)
-            feed(net, whole, layer, BACKWARD_SIZE, doubt, doubt, margin.scratch)
-        for row in range(target.field.base[layer], target.field.base[layer + 1]):
-            for h in range(net.layers[layer].width):
-                out.hope[row, h] = margin.slope[row, h] - lean[row, h]
+            for row in range(base[layer], base[layer + 1]):
+                _set_rates(row, width, margin.weight, mix, tilt, out)
+            feed(net, target.all_rows, layer, BACKWARD, centre, centre, margin.scratch)
+            feed(net, target.all_rows, layer, BACKWARD_SIZE, radius, radius, margin.scratch)
+        for row in range(base[layer], base[layer + 1]):
+            for h in range(width):
+                centre[row, h] = margin.slope[row, h] - centre[row, h]
 
 
 @inlined
-def slot_of(known: Known, source: int) -> int:
+def slot_of(known: KnownFlips, source: int) -> int:
     return known.slot[source] if len(known.slot) else 0
 
 
+@inlined
+def has_own_slot(known: KnownFlips, source: int) -> bool:
+    return slot_of(known, source) < len(known.rebate) - 1
+
+
 @inner
-def begin_source(net: Net, field: Field, charges: Charges, source: int) -> None:
-    effects, known, slot = charges.effects, charges.known, slot_of(charges.known, source)
-    focus(net, field, charges.hinges, source, effects)
+def begin_source(net: Net, field: ReceptiveField, charges: Charges, source: int) -> None:
+    """Set the free gains on the rows that a source reaches."""
+    known = charges.known
+    slot = slot_of(known, source)
+    reached = charges.effects.reached
+    set_source(net, field, charges.hinges, source, charges.effects)
     for layer in range(net.hidden):
-        for row in effects.cone.rows[effects.cone.row_start[layer] : effects.cone.row_start[layer + 1]]:
+        width = net.layers[layer].width
+        for row in reached.rows[reached.row_start[layer] : reached.row_start[layer + 1]]:
+            share = charges.effects.share[row]
+            gap = charges.hinges.gap[row]
             for side in (OFF, ON):
-                knees, rates, gap = charges.knees[side, row], charges.rates[side, row], charges.hinges.gap[row]
-                for h in range(net.layers[layer].width):
-                    knees[h] = rates[h] * effects.share[row] * gap[h]
-                for h in range(net.layers[layer].width if len(known.allowed) else 0):
-                    if known.priced[row, h] >= 0:
-                        knees[h] = known.allowed[known.priced[row, h], side, slot]
+                free = charges.free_on[row] if side == ON else charges.free_off[row]
+                rate = charges.rate_on[row] if side == ON else charges.rate_off[row]
+                for h in range(width):
+                    free[h] = rate[h] * share * gap[h]
+                if len(known.free_gain):
+                    for h in range(width):
+                        if known.priced[row, h] != UNPRICED:
+                            free[h] = known.free_gain[known.priced[row, h], side, slot]
 
 
 @inner
-def charge(net: Net, field: Field, charges: Charges, claim: float) -> float:
-    """For the flip whose move is `charges.effects.move`, after `begin_source`, without the lift."""
-    effects, total = charges.effects, 0.0
-    propagate(net, field, charges.hinges, claim, effects)
+def charge(net: Net, field: ReceptiveField, charges: Charges, share_factor: float) -> float:
+    """For the flip whose move is `charges.effects.move`, after `begin_source`, without the rebate."""
+    effects = charges.effects
+    reached = effects.reached
+    propagate(net, field, charges.hinges, share_factor, effects)
+    total = 0.0
     for layer in range(net.hidden):
-        for row in effects.cone.rows[effects.cone.row_start[layer] : effects.cone.row_start[layer + 1]]:
-            falls, rises, off, on = (
-                charges.rates[OFF, row],
-                charges.rates[ON, row],
-                charges.knees[OFF, row],
-                charges.knees[ON, row],
-            )
-            low, high = effects.low[row], effects.high[row]
+        for row in reached.rows[reached.row_start[layer] : reached.row_start[layer + 1]]:
+            rate_off = charges.rate_off[row]
+            rate_on = charges.rate_on[row]
+            free_off = charges.free_off[row]
+            free_on = charges.free_on[row]
+            low = effects.low[row]
+            high = effects.high[row]
             for h in range(net.layers[layer].width):
-                total += max(rises[h] * high[h] - claim * on[h], -falls[h] * low[h] - claim * off[h])
+                if_on = rate_on[h] * high[h] - share_factor * free_on[h]
+                if_off = -rate_off[h] * low[h] - share_factor * free_off[h]
+                total += max(if_on, if_off)
     return total

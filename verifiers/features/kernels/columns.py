@@ -1,4 +1,7 @@
-"""A working set of flips, the *columns*, whose scores are all known."""
+"""A working set of flips, the *columns*, whose scores are all known, and the work space for choosing among them.
+
+A source that has columns has a *slot*, which numbers it among such sources.
+"""
 
 from typing import NamedTuple
 
@@ -8,8 +11,10 @@ from gcnbench.core.arrays import Array
 from gcnbench.jit.references import by_reference
 from gcnbench.jit.vectors import RANKED
 from gcnbench.threats.features.forward import FlipList
+from gcnbench.verifiers.features.kernels.knapsack import Knapsack, new_knapsack
 
-ADDITION, DELETION, EMPTY = range(3)  # the kinds of column
+KINDS = 3  # of column
+ADDITION, DELETION, EMPTY = range(KINDS)
 
 
 @by_reference
@@ -17,50 +22,65 @@ class Columns(NamedTuple):
     flips: FlipList
     slot: Array  # [column], that of its source
     grouped: Array  # the columns by slot and kind
-    group_start: Array  # [3 * slot + kind]
+    group_start: Array  # [KINDS * slot + kind]
     source: Array  # [slot]
     room: Array  # [slot], what is left of its local budget
-    ones: Array  # [slot]
+    ones: Array  # [slot], for normalised rows
     total: int
     local: int
-    mode: int
+    direction: int
     normalised: bool
     unsorted: bool  # no local budget binds, and the total is so large that sorting would take most of the time
 
 
 @by_reference
-class Chooser(NamedTuple):
-    """Work space for some *parts*: scores that are minimised again and again, and change little in between."""
+class ColumnChoice(NamedTuple):
+    """A score for each column, and the *picks*: the allowed set of columns with the least total."""
 
-    order: Array  # [part, column], as sorted last time; a greedy choice leaves its picks at the front,
-    picked: Array  # [part], and this many
-    used: Array  # [slot]
+    score: Array  # [column]
+    picks: Array  # [pick], its column
+    extent: Array  # [pick]
+
+
+@by_reference
+class Chooser(NamedTuple):
+    """Work space for some *objectives*: scores that are minimised again and again, and change little in between."""
+
+    margin: ColumnChoice  # the last choice for the margin's bound,
+    off: ColumnChoice  # and those for a priced neuron's two maxima
+    on: ColumnChoice
+    order: Array  # [objective, column], as sorted last time; a greedy choice leaves its picks at the front,
+    picked: Array  # [objective], and this many
+    used: Array  # [slot], 0 between calls
     cutoff: Array  # [slot]
     keys: Array  # [candidate], its score,
-    items: Array  # and its column
-    places: Array  # [2, candidate], for sorting
+    items: Array  # its column,
+    below: Array  # and how many candidates score less
+    ties: Array  # [rank], how many candidates of that rank have been placed
     ranked: Array  # the candidates' columns, by rising score
-    picks: Array  # [3, pick]: the columns of the last few choices, and their extents
-    extents: Array
-    sums: Array  # [5, budget]; the first holds the knapsack's totals
-    additions: Array  # [slot, flips]
-    taken: Array  # [slot, budget]
+    knapsack: Knapsack  # with an entry for each slot
 
 
-def new_chooser(columns: Columns, parts: int) -> Chooser:
-    slots, size = len(columns.room), columns.total + 1
+def new_chooser(columns: Columns, objectives: int) -> Chooser:
+    slots = len(columns.room)
     candidates = len(columns.slot) + RANKED
+    picks = 2 * (columns.total + 1)  # EMPTY is listed beside the deletions that it stands for
+
+    def new_choice() -> ColumnChoice:
+        return ColumnChoice(np.empty(len(columns.slot)), np.empty(picks, np.int64), np.ones(picks))
+
     return Chooser(
-        np.tile(columns.grouped, (parts, 1)),
-        np.zeros(parts, np.int64),
-        np.zeros(slots, np.int64),
-        np.empty(slots),
-        np.zeros(candidates),
-        np.empty(candidates, np.int64),
-        np.empty((2, candidates), np.int64),
-        np.empty(candidates, np.uint32),
-        np.empty((3, 2 * size), np.int64),
-        np.ones((3, 2 * size)),
-        np.empty((5, size)),
-        *np.empty((2, slots * columns.normalised, size), np.int32),
+        margin=new_choice(),
+        off=new_choice(),
+        on=new_choice(),
+        order=np.tile(columns.grouped, (objectives, 1)),
+        picked=np.zeros(objectives, np.int64),
+        used=np.zeros(slots, np.int64),
+        cutoff=np.empty(slots),
+        keys=np.zeros(candidates),
+        items=np.empty(candidates, np.int64),
+        below=np.empty(candidates, np.int64),
+        ties=np.empty(candidates, np.int64),
+        ranked=np.empty(candidates, np.uint32),
+        knapsack=new_knapsack(slots if columns.normalised else 0, columns.total, columns.total),
     )

@@ -1,7 +1,10 @@
-"""The best choice of columns where rows are raw: the lowest scores that fit the budgets.
+"""The greedy choice among columns of plain features: the lowest negative scores that fit both budgets.
+
+The allowed sets form a matroid, so taking columns in rising score while they fit is exact.
 
 The ascent makes many scores nearly equal, and they change places at every step. A processor cannot predict a branch on
-their order, so these loops count where they could branch.
+their order, so these loops add a comparison to a count where they could branch. Indices are unsigned, which spares
+Numba's test for a negative one.
 """
 
 import numpy as np
@@ -13,24 +16,12 @@ from gcnbench.verifiers.features.kernels.columns import Chooser, Columns
 
 
 @inner
-def _select(order: Array, score: Array, depth: int) -> None:
-    """Bring the `depth` lowest scores to the front, with the greatest of them last. Few have changed sides."""
-    greatest, least = -np.inf, np.inf
-    for at in range(depth):
-        greatest = max(greatest, score[order[at]])
-    for at in range(depth, len(order)):
-        least = min(least, score[order[at]])
-    begin, end, least = depth, depth, min(least, greatest)
-    for at in range(depth - 1, -1, -1):
-        if score[order[at]] >= least:
-            begin -= 1
-            order[at], order[begin] = order[begin], order[at]
-    for at in range(depth, len(order)):
-        if score[order[at]] < greatest:
-            order[at], order[end] = order[end], order[at]
-            end += 1
-    while end - begin > 1:  # Hoare's selection, on those in doubt
-        pivot, left, right = score[order[depth - 1]], begin, end - 1
+def _quickselect(order: Array, score: Array, begin: int, end: int, place: int) -> None:
+    """Hoare's selection within `order[begin:end]`: no score before `place` is greater than its, and none after less."""
+    while end - begin > 1:
+        pivot = score[order[place]]
+        left = begin
+        right = end - 1
         while left <= right:
             while score[order[left]] < pivot:
                 left += 1
@@ -38,8 +29,38 @@ def _select(order: Array, score: Array, depth: int) -> None:
                 right -= 1
             if left <= right:
                 order[left], order[right] = order[right], order[left]
-                left, right = left + 1, right - 1
-        begin, end = left if right < depth - 1 else begin, right + 1 if depth - 1 < left else end
+                left += 1
+                right -= 1
+        if right < place:
+            begin = left
+        if place < left:
+            end = right + 1
+
+
+@inner
+def _select(order: Array, score: Array, depth: int) -> None:
+    """Bring the `depth` lowest scores to the front, with the greatest of them last.
+
+    Few have changed sides since the last call. Only those in the overlap of the two sides are gathered and selected.
+    """
+    greatest_in_front = -np.inf
+    for at in range(depth):
+        greatest_in_front = max(greatest_in_front, score[order[at]])
+    least_behind = np.inf
+    for at in range(depth, len(order)):
+        least_behind = min(least_behind, score[order[at]])
+    overlap_from = min(least_behind, greatest_in_front)
+    begin = depth
+    for at in range(depth - 1, -1, -1):
+        if score[order[at]] >= overlap_from:
+            begin -= 1
+            order[at], order[begin] = order[begin], order[at]
+    end = depth
+    for at in range(depth, len(order)):
+        if score[order[at]] < greatest_in_front:
+            order[at], order[end] = order[end], order[at]
+            end += 1
+    _quickselect(order, score, begin, end, depth - 1)
 
 
 @inner
@@ -48,49 +69,60 @@ def _candidates(columns: Columns, score: Array, last: Array, work: Chooser) -> i
 
     The `last` choice still fits the budgets, so within one that it fills, nothing above its worst pick is needed.
     """
-    used, cutoff, keys, items, slots = work.used, work.cutoff, work.keys, work.items, columns.slot
+    used = work.used
+    cutoff = work.cutoff
+    slots = columns.slot
     for slot in range(len(cutoff)):
         cutoff[slot] = -np.inf
     for column in last:
         own = np.uint32(slots[column])
-        used[own], cutoff[own] = used[own] + 1, max(cutoff[own], score[column])
+        used[own] += 1
+        cutoff[own] = max(cutoff[own], score[column])
     worst = -np.inf if len(last) == columns.total else 0.0
     for slot in range(len(cutoff)):
         worst = max(worst, cutoff[slot])
     for slot in range(len(cutoff)):
-        cutoff[slot], used[slot] = cutoff[slot] if used[slot] == columns.room[slot] else worst, 0
+        cutoff[slot] = cutoff[slot] if used[slot] == columns.room[slot] else worst
+        used[slot] = 0
     count = np.uint64(0)
     for column in range(len(score)):
-        keys[count], items[count] = score[column], column
+        work.keys[count] = score[column]
+        work.items[count] = column
         count += np.uint64((score[column] <= cutoff[np.uint32(slots[column])]) & (score[column] < 0.0))
     return int(np.int64(count))
 
 
 @inner
 def _rank(count: int, work: Chooser) -> None:
-    """Fill `work.ranked` from the candidates."""
-    below, ties = work.places[0], work.places[1]
+    """Fill `work.ranked` from the candidates: a candidate's place is the number that score less."""
     for first in range(0, count, RANKED):
-        count_below(work.keys[:count], work.keys[first:], below[first:])
+        count_below(work.keys[:count], work.keys[first:], work.below[first:])
     for at in range(count):
-        ties[at] = 0
+        work.ties[at] = 0
     for at in range(count):
-        place = np.uint64(below[at])
-        work.ranked[place + np.uint64(ties[place])] = work.items[at]
-        ties[place] += 1
+        place = np.uint64(work.below[at])
+        work.ranked[place + np.uint64(work.ties[place])] = work.items[at]
+        work.ties[place] += 1
 
 
 @inner
-def greedy(columns: Columns, score: Array, part: int, work: Chooser, picks: Array) -> tuple[float, int]:
-    """The least total score, and how many columns, left in `picks`, attain it."""
-    order, used, total, count = work.order[part], work.used, 0.0, 0
+def greedy(columns: Columns, score: Array, objective: int, work: Chooser, picks: Array) -> tuple[float, int]:
+    """The least total score, and how many columns, left in `picks`, attain it.
+
+    The picks are in rising score. If `columns.unsorted`, only the last of a full budget is in its place.
+    """
+    order = work.order[objective]
+    used = work.used
+    total = 0.0
+    count = 0
     if columns.unsorted:
         _select(order, score, min(columns.total, len(score)))
         for column in order[: columns.total]:
-            picks[count], total = column, total + min(score[column], 0.0)
+            picks[count] = column
+            total += min(score[column], 0.0)
             count += score[column] < 0.0
         return total, count
-    candidates = _candidates(columns, score, order[: work.picked[part]], work)
+    candidates = _candidates(columns, score, order[: work.picked[objective]], work)
     _rank(candidates, work)
     for column in work.ranked[:candidates]:
         if count == columns.total:
@@ -104,7 +136,7 @@ def greedy(columns: Columns, score: Array, part: int, work: Chooser, picks: Arra
         total += score[order[pick]]
     for slot in range(len(used)):
         used[slot] = 0
-    work.picked[part] = count
+    work.picked[objective] = count
     return total, count
 
 

@@ -10,12 +10,15 @@ def sink(keys: Array, items: Array, size: int, at: int, key: float, item: int) -
     child = 2 * at + 1
     while child < size:
         if child + 1 < size:
-            child += keys[child + 1] > keys[child]
+            child += keys[child + 1] > keys[child]  # the greater child, without a branch that cannot be predicted
         if keys[child] <= key:
             break
-        keys[at], items[at] = keys[child], items[child]
-        at, child = child, 2 * child + 1
-    keys[at], items[at] = key, item
+        keys[at] = keys[child]
+        items[at] = items[child]
+        at = child
+        child = 2 * at + 1
+    keys[at] = key
+    items[at] = item
 
 
 @inner
@@ -26,11 +29,15 @@ def heapify(keys: Array, items: Array, size: int) -> None:
 
 @inner
 def keep_least(keys: Array, items: Array, size: int, capacity: int, key: float, item: int) -> int:
-    """Add a pair, dropping the greatest when full. The arrays are a heap only once full. Returns the new size."""
+    """Add a pair, and return the new size. The arrays are a heap only once they are full.
+
+    From then on the pair replaces the greatest, so the caller must have checked that `key < keys[0]`.
+    """
     if size == capacity:
         sink(keys, items, size, 0, key, item)
         return size
-    keys[size], items[size] = key, item
+    keys[size] = key
+    items[size] = item
     if size + 1 == capacity:
         heapify(keys, items, capacity)
     return size + 1
@@ -41,6 +48,8 @@ def sort_pairs(keys: Array, items: Array, size: int) -> None:
     """Into rising order, by heapsort."""
     heapify(keys, items, size)
     for end in range(size - 1, 0, -1):
-        key, item = keys[end], items[end]
-        keys[end], items[end] = keys[0], items[0]
+        key = keys[end]
+        item = items[end]
+        keys[end] = keys[0]
+        items[end] = items[0]
         sink(keys, items, end, 0, key, item)

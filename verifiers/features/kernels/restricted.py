@@ -1,23 +1,29 @@
-"""The threat model on a working set: the best choice of columns, by a knapsack where rows are normalised."""
+"""The allowed set of columns with the least total score.
+
+With plain features that is the greedy choice. With normalised rows it is the knapsack of knapsack.py, over the slots.
+There the totals can also allow for *outsiders*: flips of the same sources that are not columns. An outsider's price is
+set so that it scores at least `-gain * its share factor`. Giving every outsider just that score can only lower the
+totals, so they then bound those of all flips from below.
+"""
 
 import numpy as np
 
 from gcnbench.core.arrays import Array
+from gcnbench.jit.arithmetic import clear
 from gcnbench.jit.compiling import inner
 from gcnbench.threats.flips import ADD, DELETE
-from gcnbench.verifiers.features.kernels.columns import ADDITION, DELETION, EMPTY, Chooser, Columns
+from gcnbench.verifiers.features.kernels.columns import ADDITION, DELETION, EMPTY, KINDS, Chooser, ColumnChoice, Columns
 from gcnbench.verifiers.features.kernels.greedy import greedy
-from gcnbench.verifiers.features.kernels.knapsack import EMPTIED, claim, merge, profile
-
-NO_OUTSIDERS = -1.0
+from gcnbench.verifiers.features.kernels.knapsack import deletion_share_factor, merge, profile
 
 
 @inner
-def _repair(order: Array, score: Array, depth: int) -> None:
-    """Bring the `depth` lowest scores to the front, in order."""
+def _sort_front(order: Array, score: Array, depth: int) -> None:
+    """Bring the `depth` lowest scores to the front, in order. Insertion is quick, as few have changed places."""
     for at in range(1, len(order)):
-        column, to = order[at], min(at, depth) - 1
+        column = order[at]
         value = score[column]
+        to = min(at, depth) - 1
         if value < score[order[to]]:
             order[at] = order[to]
             while to > 0 and value < score[order[to - 1]]:
@@ -27,61 +33,92 @@ def _repair(order: Array, score: Array, depth: int) -> None:
 
 
 @inner
-def knapsack_totals(columns: Columns, score: Array, part: int, outside_gain: float, work: Chooser) -> None:
-    """Fill `work.sums[0]` with the least total within each budget.
-
-    Flips of the same sources that are not columns may gain `outside_gain` for each unit of their claim.
-    """
-    totals, order = work.sums[0], work.order[part]
-    for budget in range(len(totals)):
-        totals[budget] = 0.0
-    for slot in range(len(columns.room)):
-        room, ones, start = min(columns.room[slot], columns.total), columns.ones[slot], columns.group_start[3 * slot :]
-        additions = deletions = 0
-        for kind in (ADDITION, DELETION):
-            own, sums = order[start[kind] : start[kind + 1]], work.sums[2 + kind]
-            _repair(own, score, max(1, min(len(own), room)))
-            outsiders, outside = (
-                0,
-                -outside_gain * claim(True, 0.5 - kind, False, ones, min(columns.total, columns.local)),
-            )
-            if outside_gain != NO_OUTSIDERS and columns.mode != (DELETE, ADD)[kind]:
-                outsiders = room if kind == ADDITION else max(0, ones - len(own))
-            sums[0], at, count = 0.0, 0, min(room, len(own) + outsiders)
-            for flips in range(count):
-                if outsiders and (at == len(own) or outside < score[own[at]]):
-                    sums[flips + 1], outsiders = sums[flips] + outside, outsiders - 1
-                else:
-                    sums[flips + 1], at = sums[flips] + score[own[at]], at + 1
-            additions, deletions = deletions, count
-        empty = score[order[start[EMPTY]]] if start[EMPTY + 1] > start[EMPTY] else np.inf
-        added, deleted = work.sums[2, : additions + 1], work.sums[3, : deletions + 1]
-        most = profile(added, deleted, empty, ones, room, work.sums[1], work.additions[slot])
-        merge(totals, work.sums[4], work.sums[1], most, work.taken[slot])
+def _lowest_sums(own: Array, score: Array, outsiders: int, outside_score: float, room: int, sums: Array) -> int:
+    """Running sums of up to `room` lowest scores, among the columns `own` and some outsiders. Returns how many."""
+    _sort_front(own, score, max(1, min(len(own), room)))
+    count = min(room, len(own) + outsiders)
+    sums[0] = 0.0
+    at = 0
+    for flips in range(count):
+        if outsiders > 0 and (at == len(own) or outside_score < score[own[at]]):
+            sums[flips + 1] = sums[flips] + outside_score
+            outsiders -= 1
+        else:
+            sums[flips + 1] = sums[flips] + score[own[at]]
+            at += 1
+    return count
 
 
 @inner
-def choose(columns: Columns, score: Array, part: int, work: Chooser, place: int) -> tuple[float, int]:
-    """The least total score within the budget, and how many columns, left in `work.picks[place]`, attain it."""
-    picks, extents, order = work.picks[place], work.extents[place], work.order[part]
-    if not columns.normalised:
-        return greedy(columns, score, part, work, picks)
-    knapsack_totals(columns, score, part, NO_OUTSIDERS, work)
-    total, budget, count = work.sums[0, -1], columns.total, 0
+def knapsack_totals(
+    columns: Columns, score: Array, objective: int, with_outsiders: bool, gain: float, work: Chooser
+) -> None:
+    """Fill `work.knapsack.totals` with the least total within each budget. `gain` is that of the outsiders."""
+    sack = work.knapsack
+    order = work.order[objective]
+    clear(sack.totals, len(sack.totals))
+    for slot in range(len(columns.room)):
+        room = min(columns.room[slot], columns.total)
+        ones = columns.ones[slot]
+        start = columns.group_start[KINDS * slot :]
+
+        own = order[start[ADDITION] : start[ADDITION + 1]]
+        outsiders = room if with_outsiders and columns.direction != DELETE else 0
+        additions = _lowest_sums(own, score, outsiders, -gain, room, sack.added)
+
+        own = order[start[DELETION] : start[DELETION + 1]]
+        outsiders = max(0, ones - len(own)) if with_outsiders and columns.direction != ADD else 0
+        outside_score = -gain * deletion_share_factor(ones, min(columns.total, columns.local))
+        deletions = _lowest_sums(own, score, outsiders, outside_score, room, sack.deleted)
+
+        empty = score[order[start[EMPTY]]] if start[EMPTY + 1] > start[EMPTY] else np.inf
+        added = sack.added[: additions + 1]
+        deleted = sack.deleted[: deletions + 1]
+        most, sack.emptied[slot] = profile(added, deleted, empty, ones, room, sack.best, sack.additions[slot])
+        merge(sack.totals, sack.before, sack.best, most, sack.taken[slot])
+
+
+@inner
+def _pick(order: Array, first: int, number: int, extent: float, count: int, choice: ColumnChoice) -> int:
+    """Add `number` columns of `order`, from `first` on, to the `count` picks. Returns the new count."""
+    for rank in range(number):
+        choice.picks[count + rank] = order[first + rank]
+        choice.extent[count + rank] = extent
+    return count + number
+
+
+@inner
+def _trace_back(columns: Columns, objective: int, work: Chooser, choice: ColumnChoice) -> int:
+    """List the columns behind the knapsack's total for the whole budget, and count them."""
+    sack = work.knapsack
+    order = work.order[objective]
+    budget = columns.total
+    count = 0
     for slot in range(len(columns.room) - 1, -1, -1):
-        flips, ones, start = work.taken[slot, budget], columns.ones[slot], columns.group_start[3 * slot :]
+        flips = sack.taken[slot, budget]
         if flips == 0:
             continue
-        additions, budget = work.additions[slot, flips], budget - flips
-        emptied = additions == EMPTIED
-        counts = (
-            (0, min(flips, start[EMPTY] - start[DELETION]), 1)
-            if emptied
-            else (np.int64(additions), flips - additions, 0)
-        )
-        for kind in range(3):
-            for rank in range(counts[kind]):
-                picks[count] = order[start[kind] + rank]
-                extents[count] = 1.0 * (kind == EMPTY) if emptied else (ones + 1) / (ones + 2 * additions - flips)
-                count += 1
-    return total, count
+        budget -= flips
+        ones = columns.ones[slot]
+        start = columns.group_start[KINDS * slot :]
+        if sack.emptied[slot] and flips == ones:
+            # EMPTY has the whole move. The deletions are listed for the real network, with no extent.
+            deletions = min(flips, start[DELETION + 1] - start[DELETION])
+            count = _pick(order, start[DELETION], deletions, 0.0, count, choice)
+            count = _pick(order, start[EMPTY], 1, 1.0, count, choice)
+        else:
+            additions = int(np.int64(sack.additions[slot, flips]))
+            deletions = flips - additions
+            extent = (ones + 1) / (ones + additions - deletions)
+            count = _pick(order, start[ADDITION], additions, extent, count, choice)
+            count = _pick(order, start[DELETION], deletions, extent, count, choice)
+    return count
+
+
+@inner
+def choose_columns(columns: Columns, objective: int, work: Chooser, choice: ColumnChoice) -> tuple[float, int]:
+    """The least total of `choice.score` within the budget, and how many columns, left in `choice.picks`, attain it."""
+    if not columns.normalised:
+        return greedy(columns, choice.score, objective, work, choice.picks)
+    knapsack_totals(columns, choice.score, objective, False, 0.0, work)
+    return work.knapsack.totals[-1], _trace_back(columns, objective, work, choice)

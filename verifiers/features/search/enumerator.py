@@ -8,14 +8,13 @@ import numpy as np
 from gcnbench.core.arrays import Array
 from gcnbench.jit.compiling import inner, kernel
 from gcnbench.jit.references import by_reference
-from gcnbench.threats.features.cone import Cone, spread
-from gcnbench.threats.features.forward import FlipList, Pass, Target, least_margin, new_flip_list, run
+from gcnbench.threats.features.forward import FlipList, Pass, Target, forward_pass, least_margin, new_flip_list
+from gcnbench.threats.features.reached import ReachedRows, find_reached
 from gcnbench.threats.flat_network import Net
 from gcnbench.verifiers.features.search.instance import OpenInstance
 from gcnbench.verifiers.search.enumeration import count_sets, new_counts
 from gcnbench.verifiers.search.interface import Enumerator, Stop
 
-_NOT_STARTED = -1
 _PASS_OVERHEAD = 100  # the effort of a pass, beside its products
 
 
@@ -28,6 +27,7 @@ class FlipSets(NamedTuple):
     chosen: Array  # positions in `free`, with a place for each flip that the global budget allows
     flips: FlipList  # the chosen ones themselves
     size: Array  # [1], how many are chosen
+    started: Array  # [1], false until the empty set has been in hand
 
 
 @inner
@@ -35,8 +35,8 @@ def _next_set(sets: FlipSets) -> bool:
     """False if there is none."""
     free = sets.free
     size = sets.size[0]
-    if size == _NOT_STARTED:
-        sets.size[0] = 0
+    if not sets.started[0]:
+        sets.started[0] = True
         return True
     flip = sets.chosen[size - 1] + 1 if size else 0
     while True:
@@ -67,7 +67,7 @@ def _try_sets(
     error: float,
     count: int,
     sets: FlipSets,
-    cone: Cone,
+    reached: ReachedRows,
     work: Pass,
 ) -> tuple[Stop, float]:
     """Try up to `count` further sets. `error` bounds the rounding error of a margin."""
@@ -76,8 +76,8 @@ def _try_sets(
         if not _next_set(sets):
             return Stop.FINISHED, bound
         size = sets.size[0]
-        spread(net, target.field, sets.flips.source[:size], len(net.layers), cone)
-        run(net, target, sets.flips, size, cone, work)
+        find_reached(net, target.field, sets.flips.source[:size], len(net.layers), reached)
+        forward_pass(net, target, sets.flips, size, reached, work)
         margin = least_margin(target, work, label, rivals)[0]
         if margin < -error:
             return Stop.BROKEN, bound
@@ -89,47 +89,55 @@ def _try_sets(
 
 def _pass_effort(instance: OpenInstance, flips: int) -> float:
     """Of a set of so many flips. Most are at the far sources, so the last source stands for all."""
-    net, cone = instance.net, instance.scratch.space.cone
-    spread(net, instance.field, np.array([len(instance.nodes) - 1]), len(net.layers), cone)
-    rows = np.minimum(max(flips, 1) * np.diff(cone.row_start), np.diff(instance.field.base))
+    net = instance.net
+    reached = instance.scratch.space.reached
+    find_reached(net, instance.field, np.array([len(instance.nodes) - 1]), len(net.layers), reached)
+    rows = np.minimum(max(flips, 1) * np.diff(reached.row_start), np.diff(instance.field.base))
     widths = net.layers.width
     return float(_PASS_OVERHEAD + flips * net.entry.shape[1] + rows @ widths * (1 + widths.max() // 4))
 
 
-def enumeration_effort(instance: OpenInstance, made: Array, barred: Array) -> float:
-    """Of the subproblem in which the flips `made` are fixed to 1, and those `barred` to 0."""
-    centre = instance.centre(made)
-    fixed = centre.spent + np.bincount(instance.source_of(barred), minlength=len(instance.nodes))
+def enumeration_effort(instance: OpenInstance, fixed_to_one: Array, fixed_to_zero: Array) -> float:
+    """Of the subproblem in which these flips are fixed."""
+    centre = instance.centre(fixed_to_one)
+    fixed = centre.spent + np.bincount(instance.source_of(fixed_to_zero), minlength=len(instance.nodes))
     room = instance.limits.local - centre.spent
     sets = count_sets(instance.allowed_flips - fixed, room, centre.limits.total, new_counts())
     return sets * _pass_effort(instance, centre.limits.total)
 
 
 class FlipEnumerator(Enumerator):
-    def __init__(self, instance: OpenInstance, rivals: Sequence[int], made: Array, barred: Array) -> None:
-        centre = instance.centre(made)
+    def __init__(
+        self, instance: OpenInstance, rivals: Sequence[int], fixed_to_one: Array, fixed_to_zero: Array
+    ) -> None:
+        centre = instance.centre(fixed_to_one)
         left = centre.limits.total
         self._instance = instance
         self._target = centre.target
         self._rivals = np.isin(np.arange(instance.model.class_count), rivals)
-        self._made = made
-        self._free = instance.free_flips(made, barred) if left else made[:0]
+        self._fixed_to_one = fixed_to_one
+        self._free = instance.free_flips(fixed_to_one, fixed_to_zero) if left else fixed_to_one[:0]
         self._pass_effort = _pass_effort(instance, left)
         self._sets = FlipSets(
             free=instance.decode(self._free),
             room=instance.limits.local - centre.spent,
             chosen=np.empty(left, np.int64),
             flips=new_flip_list(left),
-            size=np.array([_NOT_STARTED]),
+            size=np.zeros(1, np.int64),
+            started=np.zeros(1, bool),
         )
 
     def go_on(self, effort: float) -> tuple[Stop, float]:
-        instance, space = self._instance, self._instance.scratch.space
+        instance = self._instance
+        space = instance.scratch.space
+        label = instance.property.label
+        error = instance.rounding_error
         count = 1 + int(effort / self._pass_effort)
-        question = instance.net, self._target, instance.property.label, self._rivals, instance.allowance
-        return _try_sets(*question, count, self._sets, space.cone, space.tried)
+        return _try_sets(
+            instance.net, self._target, label, self._rivals, error, count, self._sets, space.reached, space.tried
+        )
 
     @property
     def codes(self) -> Array:
         chosen = self._sets.chosen[: self._sets.size[0]]
-        return self._instance.in_graph(np.concatenate([self._made, self._free[chosen]]))
+        return self._instance.in_graph(np.concatenate([self._fixed_to_one, self._free[chosen]]))

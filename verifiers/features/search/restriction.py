@@ -1,4 +1,12 @@
-"""A subproblem restricted to its working set, and the three things that the kernels do with it."""
+"""A subproblem restricted to its working set, and the three things that the kernels do with it.
+
+`ascend` seeks good duals and `improve` seeks harmful flips, both among the columns alone. They only make proposals.
+`certify` turns any duals into a bound over all flips, in three steps:
+
+1. `price_columns` gives the constant, the columns' scores, and each priced neuron's free gains.
+2. The free gains give every other flip a price, and so a score. The scan finds the least total over all flips.
+3. The rounding error is taken off.
+"""
 
 from dataclasses import dataclass
 
@@ -6,23 +14,31 @@ import numpy as np
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.rounding import UNIT_ROUNDOFF
-from gcnbench.threats.features.cone import spread
 from gcnbench.threats.features.forward import new_flip_list
-from gcnbench.verifiers.features.kernels.ascent import MIXED
-from gcnbench.verifiers.features.kernels.charges import OFF, ON, Known, set_charges
-from gcnbench.verifiers.features.kernels.columns import ADDITION, DELETION, EMPTY, Columns, new_chooser
+from gcnbench.threats.features.reached import find_reached
+from gcnbench.verifiers.features.kernels.ascent import LINEAR
+from gcnbench.verifiers.features.kernels.charges import OFF, ON, UNPRICED, KnownFlips, set_charges
+from gcnbench.verifiers.features.kernels.columns import ADDITION, DELETION, EMPTY, KINDS, Columns, new_chooser
 from gcnbench.verifiers.features.kernels.decompose import Climb, ascend
-from gcnbench.verifiers.features.kernels.pricing import Duals, Restricted, apply_duals, describe, price_columns
+from gcnbench.verifiers.features.kernels.exchange import Exchange, improve, new_shortlist
+from gcnbench.verifiers.features.kernels.pricing import (
+    Duals,
+    RelaxedMargin,
+    Restricted,
+    apply_duals,
+    describe,
+    price_columns,
+)
 from gcnbench.verifiers.features.kernels.relax import Splits
 from gcnbench.verifiers.features.kernels.scan import most_harmful
-from gcnbench.verifiers.features.kernels.trying import Exchange, improve
 from gcnbench.verifiers.features.search.instance import OpenInstance
 from gcnbench.verifiers.features.search.subproblem import Subproblem
 
 EXCHANGES = 30  # the most in one attack
-# Flips to bring in, to take out, and pairs of them, that one exchange tries: as many as this effort allows.
-CANDIDATES, EXCHANGE_EFFORT = (24, 400), 40_000
-_LONGEST_SORT = 32
+EXCHANGE_EFFORT = 40_000  # an exchange's shortlists are as long as this allows,
+SHORTEST_LIST = 24  # within these limits
+LONGEST_LIST = 400
+_LONGEST_SORT = 32  # a larger budget is selected, and not sorted, if no local budget binds
 
 
 @dataclass(frozen=True)
@@ -32,10 +48,9 @@ class Ascended:
     attack: Array  # the most harmful columns that were seen, as a mask,
     margin: float  # and what they leave
     usage: Array  # [column], how often it was chosen
-    # These are [neuron] for the ReLUs that the columns reach and that are not split:
-    neurons: Array
-    weight: Array
-    looseness: Array  # what the bound lost to it, on average
+    neurons: Array  # the ReLUs that the bound lost something to, and for each:
+    weight: Array  # the margin's coefficient on it
+    looseness: Array  # what was lost, on average
     activity: Array  # how often it was on
 
 
@@ -48,174 +63,250 @@ class Certificate:
     least: float  # the least total score, if the scan's breadth was 1 or the rows are normalised
     listed: Array  # the codes of flips that attain it, and of more if the scan was broad,
     listed_scores: Array
-    allowed: Array
+    free_gain: Array  # [priced, side, slot]
 
 
 class Restriction:
+    """It lives in the instance's Scratch, so only the newest one can be used."""
+
     def __init__(self, instance: OpenInstance, subproblem: Subproblem, rival: int) -> None:
-        self.instance, self.subproblem, self.label, self.rival = instance, subproblem, instance.property.label, rival
-        self.centre, self.net, self.scratch = instance.centre(subproblem.made), instance.net, instance.scratch
-        self.shape = self.centre.hinges.on.shape
-        self.priced_number = np.full(self.shape, -1, np.int32)
+        self.instance = instance
+        self.subproblem = subproblem
+        self.rival = rival
+        self.net = instance.net
+        self.space = instance.scratch.space
+        self.tuning = instance.scratch.tuning
+        self.centre = instance.centre(subproblem.fixed_to_one)
+        self.width = self.centre.hinges.on.shape[1]
+        self.priced_number = np.full(self.centre.hinges.on.shape, UNPRICED, np.int32)
         self.priced_number.flat[subproblem.priced] = np.arange(len(subproblem.priced))
         self.problem = self._describe()
-        self.chooser = new_chooser(self.problem.columns, 1 + 2 * len(subproblem.priced))
+        self.chooser = new_chooser(self.problem.columns, objectives=1 + 2 * len(subproblem.priced))
 
     def _columns(self) -> Columns:
-        sources, centre, flips = self.subproblem.sources, self.centre, self.instance.decode(self.subproblem.columns)
+        sources = self.subproblem.sources
+        limits = self.centre.limits
+        flips = self.instance.decode(self.subproblem.columns)
         slot = np.searchsorted(sources, flips.source)
-        group = 3 * slot + np.where(
-            flips.feature == self.instance.features, EMPTY, np.where(flips.sign > 0, ADDITION, DELETION)
+        kind = np.where(flips.sign > 0, ADDITION, DELETION)
+        kind[flips.feature == self.instance.features] = EMPTY
+        group = KINDS * slot + kind
+        room = limits.local - self.centre.spent[sources]
+        return Columns(
+            flips=flips,
+            slot=slot,
+            grouped=np.argsort(group, kind="stable").astype(np.uint32),
+            group_start=np.append(0, np.bincount(group, minlength=KINDS * len(sources)).cumsum()),
+            source=sources,
+            room=room,
+            ones=self.centre.target.ones[sources] if self.net.normalised else np.zeros(len(sources), np.int64),
+            total=limits.total,
+            local=limits.local,
+            direction=limits.direction,
+            normalised=self.net.normalised,
+            unsorted=len(slot) > 0 and bool(room.min() >= limits.total > _LONGEST_SORT),
         )
-        starts = np.append(0, np.bincount(group, minlength=3 * len(sources)).cumsum())
-        ones = centre.target.ones[sources * self.net.normalised]
-        grouped, room = np.argsort(group, kind="stable").astype(np.uint32), centre.limits.local - centre.spent[sources]
-        unsorted = len(slot) > 0 and bool(room.min() >= centre.limits.total > _LONGEST_SORT)
-        limits = *centre.limits[:3], self.net.normalised, unsorted
-        return Columns(flips, slot, grouped, starts, sources, room, ones, *limits)
 
     def _describe(self) -> Restricted:
-        columns, cone, priced = self._columns(), self.scratch.tuning.cone, self.subproblem.priced
-        spread(self.net, self.instance.field, columns.source, len(self.net.layers), cone)
-        count, effects = len(columns.slot), self.scratch.tuning.charges.effects
-        move, claim, dense = np.empty((count, self.net.entry.shape[1])), np.empty(count), (len(priced), count)
-        row, neuron = np.divmod(priced, self.shape[1])
-        low, high, excess, starts = np.zeros(dense), np.zeros(dense), np.zeros(dense), np.zeros(count + 1, np.int64)
-        while True:
+        """Work out what each column does to the network."""
+        scratch = self.instance.scratch
+        columns = self._columns()
+        count = len(columns.slot)
+        by_priced = len(self.subproblem.priced), count
+        priced_row, priced_neuron = np.divmod(self.subproblem.priced, self.width)
+        find_reached(self.net, self.instance.field, columns.source, len(self.net.layers), self.tuning.reached)
+        while True:  # a second time if the excesses did not fit
             problem = Restricted(
-                columns, cone, move, claim, row, neuron, low, high, excess, starts, *self.scratch.excesses
+                columns=columns,
+                reached=self.tuning.reached,
+                move=np.empty((count, self.net.entry.shape[1])),
+                share_factor=np.empty(count),
+                priced_row=priced_row,
+                priced_neuron=priced_neuron,
+                low=np.zeros(by_priced),
+                high=np.zeros(by_priced),
+                excess=np.zeros(by_priced),
+                excess_start=np.zeros(count + 1, np.int64),
+                excess_neuron=scratch.excess_neuron,
+                excess_value=scratch.excess_value,
             )
+            effects = self.tuning.charges.effects
             needed = describe(self.net, self.centre.target, self.centre.hinges, self.priced_number, effects, problem)
             if needed <= len(problem.excess_value):
                 return problem
-            self.scratch.excesses = np.empty(2 * needed, np.int32), np.empty(2 * needed)
+            scratch.reserve_excesses(2 * needed)
 
     def starting_duals(self) -> Duals:
         """The subproblem's own, with what is not yet set as it stood in the last bound."""
-        subproblem, problem, duals = (
-            self.subproblem,
-            self.problem,
-            Duals(*(values.copy() for values in self.subproblem.duals)),
-        )
-        new, place = np.isnan(duals.tilt), (problem.priced_row, problem.priced_neuron)
-        if new.any():
-            mix = duals.mix[place][new]
-            duals.tilt[new] = mix * self.centre.hinges.on[place][new] + (1 - mix) * self.instance.chords.up[place][new]
-            duals.price[new] = mix[:, None] * problem.excess[new]
-        if len(fresh := np.flatnonzero(np.isnan(duals.price).any(axis=0))):
-            allowed, tilt = (
-                subproblem.allowed[:, :, problem.columns.slot[fresh]] * problem.claim[fresh],
-                duals.tilt[:, None],
-            )
-            asked = np.maximum(
-                (1 - tilt) * problem.high[:, fresh] - allowed[:, ON], -tilt * problem.low[:, fresh] - allowed[:, OFF]
-            )
-            duals.price[:, fresh] = np.where(new[:, None], duals.price[:, fresh], asked)
+        duals = Duals(*(values.copy() for values in self.subproblem.duals))
+        new_neurons = np.isnan(duals.tilt)
+        if new_neurons.any():
+            self._price_as_mixed(new_neurons, duals)
+        new_columns = np.flatnonzero(np.isnan(duals.price).any(axis=0))
+        if len(new_columns):
+            outside = self._outside_prices(new_columns, duals.tilt)
+            duals.price[:, new_columns] = np.where(new_neurons[:, None], duals.price[:, new_columns], outside)
         return duals
 
-    def _relax(self, duals: Duals) -> Splits:
-        row, neuron = np.divmod(self.subproblem.split, self.shape[1])
-        splits = Splits(row, neuron, self.subproblem.side, duals.multiplier.copy())
-        apply_duals(
-            self.net,
-            self.centre.target,
-            self.centre.hinges,
-            self.problem,
-            splits,
-            duals,
-            self.scratch.tuning.relaxation,
+    def _price_as_mixed(self, neurons: Array, duals: Duals) -> None:
+        """Give a mask of the priced neurons the tilt and prices of their mix of Jensen's bound and the chord."""
+        place = self.problem.priced_row[neurons], self.problem.priced_neuron[neurons]
+        mix = duals.mix[place]
+        duals.tilt[neurons] = mix * self.centre.hinges.on[place] + (1 - mix) * self.instance.chords.up[place]
+        duals.price[neurons] = mix[:, None] * self.problem.excess[neurons]
+
+    def _outside_prices(self, columns: Array, tilt: Array) -> Array:
+        """[priced, column]: what the last scan charged these flips, when they were not yet columns."""
+        problem = self.problem
+        free_gain = self.subproblem.free_gain[:, :, problem.columns.slot[columns]] * problem.share_factor[columns]
+        if_on = (1 - tilt[:, None]) * problem.high[:, columns] - free_gain[:, ON]
+        if_off = -tilt[:, None] * problem.low[:, columns] - free_gain[:, OFF]
+        return np.maximum(if_on, if_off)
+
+    def _relax(self, duals: Duals) -> RelaxedMargin:
+        split_row, split_neuron = np.divmod(self.subproblem.split, self.width)
+        relaxed = RelaxedMargin(
+            net=self.net,
+            target=self.centre.target,
+            label=self.instance.property.label,
+            rival=self.rival,
+            problem=self.problem,
+            relaxation=self.tuning.relaxation,
+            splits=Splits(split_row, split_neuron, self.subproblem.side, duals.multiplier.copy()),
+            coefficients=self.space.margin,
+            chooser=self.chooser,
+            source_slope=self.space.tried.move,
         )
-        return splits
+        apply_duals(relaxed, self.centre.hinges, duals)
+        return relaxed
+
+    def _new_climb(self, duals: Duals) -> Climb:
+        priced, columns = duals.price.shape
+        squares = np.square(self.problem.low) + np.square(self.problem.high)
+        return Climb(
+            ascent=self.tuning.ascent,
+            price=duals.price.copy(),
+            price_step=np.zeros((priced, columns)),
+            size=np.sqrt(squares.sum(axis=1) / max(1, 2 * columns)),
+            tilt_step=np.zeros(priced),
+            own_input=np.zeros(priced),
+            split_weight=self.subproblem.split_weight,
+            split_step=np.zeros(len(self.subproblem.split)),
+            usage=np.zeros(columns),
+            best=np.zeros(columns, bool),
+            flips=new_flip_list(2 * self.centre.limits.total),
+            tried=self.space.tried,
+        )
+
+    def _loose_neurons(self) -> tuple[Array, Array]:
+        """The rows and numbers of the relaxed ReLUs that the last ascent's bound lost something to."""
+        reached = self.problem.reached
+        rows = reached.rows[: reached.row_start[self.net.hidden]]
+        relaxed = self.instance.is_neuron[rows] & (self.tuning.relaxation.role[rows] != LINEAR)
+        at, h = np.nonzero(relaxed & (self.tuning.ascent.looseness[rows] > 0))
+        return rows[at].astype(np.int64), h
 
     def ascend(self, goal: float, ceiling: float, steps: int) -> Ascended:
-        """Better duals, sought until their bound on the working set passes `goal`."""
-        problem, duals, space, tuning = self.problem, self.starting_duals(), self.scratch.space, self.scratch.tuning
-        (priced, count), splits = duals.price.shape, self._relax(duals)
-        size = np.sqrt((np.square(problem.low) + np.square(problem.high)).sum(axis=1) / max(1, 2 * count))
-        climb = Climb(
-            duals.price.copy(),
-            np.zeros((priced, count)),
-            size,
-            np.zeros(priced),
-            np.zeros(priced),
-            self.subproblem.split_weight,
-            np.zeros(len(splits.row)),
-            np.empty((3, count)),
-            np.zeros(count),
-            np.zeros(count, bool),
-            new_flip_list(2 * self.centre.limits.total),
-        )
-        question = self.net, self.centre.target, problem, tuning.relaxation, splits, self.label, self.rival
-        work = space.margin, space.tried, tuning.ascent, self.chooser, climb
-        bound, margin = ascend(*question, goal, ceiling, steps, *work, duals)
-        rows = problem.cone.rows[: problem.cone.row_start[self.net.hidden]]
-        at, h = np.nonzero(
-            (tuning.relaxation.role[rows] >= MIXED) & (tuning.ascent.looseness[rows] > 0) & self.instance.real[rows]
-        )
-        found = (
-            values[rows[at], h] for values in (space.margin.weight, tuning.ascent.looseness, tuning.ascent.activity)
-        )
-        attack = climb.best & (problem.columns.flips.feature < self.instance.features)
+        """Better duals, sought until their bound on the working set passes `goal`. No bound can pass `ceiling`."""
+        duals = self.starting_duals()
+        climb = self._new_climb(duals)
+        bound, margin = ascend(self._relax(duals), goal, ceiling, steps, climb, duals)
+        row, h = self._loose_neurons()
         return Ascended(
-            duals, bound, attack, margin, climb.usage, rows[at].astype(np.int64) * self.shape[1] + h, *found
+            duals=duals,
+            bound=bound,
+            attack=climb.best & (self.problem.columns.flips.feature != self.instance.features),
+            margin=margin,
+            usage=climb.usage,
+            neurons=row * self.width + h,
+            weight=self.space.margin.weight[row, h],
+            looseness=climb.ascent.looseness[row, h],
+            activity=climb.ascent.activity[row, h],
         )
 
     def improve(self, attack: Array) -> tuple[Array, float]:
         """A mask of columns that is at least as harmful as `attack`, and the margin that it leaves."""
-        space, size, chosen = self.scratch.space, self.centre.limits.total + 1, attack.copy()
-        one_try = size + self.problem.cone.row_start[self.net.hidden] * self.net.hidden**2
-        shape = 3, int(np.clip(EXCHANGE_EFFORT // one_try, *CANDIDATES))
-        heaps = np.empty(shape), np.empty(shape, np.int64)
+        most_flips = self.centre.limits.total + 1  # an entering column is tried before any leaves
+        pass_effort = most_flips + self.problem.reached.row_start[self.net.hidden] * self.net.hidden**2
+        length = int(np.clip(EXCHANGE_EFFORT // pass_effort, SHORTEST_LIST, LONGEST_LIST))
         work = Exchange(
-            new_flip_list(size),
-            np.empty(len(self.subproblem.sources), np.int64),
-            *heaps,
-            np.empty(size, np.int64),
+            net=self.net,
+            target=self.centre.target,
+            label=self.instance.property.label,
+            rival=self.rival,
+            problem=self.problem,
+            members=np.empty(most_flips, np.int64),
+            used=np.empty(len(self.subproblem.sources), np.int64),
+            leaving=new_shortlist(length),
+            entering=new_shortlist(length),
+            pairs=new_shortlist(length),
+            flips=new_flip_list(most_flips),
+            tried=self.space.tried,
+            lines=self.space.lines,
+            no_splits=self.space.no_splits,
+            gradient=self.space.margin,
         )
-        scratch = space.lines, space.unsplit, space.margin, space.tried, work
-        return chosen, improve(
-            self.net, self.centre.target, self.problem, chosen, self.label, self.rival, EXCHANGES, *scratch
+        chosen = attack.copy()
+        return chosen, improve(work, chosen, EXCHANGES)
+
+    def _known_flips(self, scores: Array, free_gain: Array, weight: Array) -> KnownFlips:
+        """What the scan takes as given: the columns' `scores`, the fixed flips, and the prices of all others."""
+        subproblem = self.subproblem
+        slots = len(subproblem.sources)
+        slot = np.full(len(self.instance.nodes), slots)
+        slot[subproblem.sources] = np.arange(slots)
+
+        codes = np.concatenate([subproblem.columns, subproblem.fixed_to_one, subproblem.fixed_to_zero])
+        scores = np.append(scores, np.full(len(codes) - len(scores), np.inf))  # so no fixed flip is chosen
+        order = np.argsort(codes)
+        source, feature = np.divmod(codes[order], self.instance.features + 1)
+
+        weighted = free_gain * weight[:, None, None]
+        lesser_side = weighted.min(axis=1, keepdims=True)
+        return KnownFlips(
+            slot=slot,
+            spent=np.append(self.centre.spent[subproblem.sources], 0),
+            start=np.searchsorted(slot[source], np.arange(slots + 2)),
+            feature=feature,
+            score=scores[order],
+            priced=self.priced_number,
+            free_gain=weighted - lesser_side,
+            rebate=lesser_side.sum(axis=(0, 1)),
         )
 
-    def _known(self, scores: Array, allowed: Array, weight: Array) -> Known:
-        subproblem, instance = self.subproblem, self.instance
-        codes = np.concatenate([subproblem.columns, subproblem.made, subproblem.barred])
-        order, slot = np.argsort(codes), np.full(len(instance.nodes), len(subproblem.sources))
-        slot[subproblem.sources] = np.arange(len(subproblem.sources))
-        source, feature = np.divmod(codes[order], instance.features + 1)
-        starts = np.searchsorted(slot[source], np.arange(len(subproblem.sources) + 2))
-        scores = np.append(scores, np.full(len(codes) - len(scores), np.inf))[order]
-        charged = allowed * weight[:, None, None]
-        common = charged.min(axis=1, keepdims=True)
-        spent = np.append(self.centre.spent[subproblem.sources], 0)
-        return Known(
-            slot, spent, starts, feature, scores, self.priced_number, charged - common, common.sum(axis=(0, 1))
-        )
-
-    def _allowance(self, duals: Duals, allowed: Array, weight: Array, splits: Splits) -> float:
-        """Prices and multipliers can outgrow the network's own terms, which the instance's allowance covers."""
-        instance, problem = self.instance, self.problem
-        extents = (self.centre.limits.total + 1) * (1 + problem.columns.ones.max(initial=0))
-        prices = weight @ (np.abs(duals.price).max(axis=1, initial=0) + allowed.max(axis=(1, 2))) * extents
-        multipliers = duals.multiplier @ instance.magnitude(splits.row, splits.neuron)
-        return instance.allowance + (instance.relative_allowance + 8 * UNIT_ROUNDOFF * len(weight)) * (
-            prices + multipliers
-        )
+    def _rounding_error(self, duals: Duals, free_gain: Array, weight: Array, splits: Splits) -> float:
+        """The instance's covers the network's terms. Prices and multipliers can outgrow those, so they add to it."""
+        instance = self.instance
+        summed_extents = (self.centre.limits.total + 1) * (1 + self.problem.columns.ones.max(initial=0))
+        largest_prices = np.abs(duals.price).max(axis=1, initial=0) + free_gain.max(axis=(1, 2))
+        price_terms = weight @ largest_prices * summed_extents
+        multiplier_terms = duals.multiplier @ instance.magnitude(splits.row, splits.neuron)
+        relative_error = instance.relative_error + 8 * UNIT_ROUNDOFF * len(weight)
+        return instance.rounding_error + relative_error * (price_terms + multiplier_terms)
 
     def certify(self, duals: Duals, breadth: int) -> Certificate:
-        """What `duals` prove about all flips, with the most harmful ones found by the scan."""
-        instance, target, space, tuning = self.instance, self.centre.target, self.scratch.space, self.scratch.tuning
-        splits, scores = self._relax(duals), np.empty((3, len(self.subproblem.columns)))
-        allowed = np.empty((len(duals.tilt), 2, len(self.subproblem.sources) + 1))
-        work = space.margin, self.chooser, scores, allowed, space.tried.move
-        constant = price_columns(
-            self.net, target, self.problem, tuning.relaxation, splits, duals, self.label, self.rival, *work
+        """What `duals` prove about all flips, with `breadth` budgets' worth of the most harmful ones."""
+        target = self.centre.target
+        margin = self.space.margin
+        relaxed = self._relax(duals)
+        free_gain = np.empty((len(duals.tilt), 2, len(self.subproblem.sources) + 1))
+        constant = price_columns(relaxed, duals, free_gain)
+        scores = self.chooser.margin.score.copy()
+
+        # A priced neuron counts only where the margin falls with it.
+        weight = np.maximum(-margin.weight[self.problem.priced_row, self.problem.priced_neuron], 0)
+        known = self._known_flips(scores, free_gain, weight)
+        charges = self.tuning.charges._replace(hinges=self.centre.hinges, known=known)
+        set_charges(self.net, target, margin, relaxed.relaxation.mix, relaxed.relaxation.tilt, charges)
+        linear = self.space.linear._replace(target=target)
+        scan = self.space.scan
+        least, count = most_harmful(linear, charges, self.centre.limits._replace(breadth=breadth), 0.0, scan)
+
+        return Certificate(
+            constant=constant - self._rounding_error(duals, free_gain, weight, relaxed.splits),
+            scores=scores,
+            least=least,
+            listed=self.instance.code(scan.chosen.source[:count], scan.chosen.feature[:count]),
+            listed_scores=scan.score[:count].copy(),
+            free_gain=free_gain,
         )
-        weight = np.maximum(-space.margin.weight[self.problem.priced_row, self.problem.priced_neuron], 0)
-        charges = tuning.charges._replace(hinges=self.centre.hinges, known=self._known(scores[0], allowed, weight))
-        set_charges(self.net, target, space.margin, tuning.relaxation.mix, tuning.relaxation.tilt, charges)
-        limits, scan = self.centre.limits._replace(breadth=breadth), self.scratch.scan
-        least, count = most_harmful(self.net, instance.table, target, space.margin.slope, charges, limits, 0.0, scan)
-        listed = instance.code(scan.chosen.source[:count], scan.chosen.feature[:count])
-        constant -= self._allowance(duals, allowed, weight, splits)
-        return Certificate(constant, scores[0], least, listed, scan.score[:count].copy(), allowed)

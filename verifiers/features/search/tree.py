@@ -10,11 +10,14 @@ from gcnbench.verifiers.features.search.bounding import Bounder, Evidence
 from gcnbench.verifiers.features.search.branching import branch
 from gcnbench.verifiers.features.search.enumerator import FlipEnumerator, enumeration_effort
 from gcnbench.verifiers.features.search.instance import OpenInstance
-from gcnbench.verifiers.features.search.subproblem import NONE, Subproblem
+from gcnbench.verifiers.features.search.subproblem import NO_FLIPS, Subproblem
 from gcnbench.verifiers.search.interface import Enumerator, InstanceSearch, RivalSearch
 
-ROOT_ROUNDS, ROOT_STEPS, ROOT_STALLS = 10, 250, 2
-ROUNDS, STEPS = 3, 40  # on each subproblem below the root
+ROOT_ROUNDS = 10
+ROOT_STEPS = 250  # of ascent in a round
+ROOT_STALLS = 2
+ROUNDS = 3  # on each subproblem below the root
+STEPS = 40
 STALL = 0.15  # a round that closes less than this share of the gap has stalled
 ROUND_EFFORT = 5_000_000  # of a round of column generation apart from its steps, which is mostly spent in Python
 
@@ -34,6 +37,9 @@ class Tree(RivalSearch):
     def _close_newest(self) -> None:
         self.floor = min(self.floor, self.open.pop().bound)
 
+    def _has_budget(self, subproblem: Subproblem) -> bool:
+        return len(subproblem.fixed_to_one) != self.instance.limits.total
+
     def _narrow(self, subproblem: Subproblem, evidence: Evidence) -> Subproblem:
         """Reduced-cost fixing: fix to 0 the flips that no witness can have, and to 1 those that every witness must."""
         bound_otherwise = evidence.bound + np.abs(evidence.reduced_cost)
@@ -43,14 +49,14 @@ class Tree(RivalSearch):
         self.floor = min(self.floor, bound_otherwise[fixed].min())
         to_one = evidence.codes[fixed & (evidence.reduced_cost < 0)]
         to_zero = evidence.codes[fixed & (evidence.reduced_cost > 0)]
-        return subproblem.settling(self.instance, to_one, to_zero)
+        return subproblem.with_fixed(self.instance, to_one, to_zero)
 
     def tighten(self, rounds: int, steps: int, stalls: int = 1) -> Evidence | None:
         """Bound the newest subproblem until that stops paying. None if it is closed, or has no budget left."""
         evidence = None
         for _ in range(rounds):
             before = self.open[-1]
-            if before.bound > 0 or len(before.made) == self.instance.limits.total:
+            if before.bound > 0 or not self._has_budget(before):
                 break
             self.instance.clock.check()
             subproblem, evidence = self.bounder.bound(before, steps)
@@ -58,7 +64,8 @@ class Tree(RivalSearch):
             self.least_margin = self.bounder.ceiling
             self.open[-1] = subproblem if subproblem.bound > 0 else self._narrow(subproblem, evidence)
             many_new = len(subproblem.priced) > 1.5 * len(before.priced)
-            if max(evidence.hope, evidence.bound) - before.bound < STALL * -before.bound and not many_new:
+            progress = max(evidence.restricted_bound, evidence.bound) - before.bound
+            if progress < STALL * -before.bound and not many_new:
                 stalls -= 1
             if not stalls:
                 break
@@ -77,15 +84,14 @@ class Tree(RivalSearch):
         if len(self.open) < waiting:
             return None
         subproblem = self.open[-1]
-        needed = enumeration_effort(self.instance, subproblem.made, subproblem.barred)
-        if evidence is None or needed <= small or len(subproblem.made) == self.instance.limits.total:
-            self.effort += needed
-            return FlipEnumerator(self.instance, [self.rival], subproblem.made, subproblem.barred)
-        parts = branch(self.instance, subproblem, evidence)
-        if parts:
-            self.open[-1:] = parts
-            return None
-        return FlipEnumerator(self.instance, [self.rival], subproblem.made, subproblem.barred)
+        needed = enumeration_effort(self.instance, subproblem.fixed_to_one, subproblem.fixed_to_zero)
+        if evidence is not None and needed > small and self._has_budget(subproblem):
+            parts = branch(self.instance, subproblem, evidence)
+            if parts:
+                self.open[-1:] = parts
+                return None
+        self.effort += needed
+        return FlipEnumerator(self.instance, [self.rival], subproblem.fixed_to_one, subproblem.fixed_to_zero)
 
     def close_enumerated(self, bound: float) -> None:
         self.open[-1] = replace(self.open[-1], bound=max(self.open[-1].bound, bound))
@@ -110,7 +116,7 @@ class FeatureSearch(InstanceSearch):
         return ROUND_EFFORT
 
     def enumeration_effort(self) -> float:
-        return enumeration_effort(self.instance, NONE, NONE)
+        return enumeration_effort(self.instance, NO_FLIPS, NO_FLIPS)
 
     def enumerator(self, rivals: Sequence[int]) -> Enumerator:
-        return FlipEnumerator(self.instance, rivals, NONE, NONE)
+        return FlipEnumerator(self.instance, rivals, NO_FLIPS, NO_FLIPS)

@@ -1,4 +1,4 @@
-"""The part of a graph that a batch of nodes sees, as torch needs it."""
+"""The receptive field of a batch of nodes, as torch needs it."""
 
 from collections.abc import Sequence
 
@@ -10,20 +10,24 @@ from torch import Tensor
 from gcnbench.core.arrays import Array
 from gcnbench.core.graph import Graph
 from gcnbench.core.outcome import segments
-from gcnbench.threats.features.field import Field
+from gcnbench.threats.features.field import ReceptiveField, reader_count
 from gcnbench.threats.flat_network import Net
 
 
 class Patch:
     """Tensors come out on the device, and in the precision, of `like`. Terms are numbered as in `net`."""
 
-    def __init__(self, graph: Graph, net: Net, field: Field, like: Tensor) -> None:
-        self.graph, self.net, self.field, self.like = graph, net, field, like
+    def __init__(self, graph: Graph, net: Net, field: ReceptiveField, like: Tensor) -> None:
+        self.graph = graph
+        self.net = net
+        self.field = field
+        self.like = like
 
     def real(self, array: Array) -> Tensor:
         return torch.as_tensor(array, dtype=self.like.dtype, device=self.like.device)
 
     def whole(self, array: Array) -> Tensor:
+        """As integers, for indexing."""
         return torch.as_tensor(array, dtype=torch.int64, device=self.like.device)
 
     def rows_of(self, nodes: Array) -> Array:
@@ -31,13 +35,14 @@ class Patch:
 
     def edges(self, term: int, rows: Array) -> tuple[Array, Array, Array]:
         """A term's edges into `rows`: position in `rows`, source and weight."""
-        field, operator = self.field, self.net.terms[term].operator
+        field = self.field
+        operator = self.net.terms[term].operator
         degrees = field.start[operator, rows + 1] - field.start[operator, rows]
         edges = segments(field.start[operator, rows], degrees)
         return np.repeat(np.arange(len(rows)), degrees), field.source[operator, edges], field.weight[operator, edges]
 
     def _readers(self, term: int) -> Array:
-        return np.arange(np.diff(self.field.base)[self.net.terms[term].layer])
+        return np.arange(reader_count(self.field, self.net.terms[term].layer))
 
     def aggregate(self, term: int, values: Tensor) -> Tensor:
         readers = self._readers(term)
@@ -47,7 +52,8 @@ class Patch:
 
     def features(self, term: int) -> Tensor:
         """What a term on the features multiplies by its weight."""
-        readers, bits = self._readers(term), self.graph.features
+        readers = self._readers(term)
+        bits = self.graph.features
         row, source, scale = self.edges(term, readers)
         nodes = self.field.nodes[source].astype(np.int32)
         if self.graph.row_normalised:
@@ -59,7 +65,8 @@ class Patch:
     def scores(self, weights: Sequence[Tensor], biases: Sequence[Tensor], nodes: Array) -> Tensor:
         """`weights` has one for each term."""
         outputs: list[Tensor] = []
-        for layer, total in zip(self.net.layers, biases, strict=True):
+        for layer, bias in zip(self.net.layers, biases, strict=True):
+            total = bias
             for term in range(layer.first_term, layer.end_term):
                 source = self.net.terms[term].source
                 inputs = self.features(term) if source < 0 else self.aggregate(term, outputs[source])
