@@ -12,8 +12,8 @@ from support import seeds
 
 
 @kernel
-def compiled(columns, score, part, work, picks):
-    return greedy(columns, score, part, work, picks)
+def compiled(columns, score, objective, work, picks):
+    return greedy(columns, score, objective, work, picks)
 
 
 @pytest.mark.parametrize("choose", [compiled, greedy])
@@ -27,9 +27,9 @@ def test_each_choice_is_the_best_whatever_came_before(choose, seed):
     work, score = new_chooser(columns, 2), np.zeros(count)
     for step in range(12):
         score = np.round(score + random.choice([0.2, 3]) * random.normal(size=count), seed % 3)  # with many ties
-        least, picked = choose(columns, score, step % 2, work, work.picks[0])
+        least, picked = choose(columns, score, step % 2, work, work.margin.picks)
         fitting = np.concatenate([np.sort(score[slot == own])[:most] for own, most in enumerate(room)])
-        picks = work.picks[0, :picked]
+        picks = work.margin.picks[:picked]
         assert score[picks].tolist() == np.sort(fitting[fitting < 0])[:total].tolist()
         assert len(set(picks)) == picked and (np.bincount(slot[picks], minlength=len(room)) <= room).all()
         assert least == pytest.approx(score[picks].sum())
