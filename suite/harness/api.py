@@ -33,10 +33,10 @@ def _audited(session: Session, batch: Batch, strict: bool) -> Iterator[Outcomes]
 
 def verdicts(session: Session, batch: Batch) -> Array:
     """Each row's position in VERDICTS."""
-    codes = np.empty(len(batch.properties), np.int8)
+    found = np.empty(len(batch.properties), np.int8)
     for part in _audited(session, batch, strict=True):
-        codes[part.rows] = part.verdict
-    return codes
+        found[part.rows] = part.verdict
+    return found
 
 
 def unhurried_verdicts(verifier: str, model: Model, properties: Properties, jobs: int) -> Array:
@@ -81,9 +81,17 @@ def verify(
     model = model.under(budget.perturb).with_two_classes()
     check_range(model)
     entry = registry.one(verifier) if isinstance(verifier, str) else registry.entry_for(verifier)
-    found = outcomes(entry, Batch.of(model, Properties.sweep(model, [budget], nodes), timeout, jobs or core_count()))
-    if original := model.provenance.original:
-        witnesses = [outcome.witness for outcome in found if outcome.witness]
-        for witness in sorted(witnesses, key=len)[-_REPLAYS_ON_ORIGINAL:]:
-            original.check(budget.perturb, model.threat.encode(witness))
+    properties = Properties.sweep(model, [budget], nodes)
+    found = outcomes(entry, Batch.of(model, properties, timeout, jobs or core_count()))
+    _replay_on_original(model, budget, found)
     return found
+
+
+def _replay_on_original(model: Model, budget: Budget, found: list[Outcome]) -> None:
+    """Check an imported model against the user's own, under the witnesses that change the most."""
+    original = model.provenance.original
+    if not original:
+        return
+    witnesses = [outcome.witness for outcome in found if outcome.witness]
+    for witness in sorted(witnesses, key=len)[-_REPLAYS_ON_ORIGINAL:]:
+        original.check(budget.perturb, model.threat.encode(witness))

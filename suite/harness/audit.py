@@ -20,29 +20,40 @@ def audit(batch: Batch, part: Outcomes) -> Replays:
 
     Returns what each remaining `sat` spends and achieves, in their order.
     """
-    threat = batch.model.threat
     claimed = np.flatnonzero(part.verdict == SAT)
-    starts = part.witnesses.starts
-    asked = batch.properties.take(part.rows[claimed])
-    witnesses = WitnessColumns(starts[claimed], part.lengths[claimed], part.codes)
-    with compile_notice():
-        found = replay(batch.model, asked, witnesses, batch.jobs)
-    faults = [  # where several apply, the last one is reported
-        (~(found.margin <= 0), "the label still leads by {margin:.6g}"),
-        *threat.overspending(asked.budgets, found.spending),
-        (found.repeated > 0, f"it lists a {threat.change_noun} twice"),
-    ]
-    size = threat.size(found.spending)
-    for failing, cause in faults:
-        for at in np.flatnonzero(failing).tolist():
-            part.reject(int(claimed[at]), cause.format(margin=found.margin[at], peak=found.peak[at], size=size[at]))
+    replays = _replay_or_reject(batch, part, claimed)
     late = (part.seconds > batch.timeouts[part.rows]) & np.isin(part.verdict, [UNSAT, SAT, UNKNOWN])
     part.verdict[late] = TIMEOUT
-    kept = part.verdict[claimed] == SAT
-    if not kept.all():
-        part.lengths[claimed[~kept]] = 0
-        part.codes = part.codes[segments(starts, part.lengths)]
-    return Replays(*(column[kept] for column in found))
+    still_sat = part.verdict[claimed] == SAT
+    if not still_sat.all():
+        _drop_witnesses(part, claimed[~still_sat])
+    return Replays(*(column[still_sat] for column in replays))
+
+
+def _replay_or_reject(batch: Batch, part: Outcomes, claimed: Array) -> Replays:
+    """Replay the witnesses at the positions `claimed`, and reject those that break no property or break a rule."""
+    threat = batch.model.threat
+    properties = batch.properties.take(part.rows[claimed])
+    witnesses = WitnessColumns(part.witnesses.starts[claimed], part.lengths[claimed], part.codes)
+    with compile_notice():
+        replays = replay(batch.model, properties, witnesses, batch.jobs)
+    faults = [  # where several apply, the last one is reported
+        (~(replays.margin <= 0), "the label still leads by {margin:.6g}"),  # so written that NaN fails too
+        *threat.overspending(properties.budgets, replays.spending),
+        (replays.repeated > 0, f"it lists a {threat.change_noun} twice"),
+    ]
+    size = threat.size(replays.spending)
+    for failing, template in faults:
+        for index in np.flatnonzero(failing).tolist():
+            cause = template.format(margin=replays.margin[index], peak=replays.peak[index], size=size[index])
+            part.reject(int(claimed[index]), cause)
+    return replays
+
+
+def _drop_witnesses(part: Outcomes, positions: Array) -> None:
+    old_starts = part.witnesses.starts
+    part.lengths[positions] = 0
+    part.codes = part.codes[segments(old_starts, part.lengths)]
 
 
 class OnnxCheck:
@@ -66,7 +77,7 @@ class OnnxCheck:
         return self.runtime.run(None, {self.runtime.get_inputs()[0].name: dense})
 
     def objection(self, item: Property, witness: Witness, strict: bool = False) -> str | None:
-        """Unless `strict`, float32 may tip a near-tie the other way."""
+        """Why the witness fails here, if it does. Unless `strict`, float32 may tip a near-tie the other way."""
         threat = self.model.threat
         scores, used = self.run(witness)
         for limit in threat.limits(item.budget):
@@ -76,6 +87,8 @@ class OnnxCheck:
                 return f"onnxruntime counts {amount:g} {what}, but the property allows {limit.most}"
         own = scores[item.node].astype(np.float64)
         margin = own[item.label] - own[list(item.rivals)].max()
-        if margin <= 0 or not (strict or margin > float32_noise(self.model, item.node, witness)):
+        if margin <= 0:
             return None
-        return f"in onnxruntime the label still leads by {margin:.6g}"
+        if strict or margin > float32_noise(self.model, item.node, witness):
+            return f"in onnxruntime the label still leads by {margin:.6g}"
+        return None

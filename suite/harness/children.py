@@ -44,20 +44,25 @@ def _serves_multiprocessing(process: psutil.Process) -> bool:
 def kill_strays(helpers: list[psutil.Process]) -> None:
     """Kill what an instance left running, but not `helpers`, nor what `multiprocessing` keeps for the next one."""
     managed = {child.pid for child in multiprocessing.active_children()}
-    _kill([p for p in descendants() if p not in helpers and p.pid not in managed and not _serves_multiprocessing(p)])
+    strays = [
+        process
+        for process in descendants()
+        if process not in helpers and process.pid not in managed and not _serves_multiprocessing(process)
+    ]
+    _kill(strays)
 
 
-def adopt_and_follow(lifeline: int) -> None:
-    """Keep daemons as descendants, and end with all of them when the harness's end of `lifeline` closes."""
+def end_with_harness(lifeline: int) -> None:
+    """End this process and all its descendants when the harness's end of the pipe `lifeline` closes."""
 
-    def follow() -> None:
+    def wait_and_end() -> None:
         os.read(lifeline, 1)
         _kill(descendants())
         os.killpg(0, signal.SIGKILL)
 
-    if sys.platform == "linux":
+    if sys.platform == "linux":  # a daemon whose parent has gone then stays our descendant
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    threading.Thread(target=follow, daemon=True).start()
+    threading.Thread(target=wait_and_end, daemon=True).start()
 
 
 def send_script_by_value() -> None:

@@ -7,9 +7,10 @@ import uuid
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 
@@ -21,12 +22,30 @@ from gcnbench.core.outcome import ERROR, Outcomes
 from gcnbench.core.property import Properties
 from gcnbench.formats.folder import Benchmark
 from gcnbench.formats.onnx_read import from_onnx
-from gcnbench.harness.isolation import Conditions
+from gcnbench.harness.conditions import Conditions
 from gcnbench.harness.logs import ERRORS, OUTPUT, Logs
 from gcnbench.harness.session import Session, chunks
 from gcnbench.registry import Entry
 
-_latest: dict[str, Model] = {}
+_NODES_PER_TASK = 256
+_NATIVE_ROWS_PER_TASK = 4096
+_OUTSIDE_ROWS_PER_TASK = 16  # or the verifier's batch size, if that is more
+_latest_model: dict[str, Model] = {}  # on a Dask worker, by digest
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """What the tasks of one batch share."""
+
+    model_digest: str
+    memory: int
+    one_at_a_time: bool
+    run_token: str  # tells this run's lock files from another's
+
+
+class _TaskResult(NamedTuple):
+    parts: list[Outcomes]  # their rows are positions within the task
+    logs: dict[str, bytes]  # by the suffix of the file
 
 
 @contextmanager
@@ -41,63 +60,76 @@ def _worker_number(token: str) -> Iterator[int]:
         yield number
 
 
-def _answer(
-    entry: Entry,
-    digest: str,
-    onnx: bytes,
-    properties: Properties,
-    timeouts: Array,
-    conditions: dict[str, Any],
-    token: str,
-) -> tuple[list[Outcomes], dict[str, bytes]]:
-    model = _latest.get(digest) or from_onnx(bytes(onnx))
-    _latest.clear()
-    _latest[digest] = model
-    with tempfile.TemporaryDirectory() as folder, _worker_number(token) as number:
+def _model_from(onnx: bytes, digest: str) -> Model:
+    """The latest one is kept, as the next task is likely to need it too."""
+    model = _latest_model.get(digest) or from_onnx(bytes(onnx))
+    _latest_model.clear()
+    _latest_model[digest] = model
+    return model
+
+
+def _answer(entry: Entry, setup: _Setup, onnx: bytes, properties: Properties, timeouts: Array) -> _TaskResult:
+    """One task, on a Dask worker."""
+    model = _model_from(onnx, setup.model_digest)
+    with tempfile.TemporaryDirectory() as folder, _worker_number(setup.run_token) as number:
         logs = Logs(Path(folder, "task"))
-        with Session(entry, model, Conditions(**conditions, first_worker=number, logs=logs)) as session:
+        conditions = Conditions(setup.memory, setup.one_at_a_time, first_worker=number, logs=logs)
+        with Session(entry, model, conditions) as session:
             parts = list(session.answer(Batch(model, properties, timeouts)))
-        return parts, {kind: logs.path(kind).read_bytes() for kind in (OUTPUT, ERRORS) if logs.path(kind).exists()}
+        written = [suffix for suffix in (OUTPUT, ERRORS) if logs.path(suffix).exists()]
+        return _TaskResult(parts, {suffix: logs.path(suffix).read_bytes() for suffix in written})
+
+
+def _result_of(task: Any, rows: Array) -> _TaskResult:
+    """A task that keeps killing its workers is the verifier's error. Any other failure is the cluster's."""
+    try:
+        return task.result()
+    except Exception as error:
+        if type(error).__name__ != "KilledWorker":
+            raise InputError(f"the Dask cluster failed ({describe(error)}); run again to resume") from None
+        return _TaskResult([Outcomes.blank(rows.argsort(), ERROR, describe(error))], logs={})
 
 
 class Cluster:
     def __init__(self, client: Any) -> None:
-        self.client, self.token = client, uuid.uuid4().hex
+        self.client = client
+        self.token = uuid.uuid4().hex
 
     def _finished(self, tasks: Iterable[Any]) -> Iterator[Any]:
         """The tasks as they finish. Having no worker is only said, as a queued cluster may get one later."""
         from distributed import as_completed
 
-        waiting, said, checked = as_completed(tasks, loop=self.client.loop), False, 0.0
+        waiting = as_completed(tasks, loop=self.client.loop)
+        had_workers = True
+        last_check = 0.0
         while not waiting.is_empty():
             if waiting.has_ready():
                 yield next(waiting)
                 continue
-            if time.monotonic() - checked > 1:
-                idle, checked = not self.client.nthreads(), time.monotonic()
-                if idle and not said:
+            if time.monotonic() - last_check > 1:
+                has_workers = bool(self.client.nthreads())
+                last_check = time.monotonic()
+                if had_workers and not has_workers:
                     say(f"The Dask scheduler at {self.client.scheduler.address} has no workers. Waiting for one ...")
-                said = idle
+                had_workers = has_workers
             time.sleep(0.02)
 
     def answer(self, entry: Entry, benchmark: Benchmark, batch: Batch, conditions: Conditions) -> Parts:
         # A task, and not scattered data, so that the scheduler can make it again when a worker dies with it.
         with warnings.catch_warnings(action="ignore"):
             onnx = self.client.submit(bytes, benchmark.onnx_bytes(), key=f"onnx-{batch.model.digest}")
-        tasks, portable = {}, {"memory": conditions.memory, "one_at_a_time": conditions.one_at_a_time}
-        for rows in chunks(batch, 256, 4096 if entry.native else max(16, entry.batch_size)):
-            inputs = batch.model.digest, onnx, batch.properties.take(rows), batch.timeouts[rows], portable, self.token
-            tasks[self.client.submit(_answer, entry, *inputs, pure=False)] = rows
-        for task in self._finished(list(tasks)):
-            rows = tasks.pop(task)
-            try:
-                parts, logs = task.result()
-            except Exception as error:
-                if type(error).__name__ != "KilledWorker":  # the cluster's failure, which is no result to store
-                    raise InputError(f"the Dask cluster failed ({describe(error)}); run again to resume") from None
-                parts, logs = [Outcomes.blank(rows.argsort(), ERROR, describe(error))], {}
-            for kind, content in logs.items():
-                conditions.logs.write(kind, bytes(content))
+        setup = _Setup(batch.model.digest, conditions.memory, conditions.one_at_a_time, self.token)
+        most_rows = _NATIVE_ROWS_PER_TASK if entry.native else max(_OUTSIDE_ROWS_PER_TASK, entry.batch_size)
+        rows_of_task = {}
+        for rows in chunks(batch, most_nodes=_NODES_PER_TASK, most_rows=most_rows):
+            piece = batch.take(rows)
+            task = self.client.submit(_answer, entry, setup, onnx, piece.properties, piece.timeouts, pure=False)
+            rows_of_task[task] = rows
+        for task in self._finished(list(rows_of_task)):
+            rows = rows_of_task.pop(task)
+            parts, logs = _result_of(task, rows)
+            for suffix, content in logs.items():
+                conditions.logs.write(suffix, bytes(content))
             for part in copy.deepcopy(parts):  # arrays may arrive read-only
                 part.rows = rows[part.rows]
                 yield part

@@ -21,7 +21,8 @@ def _undecided(run: Run) -> pd.DataFrame:
     return rows[~settled].sort_values(["node", "global"], kind="stable")
 
 
-def _among(benchmark: Benchmark, rows: pd.DataFrame) -> Benchmark:
+def _restricted_to(benchmark: Benchmark, rows: pd.DataFrame) -> Benchmark:
+    """The benchmark with just the properties of `rows`."""
     if isinstance(benchmark.onnx, bytes) and not benchmark.answers:  # a built-in model can be asked anything
         limits = np.full(len(rows), benchmark.timeouts[0])
         return replace(benchmark, properties=properties_of(rows, benchmark.model), timeouts=limits)
@@ -32,10 +33,14 @@ def _among(benchmark: Benchmark, rows: pd.DataFrame) -> Benchmark:
 def left_open(folder: Path, benchmarks: list[Benchmark]) -> list[Benchmark]:
     """Each benchmark with just the instances that no verifier of the run decided, which may be none."""
     runs = runs_in(folder)
-    digests = {about["digest"] for run in runs for about in run.networks.values()}
+    digests = {facts["digest"] for run in runs for facts in run.networks.values()}
     if not digests & {benchmark.model.digest for benchmark in benchmarks}:
         raise InputError(f"{folder} has no results on {', '.join(benchmark.name for benchmark in benchmarks)}")
     run = merge(runs)
     rows = _undecided(run)
-    digest = rows.network.map({name: about["digest"] for name, about in run.networks.items()})
-    return [_among(b, rows[digest == b.model.digest].drop_duplicates(QUESTION_COLUMNS)) for b in benchmarks]
+    digest_of_row = rows.network.map({name: facts["digest"] for name, facts in run.networks.items()})
+    restricted = []
+    for benchmark in benchmarks:
+        own = rows[digest_of_row == benchmark.model.digest].drop_duplicates(QUESTION_COLUMNS)
+        restricted.append(_restricted_to(benchmark, own))
+    return restricted

@@ -8,14 +8,17 @@ from pathlib import Path
 from gcnbench.core.errors import describe
 
 _MOST_BYTES = 2**20
-OUTPUT, ERRORS = ".log", ".errors.log"  # apart, so that a talkative verifier cannot crowd its tracebacks out
+# Two files, so that a talkative verifier cannot crowd its tracebacks out.
+OUTPUT = ".log"
+ERRORS = ".errors.log"
 
 
 class Logs:
     """Appends to the files that begin with `stem`, up to a megabyte each. Without a stem nothing is kept."""
 
     def __init__(self, stem: Path | None = None) -> None:
-        self.stem, self._lock = stem, threading.Lock()
+        self.stem = stem
+        self._lock = threading.Lock()
         self._seen: set[str] = set()
 
     def path(self, suffix: str) -> Path:

@@ -1,4 +1,7 @@
-"""A run's run.json: what the folder holds, and whether more may be added to it."""
+"""What a run's run.json records: the machine, and facts about each network. `formats/manifests.py` lists the entries.
+
+`admission.py` decides whether more work may be added to a run, and `results.py` reads the file back.
+"""
 
 import platform
 from datetime import UTC, datetime
@@ -7,43 +10,73 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import psutil
 
 import gcnbench
 from gcnbench.core.arrays import Array
 from gcnbench.core.description import outline
 from gcnbench.core.errors import InputError, say
-from gcnbench.formats.folder import Benchmark, file_stem
-from gcnbench.harness.results import ONE_CORE, SHARED, SINGLE
-from gcnbench.harness.rows import QUESTION_COLUMNS, question_columns
+from gcnbench.formats.folder import Benchmark
 from gcnbench.jit.threads import core_count
-from gcnbench.registry import Entry
 
 Manifest = dict[str, Any]
+NetworkFacts = dict[str, Any]  # one network's entry under "networks"
 _LIBRARIES = ("numpy", "scipy", "numba", "onnx", "onnxruntime", "vnnlib", "highspy", "torch")
 
 
-class Conflict(InputError):
-    """What is asked cannot be compared with what the folder holds."""
+def _processor_name() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    if cpuinfo.exists():
+        for line in cpuinfo.read_text().splitlines():
+            if line.startswith("model name"):
+                _, _, name = line.partition(":")
+                return name.strip()
+    return platform.processor()
 
 
 def environment() -> dict[str, Any]:
-    info = Path("/proc/cpuinfo")
-    names = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
     hardware = {
-        "processor": names[0].partition(":")[2].strip() if names else platform.processor(),
+        "processor": _processor_name(),
         "cores": core_count(),
         "memory_gb": round(psutil.virtual_memory().total / 2**30),
         "system": f"{platform.system()} {platform.machine()}",
     }
     versions = {"gcnbench": gcnbench.__version__, "python": platform.python_version()}
-    return {"hardware": hardware, "versions": versions | {name: metadata.version(name) for name in _LIBRARIES}}
+    for library in _LIBRARIES:
+        versions[library] = metadata.version(library)
+    return {"hardware": hardware, "versions": versions}
 
 
-def _statistics(benchmark: Benchmark) -> dict[str, Any]:
-    model, graph = benchmark.model, benchmark.model.graph
+def _circumstances(jobs: int) -> dict[str, Any]:
+    return {"started": datetime.now(UTC).isoformat(timespec="seconds"), "jobs": jobs, **environment()}
+
+
+def new_manifest(jobs: int) -> Manifest:
     return {
+        "format": 1,
+        "settings": {"verifiers": {}, "networks": {}},
+        **_circumstances(jobs),
+        "verifiers": {},
+        "networks": {},
+        "asked": {},
+        "warm_up_seconds": {},
+        "onnxruntime": {"checked": 0, "objections": []},
+    }
+
+
+def note_circumstances(manifest: Manifest, jobs: int) -> None:
+    """Record that work is added on other hardware, or with other versions or jobs, than the work before it."""
+    now = _circumstances(jobs)
+    before = manifest["continued"][-1] if manifest.get("continued") else manifest
+    if any(now[key] != before[key] for key in now if key != "started"):
+        manifest.setdefault("continued", []).append(now)
+
+
+def network_facts(benchmark: Benchmark) -> NetworkFacts:
+    model = benchmark.model
+    graph = model.graph
+    return {
+        **benchmark.about,
         "nodes": graph.node_count,
         "edges": graph.edge_count,
         "features": graph.feature_count,
@@ -57,105 +90,30 @@ def _statistics(benchmark: Benchmark) -> dict[str, Any]:
     }
 
 
-def _circumstances(jobs: int) -> Manifest:
-    return {"started": datetime.now(UTC).isoformat(timespec="seconds"), "jobs": jobs, **environment()}
-
-
-def new_manifest(jobs: int) -> Manifest:
-    return {
-        "format": 1,
-        "settings": {"verifiers": {}, "networks": {}},
-        **_circumstances(jobs),
-        **{key: {} for key in ("verifiers", "networks", "asked", "warm_up_seconds")},
-        "onnxruntime": {"checked": 0, "objections": []},
-    }
-
-
-def note_circumstances(manifest: Manifest, jobs: int) -> None:
-    """Record that work is added on other hardware, or with other versions or jobs, than the work before it."""
-    now, last = _circumstances(jobs), [manifest, *manifest.get("continued", [])][-1]
-    if any(now[key] != last[key] for key in now.keys() - {"started"}):
-        manifest.setdefault("continued", []).append(now)
-
-
-def admit_verifier(manifest: Manifest, entry: Entry, one_at_a_time: bool) -> None:
-    timing = ONE_CORE if one_at_a_time else SHARED if entry.native or entry.batch_size > 1 else SINGLE
-    if manifest["settings"]["verifiers"].setdefault(entry.name, entry.fingerprint) != entry.fingerprint:
-        raise Conflict(f"the verifier {entry.name} has changed")
-    about = manifest["verifiers"].setdefault(entry.name, {"timing": timing, "options": entry.options})
-    if (about["timing"] == ONE_CORE) != one_at_a_time:
-        raise Conflict(f"{entry.name} ran {'without' if one_at_a_time else 'with'} --one-at-a-time")
-
-
-def stored_name(manifest: Manifest, benchmark: Benchmark) -> str:
-    """The name under which the folder has this network, or can have it."""
-    same = [name for name, about in manifest["networks"].items() if about["digest"] == benchmark.model.digest]
-    for name in manifest["networks"].keys() - same:
-        if file_stem(name).lower() == file_stem(benchmark.name).lower():
-            raise Conflict(f"the network {name} has changed")
-    return benchmark.name if benchmark.name in same or not same else same[0]
-
-
-def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    """A folder may list a property twice, and each is an instance."""
-    frame = frame.astype({"flips": str, "rivals": str})
-    return frame.assign(repeat=frame.groupby(QUESTION_COLUMNS).cumcount())
-
-
-def _note_unchangeable(facts: dict[str, Any], benchmark: Benchmark) -> None:
-    """By kind of budget, the nodes that were asked about and that no such change can affect."""
-    asked = benchmark.properties
-    for number in np.unique(asked.budgets.kind).tolist():
-        kind = asked.budgets.kinds[number]
+def note_unchangeable(facts: NetworkFacts, benchmark: Benchmark) -> None:
+    """Record, by kind of budget, the nodes that were asked about and that no such change can affect."""
+    budgets = benchmark.properties.budgets
+    for position in np.unique(budgets.kind).tolist():
+        kind = budgets.kinds[position]
         unaffected = benchmark.model.threat.unaffected(kind)
         if unaffected is None:
             continue
-        nodes = asked.node[asked.budgets.kind == number]
-        known = facts.setdefault("unchangeable", {})
-        known[kind.word] = sorted({*known.get(kind.word, []), *nodes[unaffected[nodes]].tolist()})
+        asked_nodes = benchmark.properties.node[budgets.kind == position]
+        recorded = facts.setdefault("unchangeable", {})
+        nodes = set(recorded.get(kind.word, []))
+        nodes.update(asked_nodes[unaffected[asked_nodes]].tolist())
+        recorded[kind.word] = sorted(nodes)
 
 
-def note_tiers(manifest: Manifest, benchmark: Benchmark, numbers: Array) -> None:
-    """By its number, the tier and the known answer of each instance that has a tier."""
+def note_tiers(facts: NetworkFacts, benchmark: Benchmark, numbers: Array) -> None:
+    """Record, by instance number, the tier and the known answer of each instance that has a tier."""
+    if not benchmark.answers:
+        return
     try:
-        known = benchmark.known() if benchmark.answers else []
+        answers = benchmark.known()
     except InputError as error:  # only the referee cannot do without that file
         say(f"{error}. So {benchmark.name} gets no tiers in the report")
         return
-    for number, item in zip(numbers.tolist(), known, strict=False):
-        if item.tier:
-            manifest["networks"][benchmark.name].setdefault("tiers", {})[str(number)] = [item.tier, item.verdict]
-
-
-def admit_instances(manifest: Manifest, benchmark: Benchmark, rows: pd.DataFrame) -> Array:
-    """The number of each instance: the one that it has in the network's `rows`, or a new one after those."""
-    name, identity, limits = benchmark.name, benchmark.identity(), benchmark.timeouts
-    stored = manifest["settings"]["networks"].setdefault(name, identity)
-    about = manifest["networks"].setdefault(name, {**benchmark.about, **_statistics(benchmark)})
-    manifest["asked"].setdefault(name, {})
-    manifest["format"] = max(manifest["format"], benchmark.model.threat.run_format_version)
-    _note_unchangeable(about, benchmark)
-    numbers, every_limit = np.arange(len(limits)), limits
-    if stored != identity:
-        held = rows.drop_duplicates("instance").sort_values("instance")[[*QUESTION_COLUMNS, "instance"]]
-        found = (
-            _numbered(pd.DataFrame(question_columns(benchmark.properties))).merge(_numbered(held), how="left").instance
-        )
-        new, first_new = found.isna().to_numpy(), int(held.instance.to_numpy().max(initial=-1)) + 1
-        numbers = np.where(new, first_new + np.cumsum(new) - 1, found).astype(np.int64)
-        low, high = stored["timeout"]
-        # The first release kept only the range of the limits.
-        before = np.array(about.get("limits", [low if low == high else np.nan] * first_new), float)[:first_new]
-        changed = np.abs(before[numbers[~new]] - limits[~new]) > 0
-        if changed.any() or (limits[~new] < low).any() or (limits[~new] > high).any():
-            raise Conflict(
-                f"instances of {name} had another time limit, of {' to '.join(f'{s:g}' for s in sorted({low, high}))} s"
-            )
-        if not new.any():
-            return numbers
-        every_limit = np.concatenate([before, limits[new]])
-        stored |= {"instances": "several selections", "timeout": [min(low, limits.min()), max(high, limits.max())]}
-        about["instances"] = len(held) + int(new.sum())
-    if stored["timeout"][0] != stored["timeout"][1]:
-        about["limits"] = [None if np.isnan(limit) else limit for limit in every_limit.tolist()]
-    return numbers
+    for number, answer in zip(numbers.tolist(), answers, strict=True):
+        if answer.tier:
+            facts.setdefault("tiers", {})[str(number)] = [answer.tier, answer.verdict]

@@ -1,10 +1,10 @@
-"""Reads run folders."""
+"""Reads run folders, and merges what they hold."""
 
 from collections import Counter
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from gcnbench.formats.files import read_json
 from gcnbench.formats.layout import EXACT_PART, PAPER_MANIFEST, RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
 from gcnbench.formats.manifests import RunManifest
 from gcnbench.harness import witnesses
+from gcnbench.harness.manifest import Manifest, NetworkFacts
 from gcnbench.harness.rows import (
     ANSWER_KEY,
     PROPERTY_COLUMNS,
@@ -29,23 +30,29 @@ from gcnbench.harness.rows import (
 from gcnbench.registry import NATIVE
 
 FORMAT_VERSION = 2  # the latest. A run is written in the first version that can hold its threats
-# How a row's seconds came about: alone on one core, alone, or as an even part of what its batch took.
-ONE_CORE, SINGLE, SHARED = "one-core", "single", "shared"
+# How a row's seconds came about.
+ONE_CORE = "one-core"  # alone, on one core
+SINGLE = "single"  # alone
+SHARED = "shared"  # an even part of what its batch took
 OBJECTION_KEY = ["network", "node", "global", "local", "flips", "verifier"]
-_RULED = ["on_proof", "on_bound", "evidence", "witness"]
+_RULING_TEXTS = ["on_proof", "on_bound", "evidence", "witness"]
 
 
 @dataclass(frozen=True)
 class Run:
     """One run, or several merged.
 
-    Beside the columns of results.csv, `rows` has: whether the verifier is `native`, its `timing`, the `witness_file`
-    and whether the witness is `lost` from it, onnxruntime's `objection`, the referee's columns, and the instance's
-    `tier` and `known` answer, which are empty if it has no tier.
+    Beside the columns of results.csv, `rows` has:
+
+    - `native` and `timing`: whether the verifier is built in, and how its seconds came about;
+    - `witness_file`, and whether the witness is `lost` from it;
+    - `objection`: onnxruntime's, to the witness;
+    - `on_proof`, `on_bound`, `evidence` and `witness`: the referee's ruling, and `limit`: its seconds, 0 if none;
+    - `tier` and `known`: the instance's tier and known answer, both empty if it has no tier.
     """
 
-    manifests: list[dict[str, Any]]
-    networks: dict[str, dict[str, Any]]
+    manifests: list[Manifest]
+    networks: dict[str, NetworkFacts]
     verifiers: list[str]
     rows: pd.DataFrame
     timings: pd.DataFrame
@@ -58,102 +65,180 @@ class Run:
         """Those of some `sat` rows, by their index, unless they are lost."""
         found: dict[int, Witness] = {}
         for file, own in rows[~rows.lost].groupby("witness_file", observed=True):
-            stored = witnesses.decode(Path(str(file)), set(own.instance.tolist()))[0]
+            codes = witnesses.read(Path(str(file)), wanted=set(own.instance.tolist())).codes
             network = own.network.iat[0]
-            threat, facts = self.threat_of(network), self.networks[network]
-            found |= {at: threat.decode_stored(stored[instance], facts) for at, instance in own.instance.items()}
+            threat = self.threat_of(network)
+            facts = self.networks[network]
+            for index, instance in own.instance.items():
+                found[index] = threat.decode_stored(codes[instance], facts)
         return found
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
+# ---- run.json
+
+
+def read_manifest(folder: Path) -> Manifest:
     """With the entries filled in that earlier releases did not write."""
     path = folder / RUN_MANIFEST
     manifest = read_json(path, FORMAT_VERSION, RunManifest)
-    verifiers, networks = manifest["settings"]["verifiers"], manifest["networks"]
-    manifest.setdefault("verifiers", {name: {"timing": SHARED if name in NATIVE else SINGLE} for name in verifiers})
-    manifest.setdefault("asked", {name: dict.fromkeys(verifiers, networks[name]["instances"]) for name in networks})
+    verifiers = manifest["settings"]["verifiers"]
+    networks = manifest["networks"]
+    if "verifiers" not in manifest:
+        manifest["verifiers"] = {name: {"timing": SHARED if name in NATIVE else SINGLE} for name in verifiers}
+    if "asked" not in manifest:
+        manifest["asked"] = {name: dict.fromkeys(verifiers, facts["instances"]) for name, facts in networks.items()}
     for facts in networks.values():
         facts.setdefault("perturb", "edges" if "fragile" in facts else "features")
-    same_networks = networks.keys() == manifest["asked"].keys() == manifest["settings"]["networks"].keys()
-    asked_verifiers = {name for counts in manifest["asked"].values() for name in counts}
-    if not (networks and same_networks and asked_verifiers <= verifiers.keys() == manifest["verifiers"].keys()):
+    if not _is_consistent(manifest):
         raise InputError(f"{path}: its entries do not all list the same verifiers and networks")
     return manifest
 
 
-def _texts(rows: pd.DataFrame, positions: Any = (), values: Any = ()) -> pd.Categorical:
-    """A column that is empty but at some positions."""
-    codes, names = pd.factorize(np.array(["", *values], object))
-    column = np.zeros(len(rows), np.int32)
+def _is_consistent(manifest: Manifest) -> bool:
+    networks = set(manifest["networks"])
+    verifiers = set(manifest["verifiers"])
+    return (
+        len(networks) > 0
+        and set(manifest["settings"]["networks"]) == networks
+        and set(manifest["asked"]) == networks
+        and set(manifest["settings"]["verifiers"]) == verifiers
+        and all(verifiers.issuperset(counts) for counts in manifest["asked"].values())
+    )
+
+
+# ---- The columns that results.csv does not have
+
+
+def _text_column(length: int, positions: Any = (), texts: Any = ()) -> pd.Categorical:
+    """A column that is empty but at some positions. As a category it takes little room in a long table."""
+    codes, categories = pd.factorize(np.array(["", *texts], object))  # which gives the empty text the code 0
+    column = np.zeros(length, np.int32)
     column[np.asarray(positions, int)] = codes[1:]
-    return pd.Categorical.from_codes(column, pd.Index(names, dtype=str))
+    return pd.Categorical.from_codes(column, pd.Index(categories, dtype=str))
 
 
-def _matches(rows: pd.DataFrame, other: pd.DataFrame, key: list[str]) -> pd.DataFrame:
-    """The rows of `other`, each with the `position` of a row that has its key."""
-    return other.merge(rows.loc[rows.verifier.isin(other.verifier), key].reset_index(names="position"), on=key)
+def _with_positions(table: pd.DataFrame, rows: pd.DataFrame, key: list[str]) -> pd.DataFrame:
+    """The lines of `table`, each with the `position` of a row that has its key."""
+    candidates = rows.loc[rows.verifier.isin(table.verifier), key]
+    return table.merge(candidates.reset_index(names="position"), on=key)
 
 
-def _with_checks(folder: Path, manifest: dict[str, Any], rows: pd.DataFrame) -> pd.DataFrame:
-    columns: dict[str, Any] = dict.fromkeys([*_RULED, "objection"], _texts(rows)) | {"limit": np.zeros(len(rows))}
-    if (folder / RULINGS).exists():
-        found = _matches(rows, read_rulings(folder / RULINGS), [*ANSWER_KEY, "verdict"])
-        found = found[np.isclose(found.bound, rows.bound.to_numpy()[found.position], equal_nan=True)]
-        columns |= {name: _texts(rows, found.position, found[name]) for name in _RULED}
-        columns["limit"][found.position] = found.limit
-    if objections := manifest["onnxruntime"].get("objections"):
-        found = _matches(rows, pd.DataFrame(objections, columns=[*OBJECTION_KEY, "cause"]), OBJECTION_KEY)
-        columns["objection"] = _texts(rows, found.position, found.cause)
-    broken = rows.loc[rows.verdict == "sat", [*ANSWER_KEY, "flips", "added", "deleted", "peak"]]
-    codes, files, lost = np.full(len(rows), -1), list[str](), np.zeros(len(rows), bool)
-    for (network, verifier), own in broken.groupby(["network", "verifier"], observed=True):
-        path = witnesses.witness_path(folder, network, verifier)
-        lengths = threat_named(manifest["networks"][network]["perturb"]).code_counts(spending_of(own))
-        codes[own.index] = len(files)
-        lost[own.index] = witnesses.lost(path, own.instance, lengths)
-        files.append(str(path))
-    return rows.assign(**columns, witness_file=pd.Categorical.from_codes(codes, pd.Index(files, dtype=str)), lost=lost)
+def _ruling_columns(path: Path, rows: pd.DataFrame) -> dict[str, Any]:
+    """A ruling counts only for a row that still has the verdict and the bound that were ruled on."""
+    if not path.exists():
+        return dict.fromkeys(_RULING_TEXTS, _text_column(len(rows))) | {"limit": np.zeros(len(rows))}
+    rulings = _with_positions(read_rulings(path), rows, [*ANSWER_KEY, "verdict"])
+    rulings = rulings[np.isclose(rulings.bound, rows.bound.to_numpy()[rulings.position], equal_nan=True)]
+    limit = np.zeros(len(rows))
+    limit[rulings.position] = rulings.limit
+    texts = {name: _text_column(len(rows), rulings.position, rulings[name]) for name in _RULING_TEXTS}
+    return texts | {"limit": limit}
 
 
-def _with_tiers(networks: dict[str, dict[str, Any]], rows: pd.DataFrame) -> pd.DataFrame:
-    listed = [(name, int(n), *cells) for name, about in networks.items() for n, cells in about.get("tiers", {}).items()]
+def _objection_column(manifest: Manifest, rows: pd.DataFrame) -> pd.Categorical:
+    listed = manifest["onnxruntime"].get("objections")
     if not listed:
-        return rows.assign(tier=_texts(rows), known=_texts(rows))
-    found = pd.DataFrame(listed, columns=["network", "instance", "tier", "known"])
-    found = found.merge(rows[["network", "instance"]].reset_index(names="position"))
-    return rows.assign(**{name: _texts(rows, found.position, found[name]) for name in ("tier", "known")})
+        return _text_column(len(rows))
+    objections = _with_positions(pd.DataFrame(listed, columns=[*OBJECTION_KEY, "cause"]), rows, OBJECTION_KEY)
+    return _text_column(len(rows), objections.position, objections.cause)
 
 
-def _timings(folder: Path, rows: pd.DataFrame) -> pd.DataFrame:
-    if not (folder / TIMINGS).exists():
+def _witness_columns(folder: Path, networks: dict[str, NetworkFacts], rows: pd.DataFrame) -> dict[str, Any]:
+    files: list[str] = []
+    file_of_row = np.full(len(rows), -1)
+    lost = np.zeros(len(rows), bool)
+    sat_rows = rows.loc[rows.verdict == "sat", [*ANSWER_KEY, "flips", "added", "deleted", "peak"]]
+    for (network, verifier), own in sat_rows.groupby(["network", "verifier"], observed=True):
+        path = witnesses.witness_path(folder, network, verifier)
+        lengths = threat_named(networks[network]["perturb"]).code_counts(spending_of(own))
+        lost[own.index] = witnesses.lost(path, own.instance, lengths)
+        file_of_row[own.index] = len(files)
+        files.append(str(path))
+    return {"witness_file": pd.Categorical.from_codes(file_of_row, pd.Index(files, dtype=str)), "lost": lost}
+
+
+def _tier_columns(networks: dict[str, NetworkFacts], rows: pd.DataFrame) -> dict[str, Any]:
+    listed = []
+    for network, facts in networks.items():
+        for instance, (tier, known) in facts.get("tiers", {}).items():
+            listed.append((network, int(instance), tier, known))
+    if not listed:
+        return {"tier": _text_column(len(rows)), "known": _text_column(len(rows))}
+    tiers = pd.DataFrame(listed, columns=["network", "instance", "tier", "known"])
+    tiers = tiers.merge(rows[["network", "instance"]].reset_index(names="position"))
+    return {name: _text_column(len(rows), tiers.position, tiers[name]) for name in ("tier", "known")}
+
+
+def _with_extra_columns(folder: Path, manifest: Manifest, rows: pd.DataFrame) -> pd.DataFrame:
+    """`rows` must be indexed by position."""
+    timing_methods = {name: facts["timing"] for name, facts in manifest["verifiers"].items()}
+    return rows.assign(
+        **_ruling_columns(folder / RULINGS, rows),
+        objection=_objection_column(manifest, rows),
+        **_witness_columns(folder, manifest["networks"], rows),
+        **_tier_columns(manifest["networks"], rows),
+        native=rows.verifier.isin(NATIVE),
+        timing=rows.verifier.map(timing_methods).astype("category"),
+    )
+
+
+# ---- One run
+
+
+def _read_rows(path: Path, manifest: Manifest) -> pd.DataFrame:
+    rows = read_results(path)
+    verifiers = list(manifest["settings"]["verifiers"])
+    # The second release cut a long name short in results.csv.
+    full_names = {one_line(name): name for name in verifiers if one_line(name) in rows.verifier.cat.categories}
+    if any(short != full for short, full in full_names.items()):
+        rows["verifier"] = rows.verifier.astype(str).replace(full_names).astype("category")
+    check_values(path, rows, "network", manifest["networks"], listed_in=RUN_MANIFEST)
+    check_values(path, rows, "verifier", verifiers, listed_in=RUN_MANIFEST)
+    return rows.reset_index(drop=True)
+
+
+def _missing_rows(path: Path, manifest: Manifest, rows: pd.DataFrame) -> Counter[tuple[str, str]]:
+    """By network and verifier. More rows than were asked for are an error."""
+    asked: Counter[tuple[str, str]] = Counter()
+    for network, counts in manifest["asked"].items():
+        for verifier, count in counts.items():
+            asked[network, verifier] = count
+    held = Counter(rows.groupby(["network", "verifier"], observed=True).size().to_dict())
+    for (network, verifier), count in held.items():
+        if count > asked[network, verifier]:
+            raise InputError(
+                f"{path}: {verifier} has {count:,} rows on {network}, but {RUN_MANIFEST} lists "
+                f"{asked[network, verifier]:,}; `gcnbench report` merges whole run folders"
+            )
+    return asked - held
+
+
+def _timings(path: Path, rows: pd.DataFrame) -> pd.DataFrame:
+    if not path.exists():
         return pd.DataFrame(columns=list(TIMING_COLUMNS))
-    timings, key = read_timings(folder / TIMINGS), ["network", "local", "flips", "global"]
+    timings = read_timings(path)
     if timings.checksum.isna().any():  # the first release always timed all of a run's nodes
-        sums = rows.drop_duplicates(["network", "instance"]).groupby(key, observed=True).node.agg(node_checksum)
-        timings["checksum"] = timings.checksum.fillna(timings.join(sums, on=key).node)
+        key = ["network", "local", "flips", "global"]
+        instances = rows.drop_duplicates(["network", "instance"])
+        checksums = instances.groupby(key, observed=True).node.agg(node_checksum)
+        timings["checksum"] = timings.checksum.fillna(timings.join(checksums, on=key).node)
     return timings
 
 
 def read_run(folder: Path) -> Run:
+    """Its manifest gains two entries that the file does not have: the `folder`, and how many rows are `missing`."""
     manifest = read_manifest(folder)
-    networks, verifiers = manifest["networks"], list(manifest["settings"]["verifiers"])
-    rows = read_results(folder / RESULTS)
-    # The second release cut a long name short in results.csv.
-    cut_names = {one_line(name): name for name in verifiers if one_line(name) in rows.verifier.cat.categories}
-    if any(cut != name for cut, name in cut_names.items()):
-        rows["verifier"] = rows.verifier.astype(str).replace(cut_names).astype("category")
-    check_values(folder / RESULTS, rows, "network", networks, RUN_MANIFEST)
-    check_values(folder / RESULTS, rows, "verifier", verifiers, RUN_MANIFEST)
-    rows = _with_tiers(networks, _with_checks(folder, manifest, rows.reset_index(drop=True)))
-    methods = {name: about["timing"] for name, about in manifest["verifiers"].items()}
-    rows = rows.assign(native=rows.verifier.isin(NATIVE), timing=rows.verifier.map(methods).astype("category"))
-    asked = Counter({(network, name): n for network, counts in manifest["asked"].items() for name, n in counts.items()})
-    held = Counter(rows.groupby(["network", "verifier"], observed=True).size().to_dict())
-    for network, name in held - asked:
-        counts = f"{held[network, name]:,} rows on {network}, but {RUN_MANIFEST} lists {asked[network, name]:,}"
-        raise InputError(f"{folder / RESULTS}: {name} has {counts}; `gcnbench report` merges whole run folders")
-    manifest |= {"folder": folder, "missing": (asked - held).total()}
-    return Run([manifest], networks, verifiers, rows, _timings(folder, rows), asked - held)
+    rows = _with_extra_columns(folder, manifest, _read_rows(folder / RESULTS, manifest))
+    missing = _missing_rows(folder / RESULTS, manifest, rows)
+    manifest |= {"folder": folder, "missing": missing.total()}
+    return Run(
+        manifests=[manifest],
+        networks=manifest["networks"],
+        verifiers=list(manifest["settings"]["verifiers"]),
+        rows=rows,
+        timings=_timings(folder / TIMINGS, rows),
+        missing=missing,
+    )
 
 
 def runs_in(folder: Path) -> list[Run]:
@@ -163,47 +248,107 @@ def runs_in(folder: Path) -> list[Run]:
     return [read_run(place) for place in (folder, folder / EXACT_PART) if (place / RUN_MANIFEST).exists()]
 
 
-def _joined(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
-    """Two runs' entries on one network."""
-    ours, theirs = (about.get("unchangeable", {}) for about in (first, second))
-    return first | {"unchangeable": {kind: ours.get(kind, []) + theirs.get(kind, []) for kind in ours | theirs}}
-
-
-def merge(runs: list[Run]) -> Run:
-    """Runs as one. A network is known by its content. A verifier is numbered if it is not simply continued."""
-    if len(runs) == 1:
-        return runs[0]
-    networks: dict[str, dict[str, Any]] = {}
-    verifiers: dict[str, tuple[str, str]] = {}  # the fingerprint and the timing of each
-    frames: list[pd.DataFrame] = []
-    timings, missing = [], Counter[tuple[str, str]]()
-    for number, run in enumerate(runs, 1):
-        names, earlier = {}, {about["digest"]: name for name, about in networks.items()}
-        for name, about in run.networks.items():
-            names[name] = earlier.get(about["digest"]) or (f"{name} (run {number})" if name in networks else name)
-            networks[names[name]] = _joined(networks.get(names[name], about), about)
-        rows, labels, (manifest,) = run.rows.assign(network=run.rows.network.map(names)), {}, run.manifests
-        for name in run.verifiers:
-            own = rows.loc[rows.verifier == name, PROPERTY_COLUMNS]
-            repeats = any(len(own.merge(frame.loc[frame.verifier == name, PROPERTY_COLUMNS])) for frame in frames)
-            kind = manifest["settings"]["verifiers"][name], manifest["verifiers"][name]["timing"]
-            labels[name] = f"{name} (run {number})" if repeats or verifiers.get(name, kind) != kind else name
-            verifiers[labels[name]] = kind
-        frames.append(rows.assign(verifier=rows.verifier.map(labels)))
-        timings.append(run.timings.replace({"network": names, "verifier": labels}))
-        missing += Counter({(names[network], labels[name]): count for (network, name), count in run.missing.items()})
-    texts = dict.fromkeys(runs[0].rows.select_dtypes("category"), "category")
-    rows = pd.concat(frames, ignore_index=True).astype(texts)
-    timed = pd.concat([frame for frame in timings if len(frame)] or timings, ignore_index=True)
-    return Run([run.manifests[0] for run in runs], networks, list(verifiers), rows, timed, missing)
-
-
 def load_witnesses(folder: str | PathLike[str], network: str, verifier: str) -> dict[int, Witness]:
     """The witness of each `sat` of a run, by the `instance` column of results.csv."""
     run = read_run(Path(folder))
     if network not in run.networks or verifier not in run.verifiers:
         raise InputError(f"{folder} has no results of the verifier {verifier!r} on the network {network!r}")
     rows = run.rows[(run.rows.network == network) & (run.rows.verifier == verifier) & (run.rows.verdict == "sat")]
-    for row in rows[rows.lost][:1].itertuples():
-        raise InputError(f"{row.witness_file}: the witness of instance {row.instance} is missing")
+    if rows.lost.any():
+        first = rows[rows.lost].iloc[0]
+        raise InputError(f"{first.witness_file}: the witness of instance {first.instance} is missing")
     return dict(zip(rows.instance.tolist(), run.witnesses(rows).values(), strict=True))
+
+
+# ---- Several runs
+
+
+class _VerifierIdentity(NamedTuple):
+    fingerprint: str
+    timing: str
+
+
+def _joined_facts(first: NetworkFacts, second: NetworkFacts) -> NetworkFacts:
+    """Two runs' entries on one network. Each lists only those unchangeable nodes that it asked about."""
+    ours = first.get("unchangeable", {})
+    theirs = second.get("unchangeable", {})
+    return first | {"unchangeable": {kind: ours.get(kind, []) + theirs.get(kind, []) for kind in ours | theirs}}
+
+
+class _Merger:
+    """Collects runs, and renames their networks and verifiers so that one name stands for one thing."""
+
+    def __init__(self) -> None:
+        self.manifests: list[Manifest] = []
+        self.networks: dict[str, NetworkFacts] = {}
+        self.verifiers: dict[str, _VerifierIdentity] = {}
+        self.row_tables: list[pd.DataFrame] = []
+        self.timing_tables: list[pd.DataFrame] = []
+        self.missing: Counter[tuple[str, str]] = Counter()
+
+    def add(self, run: Run) -> None:
+        (manifest,) = run.manifests
+        self.manifests.append(manifest)
+        suffix = f" (run {len(self.manifests)})"
+        network_names = self._add_networks(run.networks, suffix)
+        rows = run.rows.assign(network=run.rows.network.map(network_names))
+        verifier_names = self._add_verifiers(manifest, rows, suffix)
+        self.row_tables.append(rows.assign(verifier=rows.verifier.map(verifier_names)))
+        self.timing_tables.append(run.timings.replace({"network": network_names, "verifier": verifier_names}))
+        for (network, verifier), count in run.missing.items():
+            self.missing[network_names[network], verifier_names[verifier]] += count
+
+    def _add_networks(self, networks: dict[str, NetworkFacts], suffix: str) -> dict[str, str]:
+        """Returns the merged name of each."""
+        name_of_digest = {facts["digest"]: name for name, facts in self.networks.items()}
+        names = {}
+        for name, facts in networks.items():
+            if facts["digest"] in name_of_digest:
+                merged_name = name_of_digest[facts["digest"]]
+            elif name in self.networks:
+                merged_name = name + suffix
+            else:
+                merged_name = name
+            self.networks[merged_name] = _joined_facts(self.networks.get(merged_name, facts), facts)
+            names[name] = merged_name
+        return names
+
+    def _add_verifiers(self, manifest: Manifest, rows: pd.DataFrame, suffix: str) -> dict[str, str]:
+        """Returns the merged name of each."""
+        names = {}
+        for name, fingerprint in manifest["settings"]["verifiers"].items():
+            identity = _VerifierIdentity(fingerprint, manifest["verifiers"][name]["timing"])
+            has_changed = self.verifiers.get(name, identity) != identity
+            merged_name = name + suffix if has_changed or self._answers_again(name, rows) else name
+            self.verifiers[merged_name] = identity
+            names[name] = merged_name
+        return names
+
+    def _answers_again(self, verifier: str, rows: pd.DataFrame) -> bool:
+        """Whether `rows` has it answer a property that it answered in an earlier run."""
+        properties = rows.loc[rows.verifier == verifier, PROPERTY_COLUMNS]
+        for earlier in self.row_tables:
+            if len(properties.merge(earlier.loc[earlier.verifier == verifier, PROPERTY_COLUMNS])):
+                return True
+        return False
+
+
+def merge(runs: list[Run]) -> Run:
+    """Runs as one. A network is known by its content. A verifier is numbered if it is not simply continued."""
+    if len(runs) == 1:
+        return runs[0]
+    merger = _Merger()
+    for run in runs:
+        merger.add(run)
+    # Joining columns with different categories gives plain text.
+    categories = dict.fromkeys(runs[0].rows.select_dtypes("category"), "category")
+    # An empty table would spoil the types of the others.
+    timing_tables = [table for table in merger.timing_tables if len(table)] or merger.timing_tables
+    return Run(
+        manifests=merger.manifests,
+        networks=merger.networks,
+        verifiers=list(merger.verifiers),
+        rows=pd.concat(merger.row_tables, ignore_index=True).astype(categories),
+        timings=pd.concat(timing_tables, ignore_index=True),
+        missing=merger.missing,
+    )

@@ -38,6 +38,7 @@ COLUMNS = {
     "peak": "float32",
     "note": "category",
 }
+_WITNESS_FIGURES = ["margin", "rival", "added", "deleted", "peak"]  # every `sat` has them
 TIMING_COLUMNS = {
     **{name: COLUMNS[name] for name in ("network", "local", "flips", "verifier", "global", "seconds")},
     "checksum": "float64",  # of the nodes that were timed; the first release did not write it
@@ -45,19 +46,25 @@ TIMING_COLUMNS = {
 ANSWER_KEY = ["network", "verifier", "instance"]
 RULING_COLUMNS = {
     **{name: COLUMNS[name] for name in (*ANSWER_KEY, "verdict", "bound")},
-    **{"on_proof": "category", "on_bound": "category", "limit": "float64"},
-    **{"evidence": "category", "witness": "category"},
+    "on_proof": "category",
+    "on_bound": "category",
+    "limit": "float64",  # the seconds that the referee had
+    "evidence": "category",
+    "witness": "category",
 }
-CONFIRMED, CONTRADICTED, OPEN = "confirmed", "contradicted", "open"
+CONFIRMED = "confirmed"
+CONTRADICTED = "contradicted"
+OPEN = "open"
 QUESTION_COLUMNS = ["node", "label", "local", "global", "flips", "rivals"]
 PROPERTY_COLUMNS = ["network", *QUESTION_COLUMNS]
 
 
 def question_columns(properties: Properties) -> dict[str, Array]:
-    """Properties in the columns of results.csv."""
+    """Properties in the columns of results.csv. `rivals` is empty where every other class is one."""
+    other_classes = properties.rivals.shape[1] - 1
     rivals = np.full(len(properties), "", object)
-    for at in np.flatnonzero(properties.rivals.sum(axis=1) < properties.rivals.shape[1] - 1).tolist():
-        rivals[at] = " ".join(map(str, np.flatnonzero(properties.rivals[at]))) or "none"
+    for row in np.flatnonzero(properties.rivals.sum(axis=1) < other_classes).tolist():
+        rivals[row] = " ".join(map(str, np.flatnonzero(properties.rivals[row]))) or "none"
     return {
         "node": properties.node,
         "label": properties.label,
@@ -69,13 +76,14 @@ def question_columns(properties: Properties) -> dict[str, Array]:
 
 
 def _kinds_of(rows: pd.DataFrame) -> tuple[Array, tuple[Budget, ...]]:
-    """The distinct kinds of budget, after each row's position among them."""
+    """Each row's position among the distinct kinds of budget, and those kinds."""
     positions, words = pd.factorize(rows.flips)
     return positions, tuple(cast(Budget, kind_named(word)) for word in words)
 
 
 def budgets_of(rows: pd.DataFrame) -> Budgets:
-    return Budgets(rows["global"].to_numpy(), rows.local.to_numpy(), *_kinds_of(rows))
+    positions, kinds = _kinds_of(rows)
+    return Budgets(total=rows["global"].to_numpy(), local=rows.local.to_numpy(), kind=positions, kinds=kinds)
 
 
 def spending_of(rows: pd.DataFrame) -> Spending:
@@ -89,8 +97,8 @@ def properties_of(rows: pd.DataFrame, model: Model) -> Properties:
     label = rows.label.to_numpy(np.int64)
     classes = np.arange(model.class_count)
     rivals = classes != label[:, None]
-    for at in np.flatnonzero(rows.rivals != "").tolist():
-        rivals[at] = np.isin(classes.astype(str), rows.rivals.iat[at].split())
+    for row in np.flatnonzero(rows.rivals != "").tolist():
+        rivals[row] = np.isin(classes.astype(str), rows.rivals.iat[row].split())
     return Properties(rows.node.to_numpy(np.int64), label, rivals, budgets_of(rows))
 
 
@@ -98,25 +106,34 @@ def node_checksum(nodes: Array | pd.Series) -> int:
     return zlib.crc32(np.sort(np.asarray(nodes, "<i8")).tobytes())
 
 
-def check_values(path: Path, rows: pd.DataFrame, name: str, allowed: Iterable[str], where: str = "") -> None:
-    for line in rows.index[~rows[name].isin(list(map(str, allowed)))][:1]:
-        found = one_line(rows[name][line], 100)
-        raise InputError(f"{path}, line {line}: {found!r} is not a value of {name}{where and ' in '}{where}")
+def check_values(path: Path, rows: pd.DataFrame, column: str, allowed: Iterable[str], listed_in: str = "") -> None:
+    """`rows` is indexed by line. `listed_in` names the file that the allowed values come from."""
+    wrong = ~rows[column].isin(list(map(str, allowed)))
+    if wrong.any():
+        line = rows.index[wrong][0]
+        where = f" in {listed_in}" if listed_in else ""
+        raise InputError(
+            f"{path}, line {line}: {one_line(rows[column][line], 100)!r} is not a value of {column}{where}"
+        )
 
 
 def _refuse_repeats(path: Path, rows: pd.DataFrame, key: list[str], cause: str) -> None:
-    for line in rows.index[rows.duplicated(key)][:1]:
-        first = rows.index[(rows[key] == rows.loc[line, key]).all(axis=1)][0]
-        raise InputError(f"{path}, lines {first} and {line}: {cause}")
+    repeated = rows.duplicated(key)
+    if repeated.any():
+        line = rows.index[repeated][0]
+        same_key = (rows[key] == rows.loc[line, key]).all(axis=1)
+        raise InputError(f"{path}, lines {rows.index[same_key][0]} and {line}: {cause}")
 
 
 def read_results(path: Path) -> pd.DataFrame:
     """Indexed by line, with rows that stand twice taken once."""
     rows = read_table(path, COLUMNS)
     check_values(path, rows, "verdict", VERDICTS)
-    check_values(path, rows, "flips", filter(kind_named, rows.flips.cat.categories))
-    lacking = rows.seconds.isna() | ((rows.verdict == "sat") & rows[list(COLUMNS)[-6:-1]].isna().any(axis=1))
-    for line in rows.index[lacking | (rows.instance < 0)][:1]:
+    check_values(path, rows, "flips", [word for word in rows.flips.cat.categories if kind_named(word)])
+    lacks_figures = (rows.verdict == "sat") & rows[_WITNESS_FIGURES].isna().any(axis=1)
+    damaged = lacks_figures | rows.seconds.isna() | (rows.instance < 0)
+    if damaged.any():
+        line = rows.index[damaged][0]
         raise InputError(f"{path}, line {line}: the row is damaged, or lacks its seconds or the figures of its witness")
     if rows.duplicated(ANSWER_KEY).any():
         rows = rows.drop_duplicates()

@@ -13,10 +13,10 @@ from gcnbench.formats.folder import Benchmark, file_stem
 from gcnbench.harness import referee, review
 from gcnbench.harness.audit import audit
 from gcnbench.harness.cluster import Cluster, connect
-from gcnbench.harness.isolation import Conditions
+from gcnbench.harness.conditions import Conditions
 from gcnbench.harness.results import Run, read_run
-from gcnbench.harness.session import Session, default_conditions, ready
-from gcnbench.harness.store import Store, Task, clear, exclusive
+from gcnbench.harness.session import Session, default_conditions, load_kernels
+from gcnbench.harness.store import Assignment, Store, Task, clear, exclusive
 from gcnbench.jit.threads import core_count
 from gcnbench.registry import Entry
 
@@ -46,30 +46,6 @@ def distinct(benchmarks: list[Benchmark]) -> list[Benchmark]:
     return list(named.values())
 
 
-def _locally(store: Store, entry: Entry, batch: Batch, conditions: Conditions) -> Parts:
-    with Session(entry, batch.model, conditions) as session:
-        yield from session.answer(batch)
-        untimed = store.manifest["warm_up_seconds"]
-        untimed[entry.name] = max(untimed.get(entry.name, 0), round(session.untimed_seconds, 2))
-
-
-def _carry_out(store: Store, task: Task, options: Options, cluster: Cluster | None) -> None:
-    benchmark, entry, count = task.benchmark, task.entry, len(task.benchmark.properties)
-    batch = Batch(benchmark.model, benchmark.properties, benchmark.timeouts, options.jobs).take(task.rows)
-    memory = options.memory or default_conditions(options.jobs).memory
-    conditions = Conditions(memory, options.one_at_a_time, logs=store.begin(task))
-    parts = (
-        cluster.answer(entry, benchmark, batch, conditions) if cluster else _locally(store, entry, batch, conditions)
-    )
-    bar = tqdm(
-        desc=f"{benchmark.name}: {entry.name}", total=count, initial=count - len(task.rows), leave=False, disable=None
-    )
-    with closing(parts), bar:
-        for part in parts:
-            store.append(task, part, audit(batch, part))
-            bar.update(len(part))
-
-
 def execute(folder: Path, benchmarks: list[Benchmark], entries: list[Entry], options: Options) -> Run:
     """Carry out whatever the folder does not hold yet. Returns all that it then holds: pass that to `find_faults`."""
     if options.referee_seconds and not all(entry.native for entry in entries):
@@ -80,36 +56,87 @@ def execute(folder: Path, benchmarks: list[Benchmark], entries: list[Entry], opt
         stack.enter_context(exclusive(folder))
         if options.fresh:
             clear(folder)
-        plan = [(b, [e for e in entries if e.serves(b.model) or not options.only_able]) for b in benchmarks]
-        store = Store(folder, plan, options.jobs, options.one_at_a_time)
-        asked = sum(len(own) * len(benchmark.properties) for benchmark, own in plan)
-        if done := asked - sum(len(task.rows) for task in store.tasks):
-            say(f"Resuming {folder}: {done:,} of {asked:,} already done. To start again, give `gcnbench run` --fresh.")
-        native = (
-            task.entry.for_model(task.benchmark.model) for task in store.tasks if task.entry.native and not cluster
-        )
-        verifiers = (entry.load() for entry in native)
-        # All at once, so that compiling keeps every core busy.
-        ready(list({type(v): v for v in verifiers if isinstance(v, NativeVerifier)}.values()))
+        plan = [_assignment(benchmark, entries, options.only_able) for benchmark in benchmarks]
+        store = Store(folder, plan, jobs=options.jobs, one_at_a_time=options.one_at_a_time)
+        _say_if_resuming(store, plan)
+        if cluster is None:
+            load_kernels(_native_verifiers(store.tasks))  # all at once, so that compiling keeps every core busy
         for task in store.tasks:
             _carry_out(store, task, options, cluster)
-        run = _sorted(store, read_run(folder))
-        objected = review.check_with_onnxruntime(store, run, options.onnx_checks)
-        store.update(complete=not run.missing)
-        ruled = options.referee_seconds and review.call_referee(store, run, options.referee_seconds, options.jobs)
-        if objected or ruled:
-            return read_run(folder)
-        return replace(run, manifests=[run.manifests[0] | store.manifest])
+        return _reviewed(store, _sorted(store, read_run(folder)), options)
+
+
+def _assignment(benchmark: Benchmark, entries: list[Entry], only_able: bool) -> Assignment:
+    if only_able:
+        entries = [entry for entry in entries if entry.serves(benchmark.model)]
+    return Assignment(benchmark, entries)
+
+
+def _say_if_resuming(store: Store, plan: list[Assignment]) -> None:
+    asked = sum(len(entries) * len(benchmark.properties) for benchmark, entries in plan)
+    done = asked - sum(len(task.rows) for task in store.tasks)
+    if done:
+        say(
+            f"Resuming {store.folder}: {done:,} of {asked:,} already done. To start again, give `gcnbench run` --fresh."
+        )
+
+
+def _native_verifiers(tasks: list[Task]) -> list[NativeVerifier]:
+    """One of each class that the tasks need."""
+    by_class = {}
+    for task in tasks:
+        if task.entry.native:
+            verifier = task.entry.for_model(task.benchmark.model).load()
+            if isinstance(verifier, NativeVerifier):
+                by_class[type(verifier)] = verifier
+    return list(by_class.values())
+
+
+def _answer_locally(store: Store, entry: Entry, batch: Batch, conditions: Conditions) -> Parts:
+    with Session(entry, batch.model, conditions) as session:
+        yield from session.answer(batch)
+        untimed = store.manifest["warm_up_seconds"]
+        untimed[entry.name] = max(untimed.get(entry.name, 0), round(session.untimed_seconds, 2))
+
+
+def _carry_out(store: Store, task: Task, options: Options, cluster: Cluster | None) -> None:
+    benchmark = task.benchmark
+    batch = Batch(benchmark.model, benchmark.properties, benchmark.timeouts, options.jobs).take(task.rows)
+    memory = options.memory or default_conditions(options.jobs).memory
+    conditions = Conditions(memory, options.one_at_a_time, logs=store.begin(task))
+    if cluster is None:
+        parts = _answer_locally(store, task.entry, batch, conditions)
+    else:
+        parts = cluster.answer(task.entry, benchmark, batch, conditions)
+    title = f"{benchmark.name}: {task.entry.name}"
+    total = len(benchmark.properties)
+    bar = tqdm(desc=title, total=total, initial=total - len(task.rows), leave=False, disable=None)
+    with closing(parts), bar:
+        for part in parts:
+            replays = audit(batch, part)
+            store.append(task, part, replays)
+            bar.update(len(part))
 
 
 def _sorted(store: Store, run: Run) -> Run:
-    """Rows arrive as they finish; the finished file has one order for any number of jobs."""
-    keys = [
-        run.rows[name].cat.set_categories(order).cat.codes
-        for name, order in (("verifier", run.verifiers), ("network", list(run.networks)))
-    ]
-    order = np.lexsort([run.rows.instance, *keys])
+    """Rows arrive as they finish. The finished file goes by network, verifier and instance, for any number of jobs."""
+    network_rank = run.rows.network.cat.set_categories(list(run.networks)).cat.codes
+    verifier_rank = run.rows.verifier.cat.set_categories(run.verifiers).cat.codes
+    order = np.lexsort([run.rows.instance, verifier_rank, network_rank])
     if (np.diff(order) == 1).all():
         return run
     store.reorder(order)
     return replace(run, rows=run.rows.take(order).reset_index(drop=True))
+
+
+def _reviewed(store: Store, run: Run, options: Options) -> Run:
+    """The run after onnxruntime's check and the referee's. The folder is read again only if they added to its rows."""
+    objected = review.check_with_onnxruntime(store, run, options.onnx_checks)
+    store.update(complete=not run.missing)
+    ruled = False
+    if options.referee_seconds:
+        ruled = review.call_referee(store, run, options.referee_seconds, options.jobs)
+    if objected or ruled:
+        return read_run(store.folder)
+    (manifest,) = run.manifests
+    return replace(run, manifests=[manifest | store.manifest])

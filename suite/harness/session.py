@@ -16,7 +16,8 @@ from gcnbench.core.errors import Unsupported
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import ERROR, UNSAT, UNSUPPORTED, Outcomes
 from gcnbench.core.rounding import check_range
-from gcnbench.harness.isolation import Conditions, IsolatedVerifier
+from gcnbench.harness.conditions import Conditions
+from gcnbench.harness.isolation import IsolatedVerifier
 from gcnbench.harness.logs import explained
 from gcnbench.jit.readiness import get_ready
 from gcnbench.registry import Entry
@@ -27,19 +28,21 @@ _ONE_SCORE = "the network has one score, so no property can fail; generate the f
 
 
 def default_conditions(jobs: int) -> Conditions:
-    return Conditions(psutil.virtual_memory().total // (2 * jobs))
+    """The jobs share half of the machine's memory."""
+    return Conditions(memory=psutil.virtual_memory().total // (2 * jobs))
 
 
-def ready(verifiers: Sequence[NativeVerifier]) -> None:
+def load_kernels(verifiers: Sequence[NativeVerifier]) -> None:
     get_ready([verifier.exercise for verifier in verifiers], [verifier.exercise_rest for verifier in verifiers])
 
 
-def chunks(batch: Batch, nodes: int, rows: int) -> Iterator[Array]:
-    """The batch's rows in pieces that keep each node's budgets together."""
+def chunks(batch: Batch, *, most_nodes: int, most_rows: int) -> Iterator[Array]:
+    """The batch's rows in pieces that keep each node's budgets together, as far as `most_rows` allows."""
     order = np.argsort(batch.properties.node, kind="stable")
-    firsts = np.flatnonzero(np.diff(batch.properties.node[order], prepend=-1))
-    for piece in np.split(order, firsts[nodes::nodes]):
-        yield from (piece[start : start + rows] for start in range(0, len(piece), rows))
+    node_starts = np.flatnonzero(np.diff(batch.properties.node[order], prepend=-1))
+    for piece in np.split(order, node_starts[most_nodes::most_nodes]):
+        for start in range(0, len(piece), most_rows):
+            yield piece[start : start + most_rows]
 
 
 def _reject_unfounded_proofs(batch: Batch, part: Outcomes) -> None:
@@ -58,14 +61,16 @@ class Session:
     def __init__(self, entry: Entry, model: Model, conditions: Conditions) -> None:
         check_range(model)
         self.native = entry.native
-        started, self.logs, entry = time.perf_counter(), conditions.logs, entry.for_model(model)
+        self.logs = conditions.logs
+        started = time.perf_counter()
+        entry = entry.for_model(model)
         self.refusal = _ONE_SCORE if model.class_count == 1 else ""  # as in a folder from the first release
         self.verifier: IsolatedVerifier | NativeVerifier
         if entry.native:
             self.verifier = cast(NativeVerifier, entry.load())
             try:
                 check_understood(self.verifier, model)
-                ready([self.verifier])  # here, even if it will run elsewhere, so that the kernels are compiled once
+                load_kernels([self.verifier])  # even if it will run elsewhere, so that they are compiled only once
                 self.verifier.prepare(model)
             except Unsupported as cause:
                 self.refusal = str(cause)
@@ -76,27 +81,35 @@ class Session:
     @property
     def untimed_seconds(self) -> float:
         """What warming up and preparing took."""
-        return self.verifier.untimed_seconds if isinstance(self.verifier, IsolatedVerifier) else self._start_seconds
+        if isinstance(self.verifier, IsolatedVerifier):
+            return self.verifier.untimed_seconds
+        return self._start_seconds
 
     def answer(self, batch: Batch) -> Parts:
         if self.refusal:
             yield Outcomes.blank(np.arange(len(batch.properties)), UNSUPPORTED, self.refusal)
             return
-        # Fields overlap, and a piece does the work on their union once: a larger graph needs larger pieces for that.
-        for rows in chunks(batch, max(_NODES_AT_ONCE, batch.model.graph.node_count // 8), _ROWS_AT_ONCE):
-            waiting = np.ones(len(rows), bool)
-            try:
-                with contextlib.closing(self.verifier.answer(batch.take(rows))) as parts:
-                    for part in parts:
-                        waiting[part.rows] = False
-                        part.rows = rows[part.rows]
-                        if self.native:
-                            _reject_unfounded_proofs(batch, part)
-                        yield part
-            except Exception as error:
-                note, trace = explained(error)
-                self.logs.error(f"In a batch of {len(rows):,} instances:", trace)
-                yield Outcomes.blank(rows[waiting], ERROR, note)
+        # Receptive fields overlap, and a chunk does the work on their union once. To gain from that, a larger graph
+        # needs larger chunks.
+        most_nodes = max(_NODES_AT_ONCE, batch.model.graph.node_count // 8)
+        for rows in chunks(batch, most_nodes=most_nodes, most_rows=_ROWS_AT_ONCE):
+            yield from self._answer_chunk(batch, rows)
+
+    def _answer_chunk(self, batch: Batch, rows: Array) -> Parts:
+        """If the verifier raises, the rows that it has not answered become errors."""
+        unanswered = np.ones(len(rows), bool)
+        try:
+            with contextlib.closing(self.verifier.answer(batch.take(rows))) as parts:
+                for part in parts:
+                    unanswered[part.rows] = False
+                    part.rows = rows[part.rows]
+                    if self.native:
+                        _reject_unfounded_proofs(batch, part)
+                    yield part
+        except Exception as error:
+            note, trace = explained(error)
+            self.logs.error(f"In a batch of {len(rows):,} instances:", trace)
+            yield Outcomes.blank(rows[unanswered], ERROR, note)
 
     def __enter__(self) -> Self:
         return self

@@ -44,7 +44,7 @@ def with_lower_score(model: Model, label: int, amount: float) -> Model:
 
 
 def reaches(verifier: NativeVerifier, model: Model, item: Property, threshold: float, seconds: float) -> Outcome:
-    """`unsat` proves that the margin stays above `threshold`. The flips of a `sat` bring it down to that."""
+    """`unsat` proves that the margin stays above `threshold`. The witness of a `sat` brings it down to that."""
     if abs(threshold) > FLOAT32_MAX:
         return Outcome(Verdict.UNKNOWN)
     moved = with_lower_score(model, item.label, threshold)
@@ -56,14 +56,13 @@ def clearer_witness(
     verifier: NativeVerifier, model: Model, item: Property, witness: Witness, seconds: float
 ) -> Witness:
     """One whose margin is below float32's noise, or else below a part of that, or else `witness` itself."""
-    deadline, margin, noise = (
-        time.perf_counter() + seconds,
-        plain_margin(model, item, witness),
-        float32_noise(model, item.node, witness),
-    )
+    deadline = time.perf_counter() + seconds
+    margin = plain_margin(model, item, witness)
+    noise = float32_noise(model, item.node, witness)
     for threshold in (-noise, -noise / 16, -noise / 256):
-        if margin > threshold and (left := deadline - time.perf_counter()) > 0:
-            found = reaches(verifier, model, item, threshold, left / 2).witness
+        seconds_left = deadline - time.perf_counter()
+        if margin > threshold and seconds_left > 0:
+            found = reaches(verifier, model, item, threshold, seconds_left / 2).witness
             if found is not None and plain_margin(model, item, found) < min(margin, threshold / 2):
                 return found
     return witness

@@ -3,12 +3,15 @@
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from gcnbench.batch import Batch
+from gcnbench.core.arrays import Array
+from gcnbench.core.property import Properties
 from gcnbench.formats.folder import Benchmark
 from gcnbench.formats.layout import TIMINGS
 from gcnbench.formats.own_tables import write_table
@@ -18,37 +21,78 @@ from gcnbench.harness.session import Session, default_conditions
 from gcnbench.registry import Entry
 
 
+class _Setting(NamedTuple):
+    """What is timed: the columns of runtime.csv that come before `seconds`."""
+
+    network: str
+    local: int
+    kind: str  # the budget's word
+    verifier: str
+    total: int
+
+
+class _Timing(NamedTuple):
+    setting: _Setting
+    seconds: float
+    checksum: float  # of the nodes. NaN in a file of the first release, which always timed them all
+
+
+class _TimingFile:
+    """It is written after each timing, so that a kill loses none."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.timings: list[_Timing] = []
+        if path.exists():
+            for *setting, seconds, checksum in read_timings(path).to_numpy(object).tolist():
+                self.timings.append(_Timing(_Setting(*setting), seconds, checksum))
+
+    def count(self, setting: _Setting, checksum: int) -> int:
+        checksums = [timing.checksum for timing in self.timings if timing.setting == setting]
+        return sum(stored == checksum or np.isnan(stored) for stored in checksums)
+
+    def add(self, timing: _Timing) -> None:
+        self.timings.append(timing)
+        rows = [[*setting, seconds, checksum] for setting, seconds, checksum in self.timings]
+        write_table(self.path, pd.DataFrame(rows, columns=list(TIMING_COLUMNS)), TIMING_COLUMNS)
+
+
 def time_once(session: Session, batch: Batch) -> float:
     """Seconds for checked verdicts, on a copy of the model so that nothing prepared for an earlier run is reused."""
-    fresh = Batch(replace(batch.model), batch.properties, batch.timeouts, batch.jobs)
+    fresh = replace(batch, model=replace(batch.model))
     started = time.perf_counter()
     verdicts(session, fresh)
     return time.perf_counter() - started
 
 
+def _rows_by_budget(properties: Properties) -> list[Array]:
+    """The rows of each distinct budget, ordered by local budget, then kind, then total."""
+    columns = np.stack([properties.local, properties.budgets.kind, properties.total], axis=1)
+    budgets, budget_of_row = np.unique(columns, axis=0, return_inverse=True)
+    return [np.flatnonzero(budget_of_row == position) for position in range(len(budgets))]
+
+
+def _time_verifier(file: _TimingFile, benchmark: Benchmark, entry: Entry, repeats: int, jobs: int) -> None:
+    whole = Batch(benchmark.model, benchmark.properties, benchmark.timeouts, jobs)
+    with Session(entry, benchmark.model, default_conditions(jobs)) as session:
+        if entry.native:
+            entry.for_model(benchmark.model).load().warm_up()
+        verdicts(session, whole.take(np.array([0])))  # starts an outside verifier's process
+        title = f"timing {benchmark.name}: {entry.name}"
+        for rows in tqdm(_rows_by_budget(benchmark.properties), title, leave=False, disable=None):
+            batch = whole.take(rows)
+            budget = batch.properties.budgets[0]
+            local = int(batch.properties.local[0])
+            setting = _Setting(benchmark.name, local, budget.word, entry.name, budget.total)
+            checksum = node_checksum(batch.properties.node)
+            for _ in range(repeats - file.count(setting, checksum)):
+                file.add(_Timing(setting, time_once(session, batch), checksum))
+
+
 def time_budgets(folder: Path, benchmarks: list[Benchmark], entries: list[Entry], repeats: int, jobs: int) -> None:
     """Resumes from the timings that the folder has."""
-    path = folder / TIMINGS
-    records = read_timings(path).to_numpy(object).tolist() if path.exists() else []
+    file = _TimingFile(folder / TIMINGS)
     for benchmark in benchmarks:
-        asked = benchmark.properties
-        whole = Batch(benchmark.model, asked, benchmark.timeouts, jobs)
-        budgets, which = np.unique(
-            np.stack([asked.local, asked.budgets.kind, asked.total], axis=1), axis=0, return_inverse=True
-        )
-        for entry in (entry for entry in entries if entry.serves(benchmark.model)):
-            with Session(entry, benchmark.model, default_conditions(jobs)) as session:
-                if entry.native:
-                    entry.for_model(benchmark.model).load().warm_up()
-                verdicts(session, whole.take(np.zeros(1, int)))  # starts an outside verifier's process
-                title = f"timing {benchmark.name}: {entry.name}"
-                for index, (local, kind, total) in enumerate(tqdm(budgets.tolist(), title, leave=False, disable=None)):
-                    batch = whole.take(np.flatnonzero(which == index))
-                    key, nodes = (
-                        [benchmark.name, local, asked.budgets.kinds[kind].word, entry.name, total],
-                        node_checksum(batch.properties.node),
-                    )
-                    done = sum(row[:5] == key and (row[6] == nodes or np.isnan(row[6])) for row in records)
-                    for _ in range(repeats - done):
-                        records.append([*key, time_once(session, batch), nodes])
-                        write_table(path, pd.DataFrame(records, columns=list(TIMING_COLUMNS)), TIMING_COLUMNS)
+        for entry in entries:
+            if entry.serves(benchmark.model):
+                _time_verifier(file, benchmark, entry, repeats, jobs)

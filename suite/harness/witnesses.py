@@ -1,8 +1,9 @@
-"""Witness files: little-endian int64 records of instance, count, and that many flat feature indices."""
+"""Witness files. A record is a run of little-endian int64 words: an instance's number, a count, and that many codes."""
 
 import hashlib
 from collections.abc import Container
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -12,41 +13,65 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.outcome import SAT, Outcomes, segments
 from gcnbench.formats.folder import file_stem
 
+_WORD = np.dtype("<i8")
+_HEADER_WORDS = 2  # the instance and the count
+
+
+class WitnessFile(NamedTuple):
+    codes: dict[int, Array]  # by instance
+    whole_bytes: int  # up to the end of the last record that is whole
+
 
 def verifier_stem(name: str) -> str:
     """A file name for a verifier, whose options may hold any character."""
     stem = quote(name, safe="+=")
-    return stem if len(stem) <= 100 else f"{stem[:80]}-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
+    if len(stem) <= 100:
+        return stem
+    return f"{stem[:80]}-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
 
 
 def witness_path(folder: Path, network: str, verifier: str) -> Path:
     return folder / "witnesses" / file_stem(network) / f"{verifier_stem(verifier)}.bin"
 
 
-def encode(instances: Array, part: Outcomes) -> bytes:
-    broken = part.verdict == SAT
-    lengths = part.lengths[broken]
-    heads = np.cumsum(lengths + 2) - lengths - 2
-    words = np.empty(len(part.codes) + 2 * len(lengths), "<i8")
-    words[heads], words[heads + 1], words[segments(heads + 2, lengths)] = instances[broken], lengths, part.codes
+def records(instances: Array, part: Outcomes) -> bytes:
+    """One for each `sat` in `part`."""
+    is_sat = part.verdict == SAT
+    lengths = part.lengths[is_sat]
+    sizes = _HEADER_WORDS + lengths
+    starts = np.cumsum(sizes) - sizes
+    words = np.empty(len(part.codes) + _HEADER_WORDS * len(lengths), _WORD)
+    words[starts] = instances[is_sat]
+    words[starts + 1] = lengths
+    words[segments(starts + _HEADER_WORDS, lengths)] = part.codes
     return words.tobytes()
 
 
-def decode(path: Path, wanted: Container[int] | None = None) -> tuple[dict[int, Array], int]:
-    """The witnesses by instance, and the bytes that whole records take. A later record replaces an earlier one."""
-    words = np.fromfile(path, "<i8", path.stat().st_size // 8) if path.exists() else np.empty(0, "<i8")
-    found, at, size, number = {}, 0, len(words), words.item
-    while at + 2 <= size and at + 2 <= (end := at + 2 + number(at + 1)) <= size:
-        if wanted is None or number(at) in wanted:
-            found[number(at)] = words[at + 2 : end]
-        at = end
-    return found, 8 * at
+def read(path: Path, wanted: Container[int] | None = None) -> WitnessFile:
+    """The witnesses of the `wanted` instances, or of all. A later record replaces an earlier one."""
+    if not path.exists():
+        return WitnessFile({}, 0)
+    words = np.fromfile(path, _WORD, path.stat().st_size // _WORD.itemsize)
+    size = len(words)
+    codes = {}
+    start = 0
+    while start + _HEADER_WORDS <= size:
+        count = words.item(start + 1)
+        end = start + _HEADER_WORDS + count
+        if count < 0 or end > size:  # damaged, or cut short
+            break
+        instance = words.item(start)
+        if wanted is None or instance in wanted:
+            codes[instance] = words[start + _HEADER_WORDS : end]
+        start = end
+    return WitnessFile(codes, start * _WORD.itemsize)
 
 
 def lost(path: Path, instances: ArrayLike, lengths: ArrayLike) -> Array:
     """Which of the witnesses of these instances, with these lengths, the file does not have."""
     lengths = np.asarray(lengths, np.int64)
-    if path.is_file() and path.stat().st_size == 8 * (lengths + 2).sum():  # the usual case, without reading it
+    expected_bytes = _WORD.itemsize * (_HEADER_WORDS + lengths).sum()
+    if path.is_file() and path.stat().st_size == expected_bytes:  # the usual case, without reading it
         return np.zeros(len(lengths), bool)
-    stored = {instance: len(flips) for instance, flips in decode(path)[0].items()}
-    return np.array([stored.get(instance, -1) for instance in np.asarray(instances).tolist()]) != lengths
+    stored_lengths = {instance: len(codes) for instance, codes in read(path).codes.items()}
+    return np.array([stored_lengths.get(instance, -1) for instance in np.asarray(instances).tolist()]) != lengths

@@ -1,4 +1,9 @@
-"""The process in which an outside verifier runs. Requests are the harness's pickles; replies are only ever JSON."""
+"""The process in which an outside verifier runs. Requests are the harness's pickles; replies are only ever JSON.
+
+the harness sends                               the worker replies
+its sys.path, then (load, model)                {seconds} that it took to get ready, or one failed outcome
+a list of (property, timeout), again and again  {outcome, codes, trace} for each, and then {seconds} for them all
+"""
 
 import contextlib
 import faulthandler
@@ -35,7 +40,8 @@ def _failure(error: BaseException, verifier: Verifier | None) -> Reply:
         return _reply(Outcome(Verdict.UNSUPPORTED, note=str(error)))
     if isinstance(error, BadWitness):
         return _reply(Outcome(Verdict.ERROR, note=f"{BAD_WITNESS}: {error}"))
-    note, trace = explained(error, getattr(inspect.getmodule(type(verifier)), "__file__", None))
+    verifier_file = getattr(inspect.getmodule(type(verifier)), "__file__", None)
+    note, trace = explained(error, verifier_file)
     return _reply(Outcome(Verdict.ERROR, note=note), trace)
 
 
@@ -57,13 +63,23 @@ def _outcomes(verifier: Verifier, instances: list[Instance]) -> Iterator[object]
         yield verifier.verify(instance)
 
 
+def _checked_reply(outcome: object, model: Model) -> Reply:
+    """Going through `Outcomes` turns the verifier's values into plain ones, and a malformed witness into an error."""
+    if not isinstance(outcome, Outcome):
+        raise TypeError(f"it returned {type(outcome).__name__}, not an Outcome")
+    columns = Outcomes.single(model.threat, 0, outcome, 0.0)
+    (plain,) = columns.unpack(model.threat)
+    return _reply(plain, codes=None if plain.witness is None else columns.codes.tolist())
+
+
 def _attempt(
     verifier: Verifier, model: Model, asked: list[tuple[Property, float]], send: Callable[[Reply], None]
 ) -> float:
     """Send a reply for each instance, whatever goes wrong. Returns the seconds that the verifier itself took."""
     with tempfile.TemporaryDirectory(prefix="gcnbench-", ignore_cleanup_errors=True) as scratch:
-        instances = [Instance(model, *question, Path(tempfile.mkdtemp(dir=scratch))) for question in asked]
-        outcomes, seconds = _outcomes(verifier, instances), 0.0
+        instances = [Instance(model, item, timeout, Path(tempfile.mkdtemp(dir=scratch))) for item, timeout in asked]
+        outcomes = _outcomes(verifier, instances)
+        seconds = 0.0
         for position in range(len(instances)):
             try:
                 started = time.perf_counter()
@@ -71,15 +87,13 @@ def _attempt(
                     outcome = next(outcomes)
                 finally:
                     seconds += time.perf_counter() - started
-                if not isinstance(outcome, Outcome):
-                    raise TypeError(f"it returned {type(outcome).__name__}, not an Outcome")
-                columns = Outcomes.single(model.threat, 0, outcome, 0.0)
-                (plain,) = columns.unpack(model.threat)
+                reply = _checked_reply(outcome, model)
             except (Exception, SystemExit) as error:
-                for reply in [_failure(error, verifier)] * (len(instances) - position):
-                    send(reply)
+                failure = _failure(error, verifier)
+                for _ in instances[position:]:
+                    send(failure)
                 break
-            send(_reply(plain, codes=None if plain.witness is None else columns.codes.tolist()))
+            send(reply)
     return seconds
 
 
@@ -87,9 +101,10 @@ def main(descriptor: int, lifeline: int) -> None:
     for inherited in (descriptor, lifeline):
         os.set_inheritable(inherited, False)
     faulthandler.enable()
-    children.adopt_and_follow(lifeline)
+    children.end_with_harness(lifeline)
     children.send_script_by_value()
-    harness, verifier = Connection(descriptor), None
+    harness = Connection(descriptor)
+    verifier = None
 
     def send(reply: Reply) -> None:
         harness.send_bytes(json.dumps(reply).encode())
@@ -106,7 +121,7 @@ def main(descriptor: int, lifeline: int) -> None:
         send(_failure(error, verifier))
         return
     send({"seconds": time.perf_counter() - started})
-    helpers = children.descendants()
+    helpers = children.descendants()  # what it started while getting ready may stay
     while True:
         seconds = _attempt(verifier, model, harness.recv(), send)
         children.kill_strays(helpers)
