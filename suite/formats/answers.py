@@ -26,8 +26,9 @@ WORDS = {
     "error": Verdict.ERROR,
 }
 _LINES_AT_ONCE = 2**20
-_HEADER = re.compile(r"(\S+)\s+\S+\s+\[([\d,\s]*)\]")
-_PAIR = re.compile(r"\(\s*X_(\d+)\s+([^\s()]+)\s*\)")
+_HEADER = re.compile(r"(?P<name>\S+)\s+\S+\s+\[[\d,\s]*\]")  # VNN-LIB 2.0: `flip real [3,4]`, and then the values
+_PAIR = re.compile(r"\(\s*X_(\d+)\s+([^\s()]+)\s*\)")  # VNN-COMP: `(X_7 1.0)`
+_FAILURE = re.compile(r"(?P<word>unsupported|error)(?:[:\s]+(?P<cause>.*))?", re.IGNORECASE)
 
 
 class Answer(NamedTuple):
@@ -51,7 +52,8 @@ def write_answer(out: TextIO, query: Query, model: Model, outcome: Outcome, time
         if role in outputs:
             out.writelines(map(_value_line, outputs[role]))
         else:
-            _write_sparse(out, math.prod(shape), *threat.input_entries(codes))
+            positions, values = threat.input_entries(codes)
+            _write_sparse(out, math.prod(shape), positions, values)
 
 
 def _value_line(value: float) -> str:
@@ -77,26 +79,31 @@ def read_answer(lines: Iterable[str], input_name: str, inputs: int) -> Answer:
     """A solver's answer, with an assignment in either syntax. Raises ValueError on anything else."""
     rest = filter(None, map(str.strip, lines))
     first = next(rest, "")
-    if excuse := re.fullmatch(r"(unsupported|error)(?:[:\s]+(.*))?", first, re.IGNORECASE):
-        return Answer(WORDS[excuse[1].lower()], note=one_line(excuse[2] or next(rest, "")))
+    failure = _FAILURE.fullmatch(first)
+    if failure:
+        cause = failure["cause"] or next(rest, "")
+        return Answer(WORDS[failure["word"].lower()], note=one_line(cause))
     if first.lower() not in WORDS:
         raise ValueError(f"the answer begins with {one_line(first, 80)!r}, not with a verdict")
     verdict = WORDS[first.lower()]
-    return Answer(verdict, _read_values(rest, input_name, inputs) if verdict is Verdict.SAT else None)
+    if verdict is not Verdict.SAT:
+        return Answer(verdict)
+    values = _read_assignment(rest, input_name, inputs)
+    if values is not None and (len(values) != inputs or not np.isfinite(values).all()):
+        raise BadWitness(f"the assignment does not give a number for each of the {inputs:,} inputs")
+    return Answer(verdict, values)
 
 
-def _read_values(lines: Iterator[str], input_name: str, inputs: int) -> Array | None:
-    pairs: dict[int, float] = {}
+def _read_assignment(lines: Iterator[str], input_name: str, inputs: int) -> Array | None:
+    """The values that are given for the input, which may be too few. None if there is no assignment."""
+    value_at: dict[int, float] = {}
     for line in lines:
         header = _HEADER.fullmatch(line)
-        if header and header[1] == input_name:
-            values = np.fromiter(map(float, islice(lines, inputs)), np.float64)
-            break
-        pairs |= {int(index): float(value) for index, value in _PAIR.findall(line)} if "X_" in line else {}
-    else:
-        if not pairs:
-            return None
-        values = np.array([pairs[index] for index in range(inputs) if index in pairs])
-    if len(values) != inputs or not np.isfinite(values).all():
-        raise BadWitness(f"the assignment does not give a number for each of the {inputs:,} inputs")
-    return values
+        if header and header["name"] == input_name:
+            return np.fromiter(map(float, islice(lines, inputs)), np.float64)
+        if "X_" in line:
+            for index, value in _PAIR.findall(line):
+                value_at[int(index)] = float(value)
+    if not value_at:
+        return None
+    return np.array([value_at[index] for index in range(inputs) if index in value_at])

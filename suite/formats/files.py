@@ -31,9 +31,14 @@ DAMAGED_ARRAY = (ValueError, TypeError, OverflowError, EOFError, OSError, Syntax
 DAMAGED_ZIP = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, ValueError, EOFError, OSError)
 
 
+# ---- Limits
+
+
 def check_file(path: Path, limit: int = MAX_BINARY_BYTES) -> None:
+    if not path.exists():
+        raise InputError(f"{path}: no such file")
     if not path.is_file():
-        raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
+        raise InputError(f"{path}: not a regular file")
     if path.stat().st_size > limit:
         raise InputError(f"{path}: its {path.stat().st_size:,} bytes are over the limit of {limit:,}")
 
@@ -44,8 +49,13 @@ def check_unpacked(members: Iterable[zipfile.ZipInfo]) -> None:
 
 
 def check_shape(nodes: int, features: int, widths: list[int]) -> None:
-    sizes = [("nodes", nodes, MAX_NODES), ("features", features, MAX_FEATURES), ("layers", len(widths), MAX_LAYERS)]
-    for what, size, limit in [*sizes, ("neurons in a layer", max(widths, default=0), MAX_WIDTH)]:
+    sizes = [
+        ("nodes", nodes, MAX_NODES),
+        ("features", features, MAX_FEATURES),
+        ("layers", len(widths), MAX_LAYERS),
+        ("neurons in a layer", max(widths, default=0), MAX_WIDTH),
+    ]
+    for what, size, limit in sizes:
         if not 0 <= size <= limit:
             raise InputError(f"{size:,} {what} are outside the limit of {limit:,}")
 
@@ -54,6 +64,9 @@ def check_array_shape(shape: tuple[int, ...]) -> None:
     """An array without entries takes no room in its file, however many rows it claims."""
     if 0 in shape and max(shape) > 3:
         raise InputError(f"an array of shape {list(shape)} holds nothing")
+
+
+# ---- Writing
 
 
 @contextmanager
@@ -90,6 +103,9 @@ def write_text(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8", newline="\n")
 
 
+# ---- Manifests
+
+
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps(content, indent=2) + "\n")
 
@@ -118,7 +134,9 @@ def read_json(path: Path, version: int, entries: Any = WithSettings) -> dict[str
 
 def refuse_foreign(folder: Path, manifest: str, outputs: list[str]) -> None:
     """Refuse a folder in which we would overwrite something that we did not write."""
-    for name in [] if (folder / manifest).exists() else outputs:
+    if (folder / manifest).exists():
+        return
+    for name in outputs:
         if (folder / name).exists():
             raise InputError(f"{folder} already holds {name}, with no {manifest}; choose another --out")
 
@@ -126,24 +144,28 @@ def refuse_foreign(folder: Path, manifest: str, outputs: list[str]) -> None:
 def claim_folder(folder: Path, manifest: str, settings: Mapping[str, Any], outputs: list[str]) -> bool:
     """Refuse a folder that holds work with other settings. True if it holds work with these."""
     refuse_foreign(folder, manifest, outputs)
-    if not (path := folder / manifest).exists():
+    if not (folder / manifest).exists():
         return False
-    stored, wanted = read_json(path, LATEST_VERSION).get("settings", {}), json.loads(json.dumps(settings))
+    stored = read_json(folder / manifest, LATEST_VERSION).get("settings", {})
+    wanted = json.loads(json.dumps(settings))  # as they would be read back, with lists for tuples
     if stored != wanted:
-        raise InputError(
-            f"{folder} holds work with different settings ({_change(stored, wanted)}); choose another --out"
-        )
+        difference = _first_difference(stored, wanted)
+        raise InputError(f"{folder} holds work with different settings ({difference}); choose another --out")
     return True
 
 
-def _change(old: Any, new: Any, place: str = "") -> str:
+def _first_difference(old: Any, new: Any, place: str = "") -> str:
+    """In words, between two unequal JSON values. `place` has the keys that lead to them."""
     if isinstance(old, dict) and isinstance(new, dict):
-        if old.keys() == new.keys():
-            key = next(key for key in new if old[key] != new[key])
-            return _change(old[key], new[key], f"{place} {key}")
-        old, new = list(old), list(new)
-    hashed = isinstance(new, str) and len(new) == 64
-    return one_line(f"{place}: changed" if hashed else f"{place}: was {old}, is now {new}", 200)
+        if old.keys() != new.keys():
+            return _first_difference(list(old), list(new), place)
+        key = next(key for key in new if old[key] != new[key])
+        return _first_difference(old[key], new[key], f"{place} {key}")
+    is_digest = isinstance(new, str) and len(new) == 64
+    return one_line(f"{place}: changed" if is_digest else f"{place}: was {old}, is now {new}", 200)
+
+
+# ---- Arrays
 
 
 def read_npz(path: Path, keys: list[str] | None = None) -> dict[str, Array]:

@@ -1,216 +1,196 @@
-"""Benchmark folders in VNN-COMP's layout, and the same thing held in memory."""
+"""Writes and reads benchmark folders in VNN-COMP's layout."""
 
-import re
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cache
-from itertools import chain
+from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.rounding import check_range
+from gcnbench.formats.benchmark import Benchmark, file_stem, property_stem
 from gcnbench.formats.files import LATEST_VERSION, claim_folder, read_json, replacing, write_json, write_text, writing
-from gcnbench.formats.known_answers import ANSWERS, AnswerFile, Answers, Known, NetworkAnswers, answers_text, path_key
-from gcnbench.formats.onnx_read import from_onnx, load_model
-from gcnbench.formats.onnx_write import to_onnx
-from gcnbench.formats.packed import read_unpacked, stored_path, unpacked_name
+from gcnbench.formats.known_answers import ANSWERS, AnswerFile, Known, NetworkAnswers, answers_text, path_key
+from gcnbench.formats.listing import LISTING, FolderPaths, ListedInstance, listing_text, read_listing
+from gcnbench.formats.onnx_read import load_model
+from gcnbench.formats.packed import unpacked_name
 from gcnbench.formats.properties import property_text, read_query
-from gcnbench.formats.text import as_cell, csv_text, from_cell, parse_number, read_rows
+from gcnbench.formats.text import as_cell, csv_text, from_cell, read_rows
 
 MANIFEST = "benchmark.json"
-_ABOUT: dict[str, Any] = {"builtin": str, "synthetic": bool, "accuracy": (int, float), "preparation": list}
+_NODE_NAMES = "nodes.csv"
+_NOTE_TYPES: dict[str, Any] = {"builtin": str, "synthetic": bool, "accuracy": (int, float), "preparation": list}
 
-
-@dataclass(frozen=True)
-class Benchmark:
-    """One network with its properties. `model` is what was read from `onnx`, which is a path or the file's bytes."""
-
-    name: str
-    onnx: Path | bytes
-    model: Model
-    properties: Properties
-    timeouts: Array
-    about: Mapping[str, Any] = field(default_factory=dict)  # for reports only; no verdict depends on it
-    answers: Answers | None = None
-    folder: Path | None = None  # that it was read from
-
-    @classmethod
-    def in_memory(cls, name: str, model: Model, properties: Properties, timeout: float, **about: Any) -> "Benchmark":
-        check_range(model)
-        onnx = to_onnx(model)
-        return cls(name, onnx, from_onnx(onnx), properties, np.full(len(properties), float(timeout)), about)
-
-    def with_timeout(self, seconds: float) -> "Benchmark":
-        return replace(self, timeouts=np.full(len(self.properties), float(seconds)))
-
-    def take(self, rows: Array) -> "Benchmark":
-        return replace(self, properties=self.properties.take(rows), timeouts=self.timeouts[rows])
-
-    def known(self) -> list[Known]:
-        """For each instance."""
-        known, nothing = self.answers.read() if self.answers else {}, Known(Verdict.UNKNOWN)
-        return [known.get(self.properties[row], nothing) if known else nothing for row in range(len(self.properties))]
-
-    def onnx_bytes(self) -> bytes:
-        return self.onnx if isinstance(self.onnx, bytes) else read_unpacked(self.onnx)
-
-    def identity(self) -> dict[str, Any]:
-        limits = [float(self.timeouts.min()), float(self.timeouts.max())]
-        return {"network": self.model.digest, "timeout": limits, "instances": self.properties.digest(self.timeouts)}
-
-
-def file_stem(name: str) -> str:
-    return re.sub(r"[^\w.-]", "_", name, flags=re.ASCII).lstrip(".-") or "network"
-
-
-def property_stem(name: str, item: Property) -> str:
-    budget = item.budget
-    return f"{file_stem(name)}_node{item.node}_global{budget.total}_local{budget.local}_{budget.word}"
-
-
-def write_instances(folder: Path, rows: list[tuple[str, str, float]], benchmarks: list[Benchmark]) -> None:
-    """`rows` lists the benchmarks' instances in order. `instances.csv` comes last, so a folder that has it is whole."""
-    if any(benchmark.answers for benchmark in benchmarks):
-        known = chain.from_iterable(benchmark.known() for benchmark in benchmarks)
-        files = (file for _, file, _ in rows)
-        items = (benchmark.properties[row] for benchmark in benchmarks for row in range(len(benchmark.properties)))
-        write_text(folder / ANSWERS, answers_text(zip(files, items, known, strict=True)))
-    write_text(folder / "instances.csv", csv_text((onnx, query, f"{seconds:.12g}") for onnx, query, seconds in rows))
+# ---- Writing
 
 
 def start_folder(folder: Path, benchmarks: list[Benchmark], **options: Any) -> None:
+    """Write the manifest, unless the folder holds other benchmarks, or the same with other `options`."""
     settings = {"networks": {benchmark.name: benchmark.identity() for benchmark in benchmarks}, **options}
-    answers = [ANSWERS] * any(benchmark.answers for benchmark in benchmarks)
-    claim_folder(folder, MANIFEST, settings, ["instances.csv", "onnx", "vnnlib", "1.0", "2.0", *answers])
-    about = {file_stem(benchmark.name): benchmark.about for benchmark in benchmarks}
+    outputs = [LISTING, "onnx", "vnnlib", "1.0", "2.0"]
+    if any(benchmark.answers for benchmark in benchmarks):
+        outputs.append(ANSWERS)
+    claim_folder(folder, MANIFEST, settings, outputs)
+    notes = {file_stem(benchmark.name): benchmark.about for benchmark in benchmarks}
     version = max(benchmark.model.threat.format_version for benchmark in benchmarks)
-    write_json(folder / MANIFEST, {"format": version, "settings": settings, "about": about})
+    write_json(folder / MANIFEST, {"format": version, "settings": settings, "about": notes})
+
+
+def finish_folder(folder: Path, instances: list[ListedInstance], benchmarks: list[Benchmark]) -> None:
+    """`instances` are those of the benchmarks, in order. The listing comes last, so a folder that has it is whole."""
+    if any(benchmark.answers for benchmark in benchmarks):
+        files = [instance.vnnlib for instance in instances]
+        properties: list[Property] = []
+        known: list[Known] = []
+        for benchmark in benchmarks:
+            properties += [benchmark.properties[row] for row in range(len(benchmark.properties))]
+            known += benchmark.known()
+        write_text(folder / ANSWERS, answers_text(zip(files, properties, known, strict=True)))
+    write_text(folder / LISTING, listing_text(instances))
 
 
 def write_folder(folder: Path, benchmarks: list[Benchmark]) -> None:
     start_folder(folder, benchmarks, form="native")
     (folder / "vnnlib").mkdir(exist_ok=True)
-    rows = []
+    instances = []
     for benchmark in benchmarks:
-        network = f"onnx/{file_stem(benchmark.name)}.onnx"
-        with replacing(folder / network) as partial:
+        network_file = f"onnx/{file_stem(benchmark.name)}.onnx"
+        with replacing(folder / network_file) as partial:
             partial.write_bytes(benchmark.onnx_bytes())
         for row in tqdm(range(len(benchmark.properties)), f"writing {benchmark.name}", leave=False, disable=None):
             item = benchmark.properties[row]
-            query = f"vnnlib/{property_stem(benchmark.name, item)}.vnnlib"
-            with writing(folder / query):
-                (folder / query).write_text(property_text(benchmark.model, item), newline="\n")
-            rows.append((network, query, benchmark.timeouts[row]))
-    write_instances(folder, rows, benchmarks)
-
-
-def _entries_by_lower_name(folder: Path) -> dict[str, list[Path]]:
-    entries = defaultdict(list)
-    for entry in folder.iterdir() if folder.is_dir() else []:
-        entries[entry.name.lower()].append(entry)
-    return entries
-
-
-def _inside(
-    folder: Path, cell: str, entries_of: Callable[[Path], dict[str, list[Path]]] = _entries_by_lower_name
-) -> Path:
-    """Resolve a listed path as Windows would, with either slash and in any letter case, but only within the folder."""
-    relative = Path(cell.replace("\\", "/"))
-    if relative.is_absolute() or ".." in relative.parts or re.match(r"\w:", cell):
-        raise InputError(f"{one_line(cell)!r} must be a relative path inside the benchmark folder")
-    path = stored_path(folder / relative)
-    if not path.exists():
-        path = folder
-        for part in relative.parts:
-            alike = [] if (path / part).exists() else entries_of(path).get(part.lower(), [])
-            path = alike[0] if len(alike) == 1 else path / part
-    if not path.resolve().is_relative_to(folder.resolve()):
-        raise InputError(f"{one_line(cell)!r} is a link to somewhere outside the benchmark folder")
-    return path
-
-
-def _listed(listing: Path) -> Iterator[tuple[int, str, str, float]]:
-    for position, (line, cells) in enumerate(read_rows(listing)):
-        seconds = parse_number(cells[2]) if len(cells) == 3 else None
-        if position == 0 and seconds is None and not any("." in cell for cell in cells):
-            continue  # a heading row
-        if seconds is None or seconds <= 0:
-            found = one_line(", ".join(cells), 150)
-            raise InputError(f"{listing}, line {line}: expected onnx,vnnlib,timeout with a timeout above 0: {found}")
-        yield line, cells[0], cells[1], seconds
-
-
-def _read_about(path: Path) -> dict[str, dict[str, Any]]:
-    about = read_json(path, LATEST_VERSION).get("about", {})
-    if not isinstance(about, dict) or not all(isinstance(notes, dict) for notes in about.values()):
-        raise InputError(f"{path}: 'about' must hold a table for each network")
-    for notes in about.values():
-        for key, value in notes.items():
-            if not isinstance(value, _ABOUT.get(key, ())):
-                raise InputError(f"{path}: {one_line(key)!r} is not a known note, or has the wrong type")
-    return about
+            property_file = f"vnnlib/{property_stem(benchmark.name, item)}.vnnlib"
+            with writing(folder / property_file):
+                (folder / property_file).write_text(property_text(benchmark.model, item), newline="\n")
+            instances.append(ListedInstance(network_file, property_file, benchmark.timeouts[row]))
+    finish_folder(folder, instances, benchmarks)
 
 
 def remove_written(folder: Path) -> None:
     """Remove what `write_folder` wrote there for benchmarks with answers, and nothing else."""
-    for cell in {cell for _, network, query, _ in _listed(folder / "instances.csv") for cell in (network, query)}:
-        _inside(folder, cell).unlink(missing_ok=True)
-    for name in ("instances.csv", ANSWERS, MANIFEST):
+    listed_files: set[str] = set()
+    for _, instance in read_listing(folder / LISTING):
+        listed_files |= {instance.onnx, instance.vnnlib}
+    for file in listed_files:
+        FolderPaths(folder).resolve(file).unlink(missing_ok=True)
+    for name in (LISTING, ANSWERS, MANIFEST):
         (folder / name).unlink()
     for name in ("onnx", "vnnlib"):
         if (folder / name).is_dir() and not any((folder / name).iterdir()):
             (folder / name).rmdir()
 
 
+# ---- Reading
+
+
+@dataclass
+class _Network:
+    """One ONNX file of a folder, and its instances as columns."""
+
+    path: Path
+    key: str  # its `path_key`
+    model: Model
+    property_keys: list[str] = field(default_factory=list)
+    properties: list[Property] = field(default_factory=list)
+    timeouts: list[float] = field(default_factory=list)
+
+
+def _load_network(folder: Path, path: Path) -> _Network:
+    model = load_model(path)
+    with located(path):
+        check_range(model)
+    return _Network(path, path_key(path.relative_to(folder).as_posix()), model)
+
+
+def _read_networks(paths: FolderPaths, listing: Path) -> list[_Network]:
+    """Each file is loaded once, however the listing spells it."""
+    networks: dict[Path, _Network] = {}
+    path_of_spelling: dict[str, Path] = {}
+    for line, instance in tqdm(list(read_listing(listing)), f"reading {paths.folder}", leave=False, disable=None):
+        with located(f"{listing}, line {line}"):
+            if instance.onnx not in path_of_spelling:
+                path_of_spelling[instance.onnx] = paths.resolve(instance.onnx)
+            path = path_of_spelling[instance.onnx]
+            if path not in networks:
+                networks[path] = _load_network(paths.folder, path)
+            network = networks[path]
+            query = read_query(paths.resolve(instance.vnnlib), network.model)
+        network.property_keys.append(path_key(instance.vnnlib))
+        network.properties.append(query.property)
+        network.timeouts.append(instance.timeout)
+    if not networks:
+        raise InputError(f"{listing}: it lists no instance; each row is onnx,vnnlib,timeout")
+    return list(networks.values())
+
+
+def _read_notes(path: Path) -> dict[str, dict[str, Any]]:
+    """By network."""
+    notes_by_network = read_json(path, LATEST_VERSION).get("about", {})
+    if not isinstance(notes_by_network, dict) or not all(
+        isinstance(notes, dict) for notes in notes_by_network.values()
+    ):
+        raise InputError(f"{path}: 'about' must hold a table for each network")
+    for notes in notes_by_network.values():
+        for key, value in notes.items():
+            if key not in _NOTE_TYPES or not isinstance(value, _NOTE_TYPES[key]):
+                raise InputError(f"{path}: {one_line(key)!r} is not a known note, or has the wrong type")
+    return notes_by_network
+
+
+def _answers_by_network(path: Path, networks: list[_Network]) -> dict[Path, NetworkAnswers]:
+    """Empty if there is no such file."""
+    if not path.exists():
+        return {}
+    file = AnswerFile(path, [(network.key, key) for network in networks for key in network.property_keys])
+    network_counts = Counter(key for network in networks for key in set(network.property_keys))
+    shared = frozenset(key for key, count in network_counts.items() if count > 1)
+    answers = {}
+    for network in networks:
+        listed = dict(zip(network.property_keys, network.properties, strict=True))
+        answers[network.path] = NetworkAnswers(file, network.key, listed, shared)
+    return answers
+
+
 def read_folder(folder: Path) -> list[Benchmark]:
-    listing = _inside(folder, "instances.csv")
+    """One for each network, in the order of the listing."""
+    paths = FolderPaths(folder)
+    listing = paths.resolve(LISTING)
     if not listing.exists() and (folder / "2.0").is_dir():
         raise InputError(f"{folder} is a portable folder, for other tools; generate it without --portable to run it")
-    about = _read_about(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
-    models: dict[Path, Model] = {}
-    found: dict[Path, list[tuple[str, Property, float]]] = {}
-    paths: dict[str, Path] = {}
-    entries_of = cache(_entries_by_lower_name)
-    for line, network, query, seconds in tqdm(list(_listed(listing)), f"reading {folder}", leave=False, disable=None):
-        with located(f"{listing}, line {line}"):
-            path = paths[network] = paths.get(network) or _inside(folder, network, entries_of)
-            if path not in models:
-                models[path], found[path] = load_model(path), []
-                with located(path):
-                    check_range(models[path])
-            item = read_query(_inside(folder, query, entries_of), models[path]).property
-            found[path].append((path_key(query), item, seconds))
-    if not found:
-        raise InputError(f"{listing}: it lists no instance; each row is onnx,vnnlib,timeout")
-    users = Counter(query for rows in found.values() for query in {query for query, _, _ in rows})
-    shared, benchmarks = frozenset(query for query, count in users.items() if count > 1), []
-    networks = {path: path_key(path.relative_to(folder).as_posix()) for path in models}
-    file = AnswerFile(folder / ANSWERS, [(networks[path], query) for path in found for query, _, _ in found[path]])
-    for path, model in models.items():
-        queries, items, timeouts = zip(*found[path], strict=True)
-        answers = NetworkAnswers(file, networks[path], dict(zip(queries, items, strict=True)), shared)
-        name = unpacked_name(path).stem
-        notes = about.get(name, {}), answers if answers.path.exists() else None
-        benchmarks.append(Benchmark(name, path, model, Properties.of(model, items), np.array(timeouts), *notes, folder))
+    notes = _read_notes(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
+    networks = _read_networks(paths, listing)
+    answers = _answers_by_network(folder / ANSWERS, networks)
+    benchmarks = []
+    for network in networks:
+        name = unpacked_name(network.path).stem
+        benchmark = Benchmark(
+            name=name,
+            onnx=network.path,
+            model=network.model,
+            properties=Properties.of(network.model, network.properties),
+            timeouts=np.array(network.timeouts),
+            about=notes.get(name, {}),
+            answers=answers.get(network.path),
+            folder=folder,
+        )
+        benchmarks.append(benchmark)
     return benchmarks
 
 
+# ---- The ids that the nodes had in the user's files
+
+
 def write_node_names(folder: Path, names: list[str]) -> None:
-    write_text(folder / "nodes.csv", csv_text([("node", "id"), *enumerate(map(as_cell, names))]))
+    write_text(folder / _NODE_NAMES, csv_text([("node", "id"), *enumerate(map(as_cell, names))]))
 
 
 def read_node_names(folder: Path, count: int) -> list[str] | None:
-    """The ids that the nodes had in the user's files, if the folder has them."""
-    if not (folder / "nodes.csv").is_file():
+    """None if the folder does not have them."""
+    if not (folder / _NODE_NAMES).is_file():
         return None
-    names = {cells[0]: from_cell(cells[-1]) for _, cells in read_rows(folder / "nodes.csv")}
+    names = {cells[0]: from_cell(cells[-1]) for _, cells in read_rows(folder / _NODE_NAMES)}
     return [names.get(str(node), "") for node in range(count)]

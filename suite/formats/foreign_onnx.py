@@ -102,6 +102,15 @@ def _make_constants_dense(graph: GraphProto) -> None:
     del graph.sparse_initializer[:]
 
 
+def _load_external_data(proto: ModelProto, folder: Path) -> None:
+    tensors = [part for part in _parts(proto) if isinstance(part, TensorProto)]
+    for tensor in tensors:
+        if external_data_helper.uses_external_data(tensor):
+            external_data_helper.load_external_data_for_tensor(tensor, str(folder))
+            tensor.data_location = TensorProto.DEFAULT
+            del tensor.external_data[:]
+
+
 def load_foreign(path: Path) -> ModelProto:
     """With its external data, which is read from the file's own folder only, and with its functions written out."""
     content = read_unpacked(path)
@@ -113,11 +122,7 @@ def load_foreign(path: Path) -> ModelProto:
         check_names(proto)
         _check_operator_count(proto)
         try:
-            for tensor in [part for part in _parts(proto) if isinstance(part, TensorProto)]:
-                if external_data_helper.uses_external_data(tensor):
-                    external_data_helper.load_external_data_for_tensor(tensor, str(path.parent))
-                    tensor.data_location = TensorProto.DEFAULT
-                    del tensor.external_data[:]
+            _load_external_data(proto, path.parent)
             if proto.functions:
                 proto = onnx.inliner.inline_local_functions(proto)
             _make_constants_dense(proto.graph)

@@ -30,7 +30,7 @@ class Files:
     _witness_at: Callable[[Array], Witness]
 
     def witness(self, values: ArrayLike) -> Witness:
-        """The flips that an assignment to the network's input stands for."""
+        """The change that an assignment to the network's input stands for."""
         flat = np.ravel(values)
         if len(flat) != self.inputs:
             raise BadWitness(f"it has {len(flat):,} values for {self.inputs:,} inputs")
@@ -40,7 +40,8 @@ class Files:
 def native_network(model: Model) -> Path:
     """Written once, as it is the same file for every instance."""
     if model not in _written:
-        content, folder = to_onnx(model), tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        content = to_onnx(model)
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         Path(folder.name, "gcn.onnx").write_bytes(content)
         _written[model] = folder
     return Path(_written[model].name, "gcn.onnx")

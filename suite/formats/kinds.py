@@ -6,8 +6,13 @@ from pathlib import Path
 
 from gcnbench.formats.files import DAMAGED_ZIP, check_file
 
-GZIP, NPY, NPZ, ONNX = "a gzip file", "a NumPy .npy file", "a NumPy .npz file", "an ONNX file"
-TORCH, MATRIX_MARKET = "a file from torch.save", "a Matrix Market file"
+GZIP = "a gzip file"
+NPY = "a NumPy .npy file"
+NPZ = "a NumPy .npz file"
+ONNX = "an ONNX file"
+TORCH = "a file from torch.save"
+MATRIX_MARKET = "a Matrix Market file"
+_START_BYTES = 1024
 _STARTS = {
     rb"\x1f\x8b": GZIP,
     rb"\x93NUMPY": NPY,
@@ -30,23 +35,37 @@ _STARTS = {
     rb"(strict )?(di)?graph [^\n]*\{\s": "a Graphviz file",
     rb"version https://git-lfs": "a Git LFS pointer, not the file that it stands for",
 }
+# Zip archives, by a part of some member's name. A space stands for the end of the name.
+_MEMBERS = {"data.pkl ": TORCH, ".npy ": NPZ, "xl/workbook": "an Excel workbook"}
 
 
 def kind_of_bytes(start: bytes) -> str:
     """Empty for text, and for what is not known."""
-    return next((kind for pattern, kind in _STARTS.items() if re.match(pattern, start[:1024])), "")
+    for pattern, kind in _STARTS.items():
+        if re.match(pattern, start[:_START_BYTES]):
+            return kind
+    return ""
 
 
-def kind_of_file(path: Path) -> str:
-    check_file(path, 2**63)
-    with path.open("rb") as stream:
-        start = stream.read(1024)
-    if not start.startswith(b"PK\x03\x04"):
-        return kind_of_bytes(start) or (ONNX if path.suffix.lower() == ".onnx" else "")
+def _kind_of_zip(path: Path) -> str:
     try:
         with zipfile.ZipFile(path) as archive:
             names = " ".join(archive.namelist()) + " "
     except DAMAGED_ZIP:
         return ""
-    members = {"data.pkl ": TORCH, ".npy ": NPZ, "xl/workbook": "an Excel workbook"}
-    return next((kind for member, kind in members.items() if member in names), "a zip archive")
+    for member, kind in _MEMBERS.items():
+        if member in names:
+            return kind
+    return "a zip archive"
+
+
+def kind_of_file(path: Path) -> str:
+    check_file(path, limit=2**63)  # of any size, as only its start is read
+    with path.open("rb") as stream:
+        start = stream.read(_START_BYTES)
+    if start.startswith(b"PK\x03\x04"):
+        return _kind_of_zip(path)
+    kind = kind_of_bytes(start)
+    if not kind and path.suffix.lower() == ".onnx":
+        return ONNX
+    return kind

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from gcnbench.core.budget import Budget
 from gcnbench.core.errors import InputError, located, one_line, say
@@ -16,8 +16,15 @@ from gcnbench.formats.text import csv_text, read_rows
 
 ANSWERS = "answers.csv"
 # The tiers of gcnbench's own suites, from easy to hard. Those of a user's folder can have any name.
-SMALL, PAPER, JENSEN, BRANCHING, UNSOLVED = CHALLENGE_TIERS = "small", "paper", "jensen", "branching", "open"
-EASY, HARD = COMPETITION_TIERS = "easy", "hard"
+SMALL = "small"
+PAPER = "paper"
+JENSEN = "jensen"
+BRANCHING = "branching"
+UNSOLVED = "open"
+CHALLENGE_TIERS = (SMALL, PAPER, JENSEN, BRANCHING, UNSOLVED)
+EASY = "easy"
+HARD = "hard"
+COMPETITION_TIERS = (EASY, HARD)
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,8 @@ class Known(Outcome):
 
 
 class Answers(Protocol):
+    """Where a benchmark gets its known answers from."""
+
     @property
     def path(self) -> Path: ...
 
@@ -56,15 +65,43 @@ def read_witness_cell(budget: Budget, cell: str) -> Witness | None:
 
 def answers_text(answers: Iterable[tuple[str, Property, Known]]) -> str:
     """From each property's file, the property, and what is known of it."""
-    rows = (
-        [file, known.verdict, known.tier, witness_cell(item.budget, known.witness)] for file, item, known in answers
-    )
-    return csv_text([["vnnlib", "answer", "difficulty", "witness"], *rows])
+    rows = [["vnnlib", "answer", "difficulty", "witness"]]
+    for file, item, known in answers:
+        rows.append([file, known.verdict, known.tier, witness_cell(item.budget, known.witness)])
+    return csv_text(rows)
 
 
 def path_key(cell: str) -> str:
     """Listed paths match with either slash, in any letter case, and gzipped or not."""
     return cell.replace("\\", "/").lower().removeprefix("./").removesuffix(".gz")
+
+
+class _Row(NamedTuple):
+    line: int
+    network: str | None  # by `path_key`. None if the row names no network
+    vnnlib: str  # by `path_key`
+    answer: str
+    tier: str
+    witness: str
+
+    @classmethod
+    def of(cls, line: int, cells: Mapping[str, str]) -> "_Row":
+        return cls(
+            line=line,
+            network=path_key(cells["onnx"]) if "onnx" in cells else None,
+            vnnlib=path_key(cells.get("vnnlib", "")),
+            answer=cells.get("answer", "").lower(),
+            tier=one_line(cells.get("difficulty", ""), 40).lower(),
+            witness=cells.get("witness", ""),
+        )
+
+
+def _verdict_for(word: str) -> Verdict:
+    """A solver's other words, such as `timeout`, say that the answer is not known. So does an empty cell."""
+    if word and word not in WORDS:
+        raise InputError(f"the answer {one_line(word, 60)!r} is not sat, unsat or unknown")
+    verdict = WORDS.get(word, Verdict.UNKNOWN)
+    return verdict if verdict in (Verdict.SAT, Verdict.UNSAT) else Verdict.UNKNOWN
 
 
 @dataclass(frozen=True)
@@ -74,26 +111,32 @@ class AnswerFile:
     path: Path
     instances: Sequence[tuple[str, str]]  # the folder's networks and properties, by `path_key`
 
-    def _warn_unless_any_fits(self, rows: list[tuple[int, dict[str, str]]]) -> None:
-        fitting = {*self.instances, *(("", query) for _, query in self.instances)}
-        named = [(path_key(row.get("onnx", "")), path_key(row.get("vnnlib", ""))) for _, row in rows]
-        if named and fitting.isdisjoint(named):
-            network, query = self.instances[0]
-            theirs, ours = " ".join(named[0]), f"{network} {query}" if named[0][0] else query
-            say(
-                f"{self.path}: none of its {len(rows):,} rows is for an instance of this folder, so no known answer or "
-                f"tier is used. It has {one_line(theirs)!r}, where instances.csv has paths like {one_line(ours)!r}."
-            )
-
     @cached_property
-    def rows(self) -> list[tuple[int, dict[str, str]]]:
-        rows = read_rows(self.path)
-        head = [cell.lower() for cell in next(rows, (0, []))[1]]
-        if not {"vnnlib", "answer"} <= set(head):
+    def rows(self) -> list[_Row]:
+        lines = read_rows(self.path)
+        _, first_cells = next(lines, (0, []))
+        heading = [cell.lower() for cell in first_cells]
+        if "vnnlib" not in heading or "answer" not in heading:
             raise InputError(f"{self.path}: its first row must name the columns vnnlib and answer")
-        named = [(line, dict(zip(head, cells, strict=False))) for line, cells in rows]
-        self._warn_unless_any_fits(named)
-        return named
+        rows = [_Row.of(line, dict(zip(heading, cells, strict=False))) for line, cells in lines]
+        if rows and not self._has_any_of(rows):
+            self._warn_that_none_fits(rows)
+        return rows
+
+    def _has_any_of(self, rows: list[_Row]) -> bool:
+        instances = set(self.instances)
+        properties = {vnnlib for _, vnnlib in instances}
+        return any((row.network, row.vnnlib) in instances if row.network else row.vnnlib in properties for row in rows)
+
+    def _warn_that_none_fits(self, rows: list[_Row]) -> None:
+        example = rows[0]
+        network, vnnlib = self.instances[0]
+        theirs = f"{example.network or ''} {example.vnnlib}"
+        ours = f"{network} {vnnlib}" if example.network else vnnlib
+        say(
+            f"{self.path}: none of its {len(rows):,} rows is for an instance of this folder, so no known answer or "
+            f"tier is used. It has {one_line(theirs)!r}, where instances.csv has paths like {one_line(ours)!r}."
+        )
 
 
 @dataclass(frozen=True)
@@ -110,23 +153,21 @@ class NetworkAnswers:
         return self.file.path
 
     def read(self) -> dict[Property, Known]:
+        """A property may have several rows. The first that has an answer counts, and no other may contradict it."""
         known: dict[Property, Known] = {}
-        for line, row in self.file.rows:
-            place = f"{self.path}, line {line}"
-            query, word, flips = path_key(row.get("vnnlib", "")), row.get("answer", "").lower(), row.get("witness", "")
-            if query not in self.listed or path_key(row.get("onnx", self.network)) != self.network:
+        for row in self.file.rows:
+            if row.vnnlib not in self.listed or row.network not in (None, self.network):
                 continue
-            if query in self.shared and "onnx" not in row:
-                raise InputError(f"{place}: several networks have this property, so it needs a column onnx")
-            if word and word not in WORDS:
-                raise InputError(f"{place}: the answer {one_line(word, 60)!r} is not sat, unsat or unknown")
+            item = self.listed[row.vnnlib]
+            place = f"{self.path}, line {row.line}"
             with located(place):
-                witness = read_witness_cell(self.listed[query].budget, flips)
-            verdict = WORDS[word] if WORDS.get(word) in (Verdict.SAT, Verdict.UNSAT) else Verdict.UNKNOWN
-            earlier = known.get(self.listed[query])
-            if earlier is None or earlier.verdict is Verdict.UNKNOWN:
-                tier = one_line(row.get("difficulty", ""), 40).lower() or (earlier.tier if earlier else "")
-                known[self.listed[query]] = Known(verdict, None, witness, place, tier)
-            elif verdict not in (earlier.verdict, Verdict.UNKNOWN):
-                raise InputError(f"{place}: the same property has the answer {earlier.verdict} on an earlier line")
+                if row.network is None and row.vnnlib in self.shared:
+                    raise InputError("several networks have this property, so it needs a column onnx")
+                verdict = _verdict_for(row.answer)
+                witness = read_witness_cell(item.budget, row.witness)
+                earlier = known.get(item, Known(Verdict.UNKNOWN))
+                if earlier.verdict is Verdict.UNKNOWN:
+                    known[item] = Known(verdict, witness=witness, note=place, tier=row.tier or earlier.tier)
+                elif verdict not in (earlier.verdict, Verdict.UNKNOWN):
+                    raise InputError(f"the same property has the answer {earlier.verdict} on an earlier line")
         return known

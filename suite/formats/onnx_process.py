@@ -44,7 +44,8 @@ class OnnxProcess:
     def run(self, network: bytes, outputs: Sequence[str], inputs: Mapping[str, Any]) -> list[Any]:
         request = pickle.dumps((network, outputs, inputs))
         seconds = _SECONDS + len(request) / _BYTES_A_SECOND
-        requests, replies = cast(IO[bytes], self._process.stdin), cast(IO[bytes], self._process.stdout)
+        requests = cast(IO[bytes], self._process.stdin)
+        replies = cast(IO[bytes], self._process.stdout)
         clock = threading.Timer(seconds, self._process.kill)
         clock.start()
         try:
@@ -78,7 +79,8 @@ def _serve() -> None:
 
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    loaded, session = b"", cast(Any, None)
+    loaded = b""
+    session: Any = None
     while sys.stdin.buffer.peek():  # type: ignore[union-attr]
         network, outputs, inputs = pickle.load(sys.stdin.buffer)
         try:

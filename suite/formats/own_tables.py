@@ -1,10 +1,15 @@
-"""Writes gcnbench's own CSV files, and reads them back even if cut short, doubled or saved by a spreadsheet."""
+"""Writes gcnbench's own CSV files, and reads them back even if cut short, doubled or saved by a spreadsheet.
+
+A file that is as we wrote it goes straight to pandas. Any other is first respelled, cell by cell, as we would have
+written it, which is slow but can name the line of an error.
+"""
 
 import io
 import math
 import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -16,85 +21,43 @@ from gcnbench.formats.text import DELIMITERS, as_cell, csv_text, from_cell, read
 
 Columns = Mapping[str, str]  # the pandas type of each, by name
 _MOST_BYTES = 2**40
+_MOST_CELL_LENGTH = 10**6
+_FIRST_ROW_LINE = 2  # after the heading
 
 
-def _parse(content: bytes, columns: Columns) -> pd.DataFrame:
-    blanks = {name: [""] for name, kind in columns.items() if kind.startswith("float")}
-    texts = [name for name, kind in columns.items() if kind == "category"]
-
-    def read(types: Columns) -> pd.DataFrame:
-        with warnings.catch_warnings(action="ignore"):
-            return pd.read_csv(
-                io.BytesIO(content), dtype=dict(types), keep_default_na=False, na_values=blanks, skip_blank_lines=False
-            )
-
-    try:  # categories are much quicker to read than strings, but pandas turns those that look like numbers into numbers
-        frame = read(columns)
-        intact = all(isinstance(text, str) for name in texts for text in frame[name].cat.categories)
-    except TypeError:
-        intact = False
-    frame = frame if intact else read({**columns, **dict.fromkeys(texts, "str")})
-    if not isinstance(frame.index, pd.RangeIndex):
-        raise ValueError("the first row has too many cells")
-    frame = frame.assign(**{name: frame[name].map(from_cell).astype("category") for name in texts})
-    if any(text != text.strip() for name in texts for text in frame[name].cat.categories):
-        raise ValueError("a cell has spaces around it")
-    return frame
+def _text_columns(columns: Columns) -> list[str]:
+    return [name for name, kind in columns.items() if kind == "category"]
 
 
-def _whole_rows(text: str, width: float) -> str:
-    """Without a last row that a kill or a copy cut short: one with no line break, and fewer than `width` cells."""
-    start, _, last = text.rpartition("\n")
-    return text + "\n" if last and max(map(last.count, DELIMITERS)) >= width - 1 else start + "\n"
+def _float_columns(columns: Columns) -> list[str]:
+    return [name for name, kind in columns.items() if kind.startswith("float")]
 
 
-def _number(cell: str, kind: str, decimal_commas: bool) -> str:
-    if kind.startswith("int"):
-        whole = re.fullmatch(r"\+?(\d{1,18})([.,]0{1,2})?", cell, re.ASCII)
-        if not whole or int(whole[1]) > np.iinfo(kind).max:
-            raise ValueError("is not a plain whole number")
-        return whole[1]
-    if "," in cell and not decimal_commas:
-        raise ValueError("may have a decimal comma or a thousands separator")
-    try:
-        number = float(cell.replace(",", ".").replace("\u2212", "-") or "nan")
-    except ValueError:
-        raise ValueError("is not a number") from None
-    return "" if math.isnan(number) else repr(number)
+# ---- Writing
 
 
-def _respelled(path: Path, columns: Columns, optional: Collection[str], whole_width: float) -> tuple[bytes, list[int]]:
-    """The table as gcnbench would have written it, and the line that each row came from."""
-    text = _whole_rows(read_text(path, _MOST_BYTES), whole_width)
-    rows = list(split_rows(text, path))
-    head = [cell.lower() for cell in rows[0][1]] if rows else []
-    for name in columns:
-        if head.count(name) > 1 or (name not in head and name not in optional):
-            problem = "twice" if name in head else "nowhere"
-            raise InputError(
-                f"{path}: not a table as gcnbench writes it: its heading has the column {name!r} {problem}"
-            )
-    rows = [(line, cells) for line, cells in rows if [cell.lower() for cell in cells] != head]
-    places = {name: head.index(name) for name in columns if name in head}
-    real = [at for name, at in places.items() if columns[name].startswith("float")]
-    numbers = (cells[at] for _, cells in rows for at in real if at < len(cells))
-    decimal_commas = any("," in cell and not re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+", cell) for cell in numbers)
-    table = [list(columns)]
-    for line, cells in rows:
-        if len(cells) > len(head):
-            raise InputError(f"{path}, line {line}: {len(cells)} cells, but the heading has {len(head)}")
-        cells += [""] * (len(head) - len(cells))
-        row = []
-        for name, kind in columns.items():
-            cell = cells[places[name]] if name in places else ""
-            try:
-                row.append(
-                    as_cell(from_cell(cell), 10**6) if kind == "category" else _number(cell, kind, decimal_commas)
-                )
-            except ValueError as error:
-                raise InputError(f"{path}, line {line}: the {name} {one_line(cell, 60)!r} {error}") from None
-        table.append(row)
-    return csv_text(table).encode(), [line for line, _ in rows]
+def _heading(columns: Columns) -> str:
+    return ",".join(columns) + "\n"
+
+
+def table_text(frame: pd.DataFrame, columns: Columns) -> str:
+    """The rows, without a heading."""
+    spelled = {}
+    for name, kind in columns.items():
+        if kind == "category":
+            spelled[name] = frame[name].map(lambda text: as_cell(text, _MOST_CELL_LENGTH))
+        elif kind == "float32":  # which stands for a whole number that may be absent
+            spelled[name] = frame[name].astype("Int64")
+    return frame[list(columns)].assign(**spelled).to_csv(index=False, header=False, lineterminator="\n")
+
+
+def write_table(path: Path, frame: pd.DataFrame | None, columns: Columns) -> None:
+    """Without a frame, just the heading."""
+    rows = "" if frame is None else table_text(frame, columns)
+    write_text(path, _heading(columns) + rows)
+
+
+# ---- Reading
 
 
 def read_table(
@@ -105,39 +68,136 @@ def read_table(
     With `needs_line_break`, a last row without one is dropped, since its last cell may have been cut short.
     """
     check_file(path, _MOST_BYTES)
-    whole_width = math.inf if needs_line_break else len(columns)
-    content = path.read_bytes()
-    if content.startswith(_heading(columns).encode()) and b"\r" not in content:
-        end = content.rfind(b"\n") + 1
-        last = _whole_rows(content[end:].decode(errors="ignore"), whole_width).lstrip("\n")
-        try:
-            frame = _parse(content[:end] + last.encode(), columns)
-            if len(frame) != content.count(b"\n") - 1 + bool(last):
-                raise ValueError("a cell has a line break")
-        except (ValueError, OverflowError, AttributeError):
-            pass
-        else:
-            frame.index += 2
-            frame.attrs["plain"] = True
-            return frame
-    content, lines = _respelled(path, columns, optional, whole_width - len(optional))
+    least_cells = math.inf if needs_line_break else len(columns)
+    frame = _read_plain(path.read_bytes(), columns, least_cells)
+    if frame is not None:
+        frame.attrs["plain"] = True
+        return frame
+    text = _without_cut_row(read_text(path, _MOST_BYTES), least_cells - len(optional))
+    content, lines = _respelled(text, path, columns, optional)
     frame = _parse(content, columns).set_axis(lines)
     frame.attrs["plain"] = False
     return frame
 
 
-def _heading(columns: Columns) -> str:
-    return ",".join(columns) + "\n"
+def _without_cut_row(text: str, least_cells: float) -> str:
+    """Without a last row that a kill or a copy cut short: one with no line break, and fewer than `least_cells`."""
+    whole_lines, _, last_line = text.rpartition("\n")
+    cell_count = 1 + max(last_line.count(delimiter) for delimiter in DELIMITERS)
+    if last_line and cell_count >= least_cells:
+        return text + "\n"
+    return whole_lines + "\n"
 
 
-def table_text(frame: pd.DataFrame, columns: Columns) -> str:
-    """The rows, without a heading."""
-    texts = {
-        name: frame[name].map(lambda text: as_cell(text, 10**6)) for name in columns if columns[name] == "category"
-    }
-    counts = {name: frame[name].astype("Int64") for name in columns if columns[name] == "float32"}
-    return frame[list(columns)].assign(**texts, **counts).to_csv(index=False, header=False, lineterminator="\n")
+def _read_plain(content: bytes, columns: Columns, least_cells: float) -> pd.DataFrame | None:
+    """None if the file is not as we write it."""
+    if not content.startswith(_heading(columns).encode()) or b"\r" in content:
+        return None
+    end_of_lines = content.rfind(b"\n") + 1
+    last_row = _without_cut_row(content[end_of_lines:].decode(errors="ignore"), least_cells).lstrip("\n")
+    content = content[:end_of_lines] + last_row.encode()
+    try:
+        frame = _parse(content, columns)
+    except (ValueError, OverflowError, AttributeError):
+        return None
+    if len(frame) != content.count(b"\n") - 1:  # a cell has a line break, so rows and lines do not match
+        return None
+    frame.index += _FIRST_ROW_LINE
+    return frame
 
 
-def write_table(path: Path, frame: pd.DataFrame | None, columns: Columns) -> None:
-    write_text(path, _heading(columns) + ("" if frame is None else table_text(frame, columns)))
+def _read_csv(content: bytes, types: Columns) -> pd.DataFrame:
+    """Only an empty cell in a column of floats is NaN, and not a text such as `NA`."""
+    blanks = {name: [""] for name in _float_columns(types)}
+    with warnings.catch_warnings(action="ignore"):
+        return pd.read_csv(
+            io.BytesIO(content), dtype=dict(types), keep_default_na=False, na_values=blanks, skip_blank_lines=False
+        )
+
+
+def _read_keeping_texts(content: bytes, columns: Columns) -> pd.DataFrame:
+    """Categories are much quicker to read than strings, but pandas turns those that look like numbers into numbers."""
+    texts = _text_columns(columns)
+    with suppress(TypeError):
+        frame = _read_csv(content, columns)
+        if all(isinstance(text, str) for name in texts for text in frame[name].cat.categories):
+            return frame
+    return _read_csv(content, {**columns, **dict.fromkeys(texts, "str")})
+
+
+def _parse(content: bytes, columns: Columns) -> pd.DataFrame:
+    """Raises ValueError on much that we would not have written."""
+    frame = _read_keeping_texts(content, columns)
+    if not isinstance(frame.index, pd.RangeIndex):  # pandas takes surplus cells for an index
+        raise ValueError("the first row has too many cells")
+    texts = {name: frame[name].map(from_cell).astype("category") for name in _text_columns(columns)}
+    if any(text != text.strip() for column in texts.values() for text in column.cat.categories):
+        raise ValueError("a cell has spaces around it")
+    return frame.assign(**texts)
+
+
+# ---- Respelling what another program saved
+
+
+def _respelled(text: str, path: Path, columns: Columns, optional: Collection[str]) -> tuple[bytes, list[int]]:
+    """The table as gcnbench would have written it, and the line that each row came from."""
+    all_rows = dict(split_rows(text, path))  # by line
+    heading = _lower_case(next(iter(all_rows.values()), []))
+    _check_heading(path, heading, columns, optional)
+    # Files that were joined repeat their heading.
+    rows = {line: cells for line, cells in all_rows.items() if _lower_case(cells) != heading}
+    float_positions = [heading.index(name) for name in _float_columns(columns) if name in heading]
+    decimal_commas = _uses_decimal_commas(rows.values(), float_positions)
+    table = [list(columns)]
+    for line, cells in rows.items():
+        if len(cells) > len(heading):
+            raise InputError(f"{path}, line {line}: {len(cells)} cells, but the heading has {len(heading)}")
+        cell_named = dict(zip(heading, cells, strict=False))
+        row = []
+        for name, kind in columns.items():
+            cell = cell_named.get(name, "")
+            try:
+                row.append(_respelled_cell(cell, kind, decimal_commas))
+            except ValueError as error:
+                raise InputError(f"{path}, line {line}: the {name} {one_line(cell, 60)!r} {error}") from None
+        table.append(row)
+    return csv_text(table).encode(), list(rows)
+
+
+def _lower_case(cells: list[str]) -> list[str]:
+    return [cell.lower() for cell in cells]
+
+
+def _check_heading(path: Path, heading: list[str], columns: Columns, optional: Collection[str]) -> None:
+    for name in columns:
+        if heading.count(name) > 1 or (name not in heading and name not in optional):
+            where = "twice" if name in heading else "nowhere"
+            raise InputError(f"{path}: not a table as gcnbench writes it: its heading has the column {name!r} {where}")
+
+
+def _uses_decimal_commas(rows: Iterable[list[str]], float_positions: list[int]) -> bool:
+    """Whether some number has a comma that cannot be a thousands separator."""
+    for cells in rows:
+        for position in float_positions:
+            cell = cells[position] if position < len(cells) else ""
+            if "," in cell and not re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+", cell):
+                return True
+    return False
+
+
+def _respelled_cell(cell: str, kind: str, decimal_commas: bool) -> str:
+    """The message of its ValueError continues a sentence that begins with the cell."""
+    if kind == "category":
+        return as_cell(from_cell(cell), _MOST_CELL_LENGTH)
+    if kind.startswith("int"):
+        whole = re.fullmatch(r"\+?(?P<digits>\d{1,18})([.,]0{1,2})?", cell, re.ASCII)
+        if not whole or int(whole["digits"]) > np.iinfo(kind).max:
+            raise ValueError("is not a plain whole number")
+        return whole["digits"]
+    if "," in cell and not decimal_commas:
+        raise ValueError("may have a decimal comma or a thousands separator")
+    try:
+        number = float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-") or "nan")
+    except ValueError:
+        raise ValueError("is not a number") from None
+    return "" if math.isnan(number) else repr(number)

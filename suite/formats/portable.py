@@ -7,8 +7,10 @@ from tqdm import tqdm
 
 from gcnbench.core.errors import InputError, Unsupported
 from gcnbench.core.onnx_graph import MAX_ONNX_BYTES
+from gcnbench.formats.benchmark import Benchmark, file_stem, property_stem
 from gcnbench.formats.files import replacing, write_text
-from gcnbench.formats.folder import Benchmark, file_stem, property_stem, start_folder, write_instances
+from gcnbench.formats.folder import finish_folder, start_folder
+from gcnbench.formats.listing import ListedInstance
 
 VERSIONS = ("1.0", "2.0")
 _BYTES_PER_INPUT = 162 + 130  # of a property, in the two versions
@@ -18,7 +20,8 @@ _SHARE_IF_FIXED = 0.55  # of those bytes, for an input that cannot flip
 def estimate_bytes(benchmark: Benchmark, free: int | None) -> int:
     """Of the whole folder, if at most `free` inputs of each instance can flip."""
     total = 0
-    for node, instances in zip(*np.unique(benchmark.properties.node, return_counts=True), strict=True):
+    nodes, instance_counts = np.unique(benchmark.properties.node, return_counts=True)
+    for node, instances in zip(nodes, instance_counts, strict=True):
         try:
             network = benchmark.model.threat.portable(node)
         except Unsupported as cause:
@@ -36,7 +39,7 @@ def estimate_bytes(benchmark: Benchmark, free: int | None) -> int:
 def write_portable(folder: Path, benchmark: Benchmark, free: int | None) -> None:
     """`1.0/` and `2.0/` are each a whole benchmark folder. `fields.csv` says which nodes each network's inputs are."""
     start_folder(folder, [benchmark], form="portable", free=free)
-    rows = []
+    instances = []
     nodes_by_file: dict[str, str] = {}
     for row in tqdm(range(len(benchmark.properties)), f"writing {benchmark.name}", leave=False, disable=None):
         item = benchmark.properties[row]
@@ -50,8 +53,8 @@ def write_portable(folder: Path, benchmark: Benchmark, free: int | None) -> None
                     partial.write_bytes(network.onnx())
             write_text(folder / version / property_file, network.text(item, version, free_inputs))
         nodes_by_file[network_file] = " ".join(map(str, network.nodes))
-        rows.append((network_file, property_file, benchmark.timeouts[row]))
+        instances.append(ListedInstance(network_file, property_file, benchmark.timeouts[row]))
     lines = "".join(f"{file},{nodes}\n" for file, nodes in nodes_by_file.items())
     write_text(folder / "fields.csv", f"onnx,nodes\n{lines}")
     for version in VERSIONS:
-        write_instances(folder / version, rows, [benchmark])
+        finish_folder(folder / version, instances, [benchmark])

@@ -13,7 +13,7 @@ from gcnbench.formats.files import MAX_TEXT_BYTES
 from gcnbench.formats.kinds import GZIP, MATRIX_MARKET, kind_of_bytes, kind_of_file
 from gcnbench.formats.packed import read_unpacked, stored_path
 
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -23,33 +23,49 @@ DELIMITERS = "\t;,|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero byte of an ASCII character.
+    if raw[:1] == b"\0":
+        return "utf-16-be"
+    if raw[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-8-sig"
+
+
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+    """Unpacked and decoded, with plain line breaks and spaces."""
     path = stored_path(path)
-    raw, kind = read_unpacked(path, limit), kind_of_file(path)
+    raw = read_unpacked(path, limit)
+    kind = kind_of_file(path)
     if kind == GZIP:
         kind = kind_of_bytes(raw)
     if kind not in ("", MATRIX_MARKET):
         raise InputError(f"{path}: it is {kind}, which is not read here; save it as a text table, such as CSV")
-    unmarked = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8-sig"
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: the text is neither UTF-8 nor UTF-16; save it as UTF-8") from None
     if "\0" in text:
         raise InputError(f"{path}: it holds NUL bytes, so it is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\N{BYTE ORDER MARK}", "").replace("\N{NO-BREAK SPACE}", " ")
+    return text.rstrip("\x1a")  # DOS's mark for the end of a file
 
 
 def _delimiter(text: str) -> str:
-    """The candidate that splits the most lines; a space only when none does."""
-    lines = [
-        re.sub(r'"[^"]*"', "", line) for line in text[: 2**20].split("\n")[:200] if not line.startswith(("#", "%"))
-    ]
-    counts = {delimiter: sum(delimiter in line for line in lines) for delimiter in DELIMITERS}
-    best = max(counts, key=counts.__getitem__)
-    return best if 2 * counts[best] >= sum(bool(line.strip()) for line in lines) - 1 and counts[best] else " "
+    """The candidate that splits the most of the first lines. A space, unless it splits about half of them or more."""
+    first_lines = text[: 2**20].split("\n")[:200]
+    unquoted = [re.sub(r'"[^"]*"', "", line) for line in first_lines if not line.startswith(("#", "%"))]
+    lines_split = {delimiter: sum(delimiter in line for line in unquoted) for delimiter in DELIMITERS}
+    best = max(DELIMITERS, key=lambda delimiter: lines_split[delimiter])
+    filled_lines = sum(1 for line in unquoted if line.strip())
+    if lines_split[best] > 0 and 2 * lines_split[best] >= filled_lines - 1:
+        return best
+    return " "
 
 
 def read_rows(path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -59,7 +75,7 @@ def read_rows(path: Path) -> Iterator[tuple[int, list[str]]]:
 
 def split_rows(text: str, path: Path, has_title: bool = True) -> Iterator[tuple[int, list[str]]]:
     """With `has_title`, rows of one cell are passed over until there is a longer one."""
-    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)  # a first line as Excel writes it
     delimiter = declared[1] if declared else _delimiter(text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
     started = not has_title

@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,16 +17,38 @@ from gcnbench.formats.kinds import TORCH, kind_of_file
 from gcnbench.formats.pickles import Call, Outside, read_pickle
 
 _MAGIC = 0x1950A86A20F9469CFC6C  # the first pickle of the older format
-_BFLOAT16 = "u2"
+_BFLOAT16 = "u2"  # NumPy has no such type, so its bits are read
 _TYPES = {
-    f"torch.{name}Storage": code
-    for name, code in {
-        **{"Double": "f8", "Float": "f4", "Half": "f2", "BFloat16": _BFLOAT16, "ComplexFloat": "c8"},
-        **{"ComplexDouble": "c16", "Long": "i8", "Int": "i4", "Short": "i2", "Char": "i1", "Byte": "u1", "Bool": "?"},
-    }.items()
+    "torch.DoubleStorage": "f8",
+    "torch.FloatStorage": "f4",
+    "torch.HalfStorage": "f2",
+    "torch.BFloat16Storage": _BFLOAT16,
+    "torch.ComplexFloatStorage": "c8",
+    "torch.ComplexDoubleStorage": "c16",
+    "torch.LongStorage": "i8",
+    "torch.IntStorage": "i4",
+    "torch.ShortStorage": "i2",
+    "torch.CharStorage": "i1",
+    "torch.ByteStorage": "u1",
+    "torch.BoolStorage": "?",
 }
 _DAMAGE = (*DAMAGED_ZIP, LookupError, TypeError, AttributeError, OverflowError, MemoryError)
 _MOST_REPEATED = 2**20  # entries of a tensor that repeats its stored values, as `expand` makes one
+
+
+class _Storage(NamedTuple):
+    """What a pickle says of the bytes behind a tensor."""
+
+    name: str
+    dtype: str
+    is_view: bool  # of a part of another storage
+
+    @classmethod
+    def of(cls, reference: Outside) -> "_Storage":
+        """The key is ("storage", its class, its name, its device, its size), and in the older format a view's place."""
+        storage_class = reference.key[1]
+        name = reference.key[2]
+        return cls(name, _TYPES[storage_class.path], is_view=any(reference.key[5:]))
 
 
 @dataclass(frozen=True)
@@ -42,23 +64,30 @@ class TorchFile:
         try:
             if value.path == "torch._utils._rebuild_parameter":
                 value = value.arguments[0]
-            reference, offset, shape, strides = value.arguments[:4]
-            code, storage = _TYPES[reference.key[1].path], self.storages[reference.key[2]]
-            # Further arguments and keys would negate the values, or shift them within the storage.
-            altered = any([*value.arguments[6:], *reference.key[5:]])
-            if value.path != "torch._utils._rebuild_tensor_v2" or altered or code.startswith("c"):
+            if value.path != "torch._utils._rebuild_tensor_v2":
                 return None
-            array = _view(np.frombuffer(storage, self.byte_order + code), offset, shape, strides)
+            # Then come requires_grad, the hooks, and flags that would negate or conjugate the values.
+            reference, offset, shape, strides = value.arguments[:4]
+            has_flags = any(value.arguments[6:])
+            storage = _Storage.of(reference)
+            if has_flags or storage.is_view or np.dtype(storage.dtype).kind == "c":
+                return None
+            values = np.frombuffer(self.storages[storage.name], self.byte_order + storage.dtype)
+            array = _view(values, offset, shape, strides)
         except _DAMAGE:
             return None
-        return (array.astype(np.uint32) << 16).view(np.float32) if code == _BFLOAT16 else array
+        if storage.dtype == _BFLOAT16:  # the upper half of a float32
+            return (array.astype(np.uint32) << 16).view(np.float32)
+        return array
 
 
 def _view(values: Array, offset: int, shape: Sequence[int], strides: Sequence[int]) -> Array:
+    """Raises ValueError unless the tensor lies within `values`, which `as_strided` does not check."""
     if len(shape) > 32 or not all(type(number) is int and 0 <= number < 2**62 for number in (offset, *shape, *strides)):
         raise ValueError
     last = offset + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
-    if (all(shape) and last >= len(values)) or math.prod(shape) > max(len(values), _MOST_REPEATED):
+    entries = math.prod(shape)
+    if (entries > 0 and last >= len(values)) or entries > max(len(values), _MOST_REPEATED):
         raise ValueError
     check_array_shape(tuple(shape))
     return np.lib.stride_tricks.as_strided(values[offset:], shape, [stride * values.itemsize for stride in strides])
@@ -72,30 +101,37 @@ def _read_zip(archive: zipfile.ZipFile) -> TorchFile:
             del item.CRC  # zipfile then checks none
     if "constants.pkl" in members:
         raise InputError("it is a TorchScript program; save model.state_dict()")
-    storages = {name[5:]: archive.read(item) for name, item in members.items() if name.startswith("data/")}
-    big = "byteorder" in members and archive.read(members["byteorder"]) == b"big"
-    return TorchFile(read_pickle(io.BytesIO(archive.read(members["data.pkl"])), []), storages, ">" if big else "<")
+    storages = {
+        name.removeprefix("data/"): archive.read(item) for name, item in members.items() if name.startswith("data/")
+    }
+    is_big_endian = "byteorder" in members and archive.read(members["byteorder"]) == b"big"
+    content = read_pickle(io.BytesIO(archive.read(members["data.pkl"])), outside=[])
+    return TorchFile(content, storages, byte_order=">" if is_big_endian else "<")
 
 
 def _read_legacy(stream: io.BytesIO) -> TorchFile:
     if read_pickle(stream) != _MAGIC:
         raise InputError("it is a plain pickle, and pickled objects are never loaded; save it with torch.save")
-    read_pickle(stream), read_pickle(stream)  # the version, and facts about the machine that wrote it
+    read_pickle(stream)  # the version
+    read_pickle(stream)  # facts about the machine that wrote it
     references: list[Outside] = []
     content = read_pickle(stream, references)
-    types = {item.key[2]: _TYPES[item.key[1].path] for item in references if item.key[0] == "storage"}
+    described = [_Storage.of(reference) for reference in references if reference.key[0] == "storage"]
+    dtypes = {storage.name: storage.dtype for storage in described}
     storages = {}
-    for key in read_pickle(stream):
-        size = int(np.frombuffer(stream.read(8), "<i8")[0]) * np.dtype(types[key]).itemsize
-        storages[key] = stream.read(size)
-        if len(storages[key]) != size:
+    for name in read_pickle(stream):  # the storages follow in this order, each after its count of entries
+        entries = int(np.frombuffer(stream.read(8), "<i8")[0])
+        size = entries * np.dtype(dtypes[name]).itemsize
+        storages[name] = stream.read(size)
+        if len(storages[name]) != size:
             raise ValueError("it is cut short")
-    return TorchFile(content, storages, "<")
+    return TorchFile(content, storages, byte_order="<")
 
 
 def read_torch_file(path: Path) -> TorchFile:
     check_file(path)
-    content, kind = path.read_bytes(), kind_of_file(path)
+    content = path.read_bytes()
+    kind = kind_of_file(path)
     if kind not in ("", TORCH) and "pickle" not in kind:
         raise InputError(f"{path}: it is {kind}; weights are read from an .npz, a torch state dict or an ONNX file")
     try:

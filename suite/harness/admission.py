@@ -10,7 +10,7 @@ import pandas as pd
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError
-from gcnbench.formats.folder import Benchmark, file_stem
+from gcnbench.formats.benchmark import Benchmark, file_stem
 from gcnbench.harness.manifest import Manifest, NetworkFacts, network_facts, note_tiers, note_unchangeable
 from gcnbench.harness.results import ONE_CORE, SHARED, SINGLE
 from gcnbench.harness.rows import QUESTION_COLUMNS, question_columns

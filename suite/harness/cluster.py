@@ -20,7 +20,7 @@ from gcnbench.core.errors import InputError, describe, say
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import ERROR, Outcomes
 from gcnbench.core.property import Properties
-from gcnbench.formats.folder import Benchmark
+from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.onnx_read import from_onnx
 from gcnbench.harness.conditions import Conditions
 from gcnbench.harness.logs import ERRORS, OUTPUT, Logs

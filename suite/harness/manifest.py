@@ -16,7 +16,7 @@ import gcnbench
 from gcnbench.core.arrays import Array
 from gcnbench.core.description import outline
 from gcnbench.core.errors import InputError, say
-from gcnbench.formats.folder import Benchmark
+from gcnbench.formats.benchmark import Benchmark
 from gcnbench.jit.threads import core_count
 
 Manifest = dict[str, Any]

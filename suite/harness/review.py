@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from gcnbench.core.errors import InputError, say
 from gcnbench.core.property import Property
-from gcnbench.formats.folder import Benchmark
+from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.known_answers import Known, witness_cell
 from gcnbench.harness.audit import OnnxCheck
 from gcnbench.harness.referee import Claim, Referee, Ruling, check_known

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from gcnbench.batch import Batch, NativeVerifier, Parts
 from gcnbench.core.errors import one_line, say
-from gcnbench.formats.folder import Benchmark, file_stem
+from gcnbench.formats.benchmark import Benchmark, file_stem
 from gcnbench.harness import referee, review
 from gcnbench.harness.audit import audit
 from gcnbench.harness.cluster import Cluster, connect

@@ -17,8 +17,8 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, say
 from gcnbench.core.outcome import Outcomes
 from gcnbench.core.threat import Replays
+from gcnbench.formats.benchmark import Benchmark, file_stem
 from gcnbench.formats.files import append_bytes, refuse_foreign, replacing, write_json, writing
-from gcnbench.formats.folder import Benchmark, file_stem
 from gcnbench.formats.layout import RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
 from gcnbench.formats.own_tables import table_text, write_table
 from gcnbench.harness import admission, witnesses

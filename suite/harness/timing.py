@@ -12,7 +12,7 @@ from tqdm import tqdm
 from gcnbench.batch import Batch
 from gcnbench.core.arrays import Array
 from gcnbench.core.property import Properties
-from gcnbench.formats.folder import Benchmark
+from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.layout import TIMINGS
 from gcnbench.formats.own_tables import write_table
 from gcnbench.harness.api import verdicts

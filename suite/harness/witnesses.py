@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.outcome import SAT, Outcomes, segments
-from gcnbench.formats.folder import file_stem
+from gcnbench.formats.benchmark import file_stem
 
 _WORD = np.dtype("<i8")
 _HEADER_WORDS = 2  # the instance and the count
