@@ -83,7 +83,8 @@ class Verifier:
 
 
 def check_understood(verifier: Verifier, model: Model) -> None:
-    if lacking := model.needs.difference(verifier.understands):
+    lacking = model.needs.difference(verifier.understands)
+    if lacking:
         raise Unsupported(f"the network needs a verifier that understands {' and '.join(sorted(lacking))}")
 
 

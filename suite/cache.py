@@ -27,7 +27,15 @@ def usual_folder(name: str) -> Path:
 
 def cache_folder(name: str) -> Path:
     """A folder in the user's cache, or in the temporary folder where there is no writable home."""
-    return usual_folder(name) if is_writable(usual_folder(name)) else _stand_in() / name
+    folder = usual_folder(name)
+    return folder if is_writable(folder) else _stand_in() / name
+
+
+def _is_private_folder(folder: Path) -> bool:
+    """Whether it is no link, is this user's, and is closed to all others."""
+    status = folder.lstat()
+    open_to_others = status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
+    return stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid() and not open_to_others
 
 
 @cache
@@ -37,8 +45,7 @@ def _stand_in() -> Path:
         folder = Path(tempfile.gettempdir(), f"gcnbench-cache-{os.getuid()}")
         if not os.path.lexists(folder):
             folder.mkdir(0o700, exist_ok=True)
-        found = folder.lstat()
-        if stat.S_ISDIR(found.st_mode) and found.st_uid == os.getuid() and not found.st_mode & 0o077:
+        if _is_private_folder(folder):
             return folder
     folder = Path(tempfile.mkdtemp(prefix="gcnbench-cache-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)

@@ -43,18 +43,20 @@ _NATIVE_CLASSES = {
         "exact": "gcnbench.verifiers.edges.verifiers:Exact",
     },
 }
-_FROM_TOML = "gcnbench.verifiers.outside.command:from_toml"
+_FROM_TOML = "gcnbench.verifiers.outside.toml_file:from_toml"
 
 Registered = TypeVar("Registered", bound=Verifier | type[Verifier])
 
 
 @dataclass(frozen=True)
 class Entry:
+    """A verifier that has been found, with its options. Nothing is imported or made until it is needed."""
+
     base: str  # its name without options
-    origin: str
+    origin: str  # where it was found, in words
     source: Callable[[], Any]  # gives a Verifier, or something that makes one from its options
     fingerprint: str = ""  # changes with the verifier, so that a run is not resumed with another one
-    given: Mapping[str, str] = field(default_factory=dict)
+    given: Mapping[str, str] = field(default_factory=dict)  # the options that the user wrote
 
     @property
     def name(self) -> str:
@@ -78,7 +80,9 @@ class Entry:
 
     def _maker(self) -> Callable[..., Any]:
         source = self.source()
-        return (lambda: source) if isinstance(source, Verifier) or not callable(source) else source
+        if callable(source) and not isinstance(source, Verifier):
+            return source
+        return lambda: source  # an object takes no options
 
     def load(self) -> Verifier:
         make = self._maker()
@@ -99,8 +103,11 @@ class Entry:
         return max(1, verifier.batch_size) if isinstance(verifier, BatchVerifier) else 1
 
     def missing(self) -> str | None:
+        """Why it cannot run, if it cannot."""
+        if self.native and not self.given:
+            return None
         try:
-            return None if self.native and not self.given else self.load().missing()
+            return self.load().missing()
         except InputError as error:
             return str(error).removeprefix(f"{self.name}: ")
         except (Exception, SystemExit) as error:
@@ -119,7 +126,7 @@ def _checked_name(name: object, origin: object) -> str:
 
 
 def entry_for(verifier: Verifier | type[Verifier]) -> Entry:
-    return Entry(_checked_name(verifier.name, verifier), "registered in Python", lambda: verifier)
+    return Entry(_checked_name(verifier.name, verifier), origin="registered in Python", source=lambda: verifier)
 
 
 def register(verifier: Registered) -> Registered:
@@ -129,14 +136,16 @@ def register(verifier: Registered) -> Registered:
 
 
 def known() -> dict[str, Entry]:
-    entries = {
-        name: Entry(name, "built in", partial(pkgutil.resolve_name, target)) for name, target in _BUILT_IN.items()
-    }
+    """The verifiers that can be given by name."""
+    entries = {}
+    for name, target in _BUILT_IN.items():
+        entries[name] = Entry(name, origin="built in", source=partial(pkgutil.resolve_name, target))
     for point in entry_points(group=ENTRY_POINT_GROUP):
+        if point.name in entries:
+            continue
         origin = f"package {point.dist.name} {point.dist.version}" if point.dist else "package"
-        if point.name not in entries:
-            name = _checked_name(point.name, origin)
-            entries[name] = Entry(name, origin, partial(pkgutil.resolve_name, point.value), origin)
+        name = _checked_name(point.name, origin)
+        entries[name] = Entry(name, origin, source=partial(pkgutil.resolve_name, point.value), fingerprint=origin)
     return entries | _registered
 
 
@@ -146,7 +155,8 @@ def _classes_in(path: Path) -> dict[str, type[Verifier]]:
         module = importlib.import_module(module_name)
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
-        raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {describe(error)}") from None
+        place = f"{path}, line {lines[-1]}" if lines else path
+        raise InputError(f"{place}: {describe(error)}") from None
     classes = [item for _, item in inspect.getmembers(module, inspect.isclass) if item.__module__ == module_name]
     return {item.name: item for item in classes if issubclass(item, Verifier) and item.name}
 
@@ -155,46 +165,59 @@ def _from_python_file(path: Path, name: str) -> type[Verifier]:
     return _classes_in(path)[name]
 
 
+def _sources_in(path: Path) -> dict[str, Callable[[], Any]]:
+    """By name. Each source reads the file again, so that it can be sent to another process."""
+    if path.suffix.lower() == ".py":
+        sys.modules.pop(plugins.module_name(path), None)  # the file may have changed since this process read it
+        return {name: partial(_from_python_file, path, name) for name in _classes_in(path)}
+    source = partial(pkgutil.resolve_name(_FROM_TOML), path)
+    make = source()
+    return {make().name: source}
+
+
 def _entries_in(path: Path) -> list[Entry]:
     check_file(path, 2**24)
-    place, fingerprint = path.resolve(), hashlib.sha256(path.read_bytes()).hexdigest()
-    sources: dict[str, Callable[[], Any]]
-    if path.suffix.lower() == ".py":
-        sys.modules.pop(plugins.module_name(place), None)  # the file may have changed since this process read it
-        sources = {name: partial(_from_python_file, place, name) for name in _classes_in(place)}
-    else:
-        source = partial(pkgutil.resolve_name(_FROM_TOML), place)
-        sources = {source()().name: source}
+    fingerprint = hashlib.sha256(path.read_bytes()).hexdigest()
+    sources = _sources_in(path.resolve())
     if not sources:
         raise InputError(f"{path}: it defines no subclass of gcnbench.Verifier with a name")
-    return [
-        Entry(_checked_name(name, path), f"file {path.name}", source, fingerprint) for name, source in sources.items()
-    ]
+    origin = f"file {path.name}"
+    return [Entry(_checked_name(name, path), origin, source, fingerprint) for name, source in sources.items()]
+
+
+def _entries_for(target: str, named: Mapping[str, Entry]) -> list[Entry]:
+    """`target` is a name or a file, without options."""
+    if target in named:
+        return [named[target]]
+    if target.lower().endswith((".toml", ".py")):
+        return _entries_in(Path(target))
+    message = f"unknown verifier {target!r}; give one of {', '.join(named)}, or a .py or .toml file"
+    if ":" in target:
+        message += "; an option is written :key=value"
+    raise InputError(message)
 
 
 def find(specs: Iterable[str]) -> list[Entry]:
     """The verifiers that some names and files stand for, each with the options that follow it."""
     entries: dict[str, Entry] = {}
-    names = known()
+    named = known()
     for spec in dict.fromkeys(rejoined(specs)):
         target, given = split_options(spec)
-        if target not in names and not target.lower().endswith((".toml", ".py")):
-            hint = "; an option is written :key=value" * (":" in target)
-            raise InputError(
-                f"unknown verifier {target!r}; give one of {', '.join(names)}, or a .py or .toml file{hint}"
-            )
-        for plain in [names[target]] if target in names else _entries_in(Path(target)):
+        for plain in _entries_for(target, named):
             entry = replace(plain, given=given)
-            if entries.setdefault(entry.name, entry) is not entry:
+            if entry.name in entries:
                 raise InputError(f"{spec}: another verifier is named {entry.name!r} too")
+            entries[entry.name] = entry
     return list(entries.values())
 
 
 def runnable(specs: Iterable[str]) -> list[Entry]:
+    """As `find`, but it refuses a verifier that cannot run."""
     entries = find(specs)
     for entry in entries:
-        if lack := entry.missing():
-            raise InputError(f"the verifier {entry.name} cannot run: {lack}")
+        cause = entry.missing()
+        if cause:
+            raise InputError(f"the verifier {entry.name} cannot run: {cause}")
     return entries
 
 

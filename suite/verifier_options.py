@@ -31,7 +31,10 @@ def rejoined(specs: Iterable[str]) -> list[str]:
 def split_options(spec: str) -> tuple[str, dict[str, str]]:
     """The name or file, and its options in sorted order. A colon within a value, as in `cuda:0`, stays there."""
     target, *parts = re.split(f":(?={_KEY})", spec)
-    given = {key.replace("-", "_"): value for key, _, value in (part.partition("=") for part in parts)}
+    given = {}
+    for part in parts:
+        key, _, value = part.partition("=")
+        given[key.replace("-", "_")] = value
     if len(given) < len(parts):
         raise InputError(f"{spec}: an option is given twice")
     if any(one_line(value, len(value)) != value for value in given.values()):
@@ -53,27 +56,33 @@ def _declared(make: Callable[..., Any]) -> dict[str, inspect.Parameter]:
 
 
 def _read(text: str, parameter: inspect.Parameter) -> Any:
+    """As the annotation's type, or a member of its union, or the default's type. Failing those, as a Python literal."""
     hints = [parameter.annotation, *typing.get_args(parameter.annotation), type(parameter.default)]
     if type(None) in hints and text.lower() == "none":
         return None
-    if kind := next((hint for hint in hints if isinstance(hint, type) and hint in _READERS), None):
-        try:
-            return _READERS[kind](text)
-        except (ValueError, click.BadParameter):
-            raise InputError(
-                f"the option {parameter.name} takes a value of type {kind.__name__}, not {text!r}"
-            ) from None
-    with contextlib.suppress(ValueError, SyntaxError):
+    for hint in hints:
+        if isinstance(hint, type) and hint in _READERS:
+            return _read_as(hint, text, parameter.name)
+    try:
         return ast.literal_eval(text)
-    return text
+    except (ValueError, SyntaxError):
+        return text
+
+
+def _read_as(kind: type, text: str, option: str) -> Any:
+    try:
+        return _READERS[kind](text)
+    except (ValueError, click.BadParameter):
+        raise InputError(f"the option {option} takes a value of type {kind.__name__}, not {text!r}") from None
 
 
 def read_options(make: Callable[..., Any], given: Mapping[str, str]) -> dict[str, Any]:
     """The given options as values of their declared types."""
     declared = _declared(make)
-    for key in given.keys() - declared.keys():
+    unknown = [key for key in given if key not in declared]
+    if unknown:
         known = f"its options are {', '.join(declared)}" if declared else "its constructor declares none"
-        raise InputError(f"it has no option {key!r}; {known}")
+        raise InputError(f"it has no option {unknown[0]!r}; {known}")
     for key, parameter in declared.items():
         if parameter.default is parameter.empty and key not in given:
             raise InputError(f"the option {key} has no default; add :{key}=VALUE")

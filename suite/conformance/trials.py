@@ -19,7 +19,16 @@ from gcnbench.core.topology import Rule, Topology
 from gcnbench.instances.prepare import Choices, prepare
 
 _NEAR_TIES = (-1e-3, -1e-4, -1e-5, 1e-5, 1e-4, 1e-3)
+_NEAR_TIE_CLASSES = 1 + len(_NEAR_TIES)
 _BOUND_TOLERANCE = 1e-6
+_FEATURE_BUDGETS = (
+    Budget(0),
+    Budget(1),
+    Budget(3, local=1),
+    Budget(2, local=2, flips="add"),
+    Budget(4, local=2, flips="delete"),
+    Budget(20),
+)
 
 
 @dataclass(frozen=True)
@@ -41,35 +50,93 @@ def random_model(
     random = np.random.default_rng(seed)
     links = sp.coo_array(np.triu(random.random((nodes, nodes)) < density, 1))
     dataset = prepare(links, random.random((nodes, features)) < 0.35, Choices())
-    parts = zip(pairwise([features, *widths]), convolve or [True] * len(widths), strict=True)
-    layers = [Layer(random.normal(size=s), random.normal(size=s[1]) / 2, kind) for s, kind in parts]
+    layers = []
+    for (inputs, outputs), convolves in zip(
+        pairwise([features, *widths]), convolve or [True] * len(widths), strict=True
+    ):
+        weight = random.normal(size=(inputs, outputs))
+        bias = random.normal(size=outputs) / 2
+        layers.append(Layer(weight, bias, convolves))
     return dataset.model_of(Network(as_blocks(layers)))
 
 
 def with_margins(model: Model, item: Property, margins: Sequence[float]) -> Model:
     """Shift each rival's bias, so that the worst margin over it is its entry of `margins`, up to float32."""
-    truth, last = Enumeration(model), model.layers[-1]
+    truth = Enumeration(model)
+    *hidden, last = model.layers
     bias = last.bias.copy()
     for rival, margin in zip(item.rivals, margins, strict=True):
-        bias[rival] += truth.worst(Property(item.node, item.label, (rival,), item.budget)) - margin
-    return Model(model.graph, [*model.layers[:-1], Layer(last.weight, bias, last.convolve)])
+        bias[rival] += truth.worst(replace(item, rivals=(rival,))) - margin
+    return Model(model.graph, [*hidden, Layer(last.weight, bias, last.convolve)])
+
+
+def _swept(kind: str, model: Model, budgets: Sequence[Budget]) -> Trial:
+    return Trial(kind, model, Properties.sweep(model, budgets, nodes=[0, 2]))
+
+
+def _near_ties(kind: str, model: Model, budget: Budget) -> Trial:
+    """A property for each of `_NEAR_TIES`, with that worst margin. The model needs a class for each, and one more."""
+    item = Property(node=0, label=0, rivals=tuple(range(1, _NEAR_TIE_CLASSES)), budget=budget)
+    model = with_margins(model, item, _NEAR_TIES)
+    return Trial(kind, model, Properties.of(model, [replace(item, rivals=(rival,)) for rival in item.rivals]))
+
+
+# ---- Flips of features. The number after `seed` keeps the models of one kind of trial apart from the others'.
+
+
+def _ordinary_trials(seed: int) -> Iterator[Trial]:
+    architectures = [((3,), None), ((6, 3), None), ((6, 2), (True, False)), ((5, 4, 3), None)]
+    for widths, convolve in architectures:
+        own_seed = [seed, 1, len(widths), widths[-1]]
+        model = random_model(own_seed, nodes=3, features=4, widths=widths, convolve=convolve, density=0.7)
+        yield _swept("ordinary", model, _FEATURE_BUDGETS)
+
+
+def _near_tie_trials(seed: int) -> Iterator[Trial]:
+    for budget in (Budget(2), Budget(4, local=2), Budget(3, local=2, flips="add")):
+        model = random_model([seed, 2, budget.total], nodes=3, features=4, widths=(6, _NEAR_TIE_CLASSES), density=1)
+        yield _near_ties("near-tie", model, budget)
+
+
+def _badly_scaled_trials(seed: int) -> Iterator[Trial]:
+    """The same scores from hidden values that are tiny or huge, which defeats an absolute tolerance."""
+    model = random_model([seed, 4], nodes=3, features=4, widths=(6, 3), density=0.7)
+    first, last = model.layers
+    for factor in (2.0**-20, 2.0**20):
+        layers = [Layer(first.weight * factor, first.bias * factor), Layer(last.weight / factor, last.bias)]
+        properties = Properties.sweep(model, [Budget(1), Budget(4, local=2)], nodes=[0, 2])
+        yield Trial("badly scaled", Model(model.graph, layers), properties)
 
 
 def _needle(seed: int, lead: float) -> Model:
-    """Only one set of five flips wakes the neuron that can cost 1, and every single flip of it looks helpful."""
+    """Only one set of five flips wakes the neuron that can cost 1, and every single flip of it looks helpful.
+
+    Let k be the flips within that set, less those outside it. The hidden neurons are ReLU(k - 4), which is the rival's
+    score, and 1 + k/64, which is added to the label's. So at k = 5 the margin is `lead` - 1.
+    """
     random = np.random.default_rng([seed, 3])
     clean = random.random((1, 12)) < 0.5
-    pattern = np.where(random.permutation(12) < 5, 1.0, -1.0) * (1 - 2 * clean[0])
+    in_set = random.permutation(12) < 5
+    change_by_flip = 1 - 2 * clean[0]
+    pattern = np.where(in_set, 1.0, -1.0) * change_by_flip
     weight = np.stack([pattern, pattern / 64], axis=1)
     hidden = Layer(weight, np.array([-4, 1]) - (clean @ weight)[0])
-    return Model(
-        Graph(np.ones((1, 1)), clean), [hidden, Layer(np.array([[0, 1], [1, 0]]), np.array([lead - 69 / 64, 0]))]
-    )
+    scores = Layer(np.array([[0, 1], [1, 0]]), np.array([lead - (1 + 5 / 64), 0]))
+    return Model(Graph(np.ones((1, 1)), clean), [hidden, scores])
+
+
+def _needle_trials(seed: int) -> Iterator[Trial]:
+    budgets = [Budget(4), Budget(5), Budget(12), Budget(12, local=4)]
+    for kind, lead in (("needle", 0.5), ("needle", 1 - 2**-12), ("exact tie", 1.0)):
+        model = _needle(seed, lead)
+        yield Trial(kind, model, Properties.sweep(model, budgets))
 
 
 def _with_skips(model: Model, seed: int) -> Model:
     """A two-layer GCN with a second operator, a term from the features to the scores, and a bias by node."""
-    random, (first, last), graph = np.random.default_rng([seed, 6]), model.blocks, model.graph
+    random = np.random.default_rng([seed, 6])
+    graph = model.graph
+    first, last = model.blocks
     own = Term(FEATURES, random.normal(size=first.terms[0].weight.shape))
     skip = Term(FEATURES, random.normal(size=(graph.feature_count, last.width)), operator=1)
     blocks = [
@@ -79,51 +146,41 @@ def _with_skips(model: Model, seed: int) -> Model:
     return Model(replace(graph, others=[sp.triu(graph.adjacency)]), blocks)
 
 
+def _architecture_trials(seed: int) -> Iterator[Trial]:
+    plain = random_model([seed, 5], nodes=3, features=4, widths=(6, 3), density=0.7)
+    yield _swept(BLOCKS, _with_skips(plain, seed), _FEATURE_BUDGETS)
+    yield _swept(ROW_NORMALISED, Model(replace(plain.graph, row_normalised=True), plain.layers), _FEATURE_BUDGETS)
+
+
+# ---- Flips of edges
+
+
 def _edge_trials(seed: int) -> Iterator[Trial]:
-    kinds = [(1, None, False), (3, 1, False), (3, 2, True), (10, None, False)]
-    budgets = [Budget(total, local, "both", "edges", isolate) for total, local, isolate in kinds]
+    isolating = Budget(3, local=2, perturb="edges", isolate=True)
+    budgets = [Budget(1, perturb="edges"), Budget(3, local=1, perturb="edges"), isolating, Budget(10, perturb="edges")]
+    every_pair = np.triu(np.ones((5, 5)), 1)
+
     for widths in ((3,), (6, 3), (5, 4, 3)):
-        deleting = random_model([seed, 7, len(widths)], 5, 4, widths, density=0.6).under("edges")
-        for model in (deleting, deleting.with_fragile(np.argwhere(np.triu(np.ones((5, 5)), 1)))):
-            if model.threat.input_shape != (0,):
-                yield Trial(EDGES, model, Properties.sweep(model, budgets, [0, 2]))
-    links = sp.csr_array(np.triu(np.ones((5, 5)), 1))
-    plain = random_model([seed, 9], 5, 4, (6, 3))
-    topology = Topology.of(links, [Rule(0.5, 0.5, np.ones(5))])
-    model = Model(Graph.of(replace(topology, reversed_flow=True), plain.graph.features), plain.layers)
-    yield Trial(REVERSED_FLOW, model, Properties.sweep(model, budgets, [0, 2]))
-    rivals = tuple(range(1, len(_NEAR_TIES) + 1))
-    model = random_model([seed, 8], 5, 4, (6, len(rivals) + 1), density=1).under("edges")
-    model = with_margins(model, Property(0, 0, rivals, budgets[2]), _NEAR_TIES)
-    yield Trial(EDGES, model, Properties.of(model, [Property(0, 0, (rival,), budgets[2]) for rival in rivals]))
+        deleting = random_model([seed, 7, len(widths)], nodes=5, features=4, widths=widths, density=0.6).under("edges")
+        for model in (deleting, deleting.with_fragile(np.argwhere(every_pair))):
+            if model.threat.input_shape != (0,):  # a random graph may have no edge to delete
+                yield _swept(EDGES, model, budgets)
+
+    plain = random_model([seed, 9], nodes=5, features=4, widths=(6, 3))
+    directed = Topology.of(sp.csr_array(every_pair), [Rule(target_power=0.5, source_power=0.5, loops=np.ones(5))])
+    graph = Graph.of(replace(directed, reversed_flow=True), plain.graph.features)
+    yield _swept(REVERSED_FLOW, Model(graph, plain.layers), budgets)
+
+    complete = random_model([seed, 8], nodes=5, features=4, widths=(6, _NEAR_TIE_CLASSES), density=1)
+    yield _near_ties(EDGES, complete.under("edges"), isolating)
 
 
 def trials(seed: int) -> Iterator[Trial]:
-    budgets = [Budget(0), Budget(1), Budget(3, 1), Budget(2, 2, "add"), Budget(4, 2, "delete"), Budget(20)]
-    for widths, convolve in (((3,), None), ((6, 3), None), ((6, 2), (True, False)), ((5, 4, 3), None)):
-        model = random_model([seed, 1, len(widths), widths[-1]], 3, 4, widths, convolve, density=0.7)
-        yield Trial("ordinary", model, Properties.sweep(model, budgets, [0, 2]))
-    for budget in (Budget(2), Budget(4, 2), Budget(3, 2, "add")):
-        rivals = tuple(range(1, len(_NEAR_TIES) + 1))
-        model = random_model([seed, 2, budget.total], 3, 4, (6, len(rivals) + 1), density=1)
-        model = with_margins(model, Property(0, 0, rivals, budget), _NEAR_TIES)
-        yield Trial("near-tie", model, Properties.of(model, [Property(0, 0, (rival,), budget) for rival in rivals]))
-    for factor in (2.0**-20, 2.0**20):
-        model = random_model([seed, 4], 3, 4, (6, 3), density=0.7)
-        first, last = model.layers
-        layers = [Layer(first.weight * factor, first.bias * factor), Layer(last.weight / factor, last.bias)]
-        yield Trial(
-            "badly scaled", Model(model.graph, layers), Properties.sweep(model, [Budget(1), Budget(4, 2)], [0, 2])
-        )
-    for kind, lead in (("needle", 0.5), ("needle", 1 - 2**-12), ("exact tie", 1.0)):
-        model = _needle(seed, lead)
-        yield Trial(kind, model, Properties.sweep(model, [Budget(4), Budget(5), Budget(12), Budget(12, 4)]))
-    model = random_model([seed, 5], 3, 4, (6, 3), density=0.7)
-    for kind, richer in (
-        (BLOCKS, _with_skips(model, seed)),
-        (ROW_NORMALISED, Model(replace(model.graph, row_normalised=True), model.layers)),
-    ):
-        yield Trial(kind, richer, Properties.sweep(richer, budgets, [0, 2]))
+    yield from _ordinary_trials(seed)
+    yield from _near_tie_trials(seed)
+    yield from _badly_scaled_trials(seed)
+    yield from _needle_trials(seed)
+    yield from _architecture_trials(seed)
     yield from _edge_trials(seed)
 
 
@@ -133,4 +190,6 @@ def objection(outcome: Outcome, worst: float) -> str | None:
         return f"wrong unsat: the worst margin is {worst:.6g}"
     if outcome.bound is not None and outcome.bound > (worst + _BOUND_TOLERANCE * (1 + abs(worst))):
         return f"the bound {outcome.bound:.6g} exceeds the worst margin {worst:.6g}"
-    return outcome.note or "error" if outcome.verdict is Verdict.ERROR else None
+    if outcome.verdict is Verdict.ERROR:
+        return outcome.note or "error"
+    return None

@@ -14,8 +14,8 @@ from hypothesis import given, settings
 import gcnbench
 from gcnbench import Budget, Instance
 from gcnbench.core.property import Properties
-from gcnbench.formats import torch_module
 from gcnbench.formats.properties import read_query
+from gcnbench.threats import torch_module
 from support import ROOT, adapter, awkward_model, banner, cli, plain_model, read_csv, refusal, run, seeds, table
 
 TUNABLE = """

@@ -31,41 +31,81 @@ class Point:
     optimal: bool
 
 
+class _DualProgram:
+    """Minimise B·t - Σ y_i, where t is at least the *load* of each node k: Σ_{i whose field holds k} y_i / r_i.
+
+    Its variables are y and then t. Few nodes are worth attacking, so the constraint of a node enters only once it is
+    violated. It then stays for later budgets.
+    """
+
+    def __init__(self, fields: sp.csr_array, radii: Array) -> None:
+        self.size = len(radii)
+        self.load_matrix = sp.csr_array(fields.T.astype(np.float64) @ sp.diags_array(1 / np.maximum(radii, 1)))
+        self.constrained_nodes = np.empty(0, np.int64)
+        self.solver = highspy.Highs()
+        self.solver.setOptionValue("output_flag", False)
+        self.solver.setOptionValue("solver", "simplex")  # which starts each solve from the last one's basis
+        self.solver.setOptionValue("presolve", "off")
+        variables = self.size + 1
+        self.solver.addVars(variables, np.zeros(variables), np.full(variables, highspy.kHighsInf))
+
+    def most_lost(self, budget: int, exposed: Array, deadline: float) -> tuple[float, bool]:
+        """An upper bound on how many of the `exposed` nodes change their label, and whether it is the optimum."""
+        self._set_budget(budget, exposed)
+        lost = float(exposed.sum())
+        while (seconds_left := deadline - time.monotonic()) > 0:
+            y, t = self._solve(seconds_left)
+            y = np.clip(y, 0, exposed)
+            loads = self.load_matrix @ y
+            lost = min(lost, exposed.sum() - y.sum() + budget * loads.max())
+            if self.solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                break
+            violated = self._most_violated(loads, t)
+            self._constrain(violated)
+            if len(violated) == 0:
+                return lost, True
+        return lost, False
+
+    def _set_budget(self, budget: int, exposed: Array) -> None:
+        """y is held at 0 for the nodes that are not exposed."""
+        columns = np.arange(self.size + 1, dtype=np.int32)
+        self.solver.changeColsBounds(self.size, columns[:-1], np.zeros(self.size), exposed.astype(np.float64))
+        self.solver.changeColsCost(self.size + 1, columns, np.append(np.full(self.size, -1.0), budget))
+
+    def _solve(self, seconds: float) -> tuple[Array, float]:
+        """y and t, which need not be feasible."""
+        self.solver.setOptionValue("time_limit", self.solver.getRunTime() + seconds)  # its clock spans all solves
+        self.solver.run()
+        solution = np.nan_to_num(self.solver.getSolution().col_value)
+        return solution[:-1], solution[-1]
+
+    def _most_violated(self, loads: Array, t: float) -> Array:
+        """Among the nodes that have no constraint yet."""
+        loads = loads.copy()
+        loads[self.constrained_nodes] = 0
+        violated = np.flatnonzero(loads > t * (1 + _ROUNDING))
+        return violated[np.argsort(-loads[violated])[:_ROWS_A_ROUND]]
+
+    def _constrain(self, nodes: Array) -> None:
+        """Add load - t <= 0 for each."""
+        count = len(nodes)
+        rows = sp.hstack([self.load_matrix[nodes], np.full((count, 1), -1.0)], format="csr")
+        lower = np.full(count, -highspy.kHighsInf)
+        upper = np.zeros(count)
+        self.solver.addRows(count, lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data)
+        self.constrained_nodes = np.append(self.constrained_nodes, nodes)
+
+
 def collective_curve(
     fields: sp.csr_array, radii: Array, budgets: Sequence[int], seconds: float = math.inf
 ) -> Iterator[Point]:
     """`fields[i, k]` is true if node k's features reach node i. `seconds` limits the work on each budget."""
     radii = np.asarray(radii, np.int64)
-    load = sp.csr_array(fields.T.astype(np.float64) @ sp.diags_array(1 / np.maximum(radii, 1)))
-    count, columns = len(radii), np.arange(len(radii) + 1, dtype=np.int32)
-    solver = highspy.Highs()
-    solver.setOptionValue("output_flag", False)
-    solver.setOptionValue("solver", "simplex")  # which starts each solve from the last one's basis
-    solver.setOptionValue("presolve", "off")
-    solver.addVars(count + 1, np.zeros(count + 1), np.full(count + 1, highspy.kHighsInf))
-    added = np.empty(0, np.int64)
-
+    program = _DualProgram(fields, radii)
     for budget in sorted(budgets):
-        deadline, exposed = time.monotonic() + seconds, (radii > 0) & (radii <= budget)
-        solver.changeColsBounds(count, columns[:-1], np.zeros(count), exposed.astype(np.float64))
-        solver.changeColsCost(count + 1, columns, np.append(np.full(count, -1.0), budget))
-        lost, optimal = float(exposed.sum()), False
-        # Few nodes are worth attacking, so the constraint of a node enters only once it is violated.
-        while not optimal and (left := deadline - time.monotonic()) > 0:
-            solver.setOptionValue("time_limit", solver.getRunTime() + left)
-            solver.run()
-            solution = np.nan_to_num(solver.getSolution().col_value)
-            y = np.clip(solution[:-1], 0, exposed)
-            loads = load @ y
-            lost = min(lost, exposed.sum() - y.sum() + budget * loads.max())
-            if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-                break
-            loads[added] = 0
-            violated = np.flatnonzero(loads > solution[-1] * (1 + _ROUNDING))
-            worst, optimal = violated[np.argsort(-loads[violated])[:_ROWS_A_ROUND]], not len(violated)
-            rows = sp.hstack([load[worst], np.full((len(worst), 1), -1.0)], format="csr")
-            limits = np.full(len(worst), -highspy.kHighsInf), np.zeros(len(worst))
-            solver.addRows(len(worst), *limits, rows.nnz, rows.indptr, rows.indices, rows.data)
-            added = np.append(added, worst)
-        kept = np.count_nonzero(radii) - math.floor(lost + _ROUNDING * (1 + exposed.sum()))
-        yield Point(budget, int(kept), int(np.count_nonzero(radii > budget)), optimal)
+        deadline = time.monotonic() + seconds
+        exposed = (radii > 0) & (radii <= budget)
+        lost, optimal = program.most_lost(budget, exposed, deadline)
+        rounding_error = _ROUNDING * (1 + exposed.sum())
+        certified = np.count_nonzero(radii) - math.floor(lost + rounding_error)
+        yield Point(budget, certified=int(certified), naive=int(np.count_nonzero(radii > budget)), optimal=optimal)

@@ -21,7 +21,7 @@ class LimitSearch:
 
     @classmethod
     def start(cls, nodes: int, cap: int) -> "LimitSearch":
-        return cls(np.full(nodes, -1), np.full(nodes, cap + 1), cap)
+        return cls(certified=np.full(nodes, -1), failed=np.full(nodes, cap + 1), cap=cap)
 
     @property
     def waiting(self) -> Array:
@@ -30,7 +30,12 @@ class LimitSearch:
     def step(self, certifies: Callable[[Array, Array], Array]) -> None:
         """Ask `certifies(nodes, budgets)` once about every node whose limit is not known yet."""
         nodes = self.waiting
-        low, high = self.certified[nodes], self.failed[nodes]
-        probe = np.where(high > self.cap, np.minimum(np.maximum(2 * low, _FIRST_PROBE), self.cap), (low + high) // 2)
-        proven = certifies(nodes, probe)
-        self.certified[nodes[proven]], self.failed[nodes[~proven]] = probe[proven], probe[~proven]
+        certified = self.certified[nodes]
+        failed = self.failed[nodes]
+        doubled = np.minimum(np.maximum(2 * certified, _FIRST_PROBE), self.cap)
+        midpoint = (certified + failed) // 2
+        has_failed = failed <= self.cap
+        budgets = np.where(has_failed, midpoint, doubled)
+        proven = certifies(nodes, budgets)
+        self.certified[nodes[proven]] = budgets[proven]
+        self.failed[nodes[~proven]] = budgets[~proven]

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from gcnbench.adapter import Instance
+from gcnbench.core.arrays import Array
 from gcnbench.core.layers import FEATURES, Block
 from gcnbench.core.model import BLOCKS, Model
 from gcnbench.core.outcome import Outcome, Verdict
@@ -22,20 +23,28 @@ _SLIVER = 2.0**-12  # Marabou was seen to miss violations of 2**-15, and to find
 _VERDICTS = {"sat": Verdict.SAT, "unsat": Verdict.UNSAT, "timeout": Verdict.TIMEOUT, "unknown": Verdict.UNKNOWN}
 
 
+def _power_of_two_below(values: Array) -> Array:
+    """The largest that is at most each positive value."""
+    _, exponents = np.frexp(values)
+    return np.ldexp(1.0, exponents - 1)
+
+
 @lru_cache(maxsize=1)
 def _well_scaled(model: Model) -> Model:
     """The same verdicts with each neuron's largest weight near 1, as Marabou's tolerances are absolute.
 
     A ReLU commutes with a positive factor, and powers of two change no digit. The scores share one factor.
     """
-    blocks, factors = [], {FEATURES: np.ones(model.graph.feature_count)}
+    blocks = []
+    factors = {FEATURES: np.ones(model.graph.feature_count)}  # by source, what each neuron has been divided by
     for index, block in enumerate(model.blocks):
         weights = [term.weight * factors[term.source][:, None] for term in block.terms]
-        size = np.abs(np.vstack([*weights, block.bias * _SLIVER])).max(axis=0)
-        factor = np.ldexp(1.0, np.frexp(size if index < len(model.blocks) - 1 else size.max())[1] - 1)
+        largest = np.abs(np.vstack([*weights, block.bias * _SLIVER])).max(axis=0)
+        gives_scores = index == len(model.blocks) - 1
+        factor = _power_of_two_below(largest.max() if gives_scores else largest)
         terms = [replace(term, weight=weight / factor) for term, weight in zip(block.terms, weights, strict=True)]
         blocks.append(Block(terms, block.bias / factor, block.relu))
-        factors[index] = factor * (size > 0)
+        factors[index] = np.where(largest > 0, factor, 0.0)  # a neuron that is always 0 must not set a later scale
     return Model(model.graph, blocks)
 
 
@@ -53,7 +62,8 @@ class Marabou(Program):
 
     def verify(self, instance: Instance) -> Outcome:
         """Marabou answers `unsat` when the worst case is close to a tie, so the label gives up a sliver of its lead."""
-        model, item = _well_scaled(instance.model), instance.property
+        model = _well_scaled(instance.model)
+        item = instance.property
         *hidden, last = model.blocks
         bias = last.bias.copy()
         sliver = _SLIVER * max(1.0, np.abs(bias[..., item.label]).max())  # large enough to survive rounding
@@ -71,7 +81,8 @@ class Marabou(Program):
         words = [word for word in map(str.strip, output.lower().splitlines()) if word in _VERDICTS]
         if len(words) != 1:
             raise RuntimeError(f"Marabou gave no verdict: {output[-200:]}")
-        if _VERDICTS[words[0]] is not Verdict.SAT:
-            return Answer(_VERDICTS[words[0]])
+        verdict = _VERDICTS[words[0]]
+        if verdict is not Verdict.SAT:
+            return Answer(verdict)
         values = dict(re.findall(r"^[ \t]*x(\d+) = (\S+)$", output, re.MULTILINE))
         return Answer(Verdict.SAT, np.array([float(values[str(index)]) for index in range(files.inputs)]))
