@@ -16,7 +16,7 @@ from gcnbench.core.model import Model
 from gcnbench.core.property import Properties
 from gcnbench.core.targets import checked_nodes
 from gcnbench.core.threat import Perturb, threat_named
-from gcnbench.formats.folder import Benchmark
+from gcnbench.formats.benchmark import Benchmark
 from gcnbench.instances.builtin import CHALLENGE, load_builtin
 from gcnbench.instances.graphs.fragile import with_listed_pairs
 from gcnbench.instances.graphs.node_lists import positions_of, read_node_list

@@ -17,8 +17,9 @@ from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.rounding import holds_in_float32
-from gcnbench.formats.folder import MANIFEST, Benchmark, remove_written, write_folder
-from gcnbench.formats.known_answers import ANSWERS, EASY, HARD, HeldAnswers, Known
+from gcnbench.formats.benchmark import Benchmark
+from gcnbench.formats.folder import MANIFEST, remove_written, write_folder
+from gcnbench.formats.known_answers import ANSWERS, EASY, HARD, HeldAnswers, KnownAnswer
 from gcnbench.instances.builtin import PAPER_BUDGETS, SHIPPED
 
 TIME_LIMIT = 6 * 3600  # seconds, for all instances together
@@ -39,7 +40,7 @@ _CHALLENGES = _Draw(nodes=40, budgets=(1, 5, 10), per_kind=2)
 Decide = Callable[[str, Model, Properties], list[Outcome]]
 
 
-def _pick(model: Model, draw: _Draw, random: np.random.Generator, decide: Decide) -> dict[Property, Known]:
+def _pick(model: Model, draw: _Draw, random: np.random.Generator, decide: Decide) -> dict[Property, KnownAnswer]:
     """Some easy and some hard instances of each verdict, with Poly-Jensen's answers."""
     nodes = np.sort(random.permutation(model.graph.node_count)[: draw.nodes])
     local = model.threat.default_local
@@ -58,7 +59,7 @@ def _pick(model: Model, draw: _Draw, random: np.random.Generator, decide: Decide
         for tier, in_tier in ((EASY, ~hard), (HARD, hard)):
             pool = random.permutation(np.flatnonzero((verdicts == verdict) & in_tier)).tolist()
             for row in islice(filter(survives_float32, pool), draw.per_kind):
-                picked[row] = Known(verdict, witness=answers[row].witness, tier=tier)
+                picked[row] = KnownAnswer(verdict, witness=answers[row].witness, tier=tier)
     return {candidates[row]: picked[row] for row in sorted(picked)}
 
 

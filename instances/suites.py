@@ -7,7 +7,8 @@ import numpy as np
 
 from gcnbench.core.budget import Budget
 from gcnbench.core.errors import InputError, located, say
-from gcnbench.formats.folder import Benchmark, read_folder, read_node_names
+from gcnbench.formats.benchmark import Benchmark
+from gcnbench.formats.folder import read_folder, read_node_names
 from gcnbench.formats.known_answers import CHALLENGE_TIERS
 from gcnbench.instances.benchmarks import Selection, builtin_benchmark
 from gcnbench.instances.builtin import CHALLENGE, NAMES, SHIPPED
@@ -31,7 +32,7 @@ def narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
     if selection.local is not None:
         keep &= np.isin(properties.local, selection.local)
     if selection.tiers:
-        keep &= np.array([known.tier in selection.wanted_tiers for known in benchmark.known()], bool)
+        keep &= np.array([known.tier in selection.wanted_tiers for known in benchmark.known_answers()], bool)
     kept = benchmark.take(keep)
     return kept.with_timeout(selection.timeout) if selection.timeout else kept
 
@@ -100,7 +101,7 @@ def open_suite(suite: str, data: Path | None, selection: Selection) -> list[Benc
         say(f"{suite} is taken as the benchmark folder here, not as the built-in suite of that name.")
     whole = read_folder(Path(suite))
     if selection.tiers:
-        tiers = {known.tier for benchmark in whole for known in benchmark.known() if known.tier}
+        tiers = {known.tier for benchmark in whole for known in benchmark.known_answers() if known.tier}
         _check_tiers(suite, selection, sorted(tiers))
     return _chosen(suite, whole, selection)
 

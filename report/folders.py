@@ -14,7 +14,8 @@ from gcnbench.formats.layout import (
     TIMINGS,
     TRAINING_PART,
 )
-from gcnbench.harness.results import merge, runs_in
+from gcnbench.harness.merging import merge
+from gcnbench.harness.results import runs_in
 from gcnbench.harness.rows import read_timings
 from gcnbench.report import collective, training
 from gcnbench.report.document import Document

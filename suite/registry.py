@@ -49,7 +49,7 @@ Registered = TypeVar("Registered", bound=Verifier | type[Verifier])
 
 
 @dataclass(frozen=True)
-class Entry:
+class VerifierEntry:
     """A verifier that has been found, with its options. Nothing is imported or made until it is needed."""
 
     base: str  # its name without options
@@ -71,7 +71,7 @@ class Entry:
         """False for a built-in verifier that does not know the model's threat."""
         return not self.native or self.base in _NATIVE_CLASSES[model.graph.perturb]
 
-    def for_model(self, model: Model) -> "Entry":
+    def for_model(self, model: Model) -> "VerifierEntry":
         """A built-in verifier has a class for each kind of threat that it knows."""
         classes = _NATIVE_CLASSES[model.graph.perturb]
         if self.base in classes:
@@ -114,7 +114,7 @@ class Entry:
             return f"it fails to load ({describe(error)})"
 
 
-_registered: dict[str, Entry] = {}
+_registered: dict[str, VerifierEntry] = {}
 
 
 def _checked_name(name: object, origin: object) -> str:
@@ -125,8 +125,8 @@ def _checked_name(name: object, origin: object) -> str:
     return name
 
 
-def entry_for(verifier: Verifier | type[Verifier]) -> Entry:
-    return Entry(_checked_name(verifier.name, verifier), origin="registered in Python", source=lambda: verifier)
+def entry_for(verifier: Verifier | type[Verifier]) -> VerifierEntry:
+    return VerifierEntry(_checked_name(verifier.name, verifier), origin="registered in Python", source=lambda: verifier)
 
 
 def register(verifier: Registered) -> Registered:
@@ -135,17 +135,19 @@ def register(verifier: Registered) -> Registered:
     return verifier
 
 
-def known() -> dict[str, Entry]:
+def known() -> dict[str, VerifierEntry]:
     """The verifiers that can be given by name."""
     entries = {}
     for name, target in _BUILT_IN.items():
-        entries[name] = Entry(name, origin="built in", source=partial(pkgutil.resolve_name, target))
+        entries[name] = VerifierEntry(name, origin="built in", source=partial(pkgutil.resolve_name, target))
     for point in entry_points(group=ENTRY_POINT_GROUP):
         if point.name in entries:
             continue
         origin = f"package {point.dist.name} {point.dist.version}" if point.dist else "package"
         name = _checked_name(point.name, origin)
-        entries[name] = Entry(name, origin, source=partial(pkgutil.resolve_name, point.value), fingerprint=origin)
+        entries[name] = VerifierEntry(
+            name, origin, source=partial(pkgutil.resolve_name, point.value), fingerprint=origin
+        )
     return entries | _registered
 
 
@@ -175,17 +177,17 @@ def _sources_in(path: Path) -> dict[str, Callable[[], Any]]:
     return {make().name: source}
 
 
-def _entries_in(path: Path) -> list[Entry]:
+def _entries_in(path: Path) -> list[VerifierEntry]:
     check_file(path, 2**24)
     fingerprint = hashlib.sha256(path.read_bytes()).hexdigest()
     sources = _sources_in(path.resolve())
     if not sources:
         raise InputError(f"{path}: it defines no subclass of gcnbench.Verifier with a name")
     origin = f"file {path.name}"
-    return [Entry(_checked_name(name, path), origin, source, fingerprint) for name, source in sources.items()]
+    return [VerifierEntry(_checked_name(name, path), origin, source, fingerprint) for name, source in sources.items()]
 
 
-def _entries_for(target: str, named: Mapping[str, Entry]) -> list[Entry]:
+def _entries_for(target: str, named: Mapping[str, VerifierEntry]) -> list[VerifierEntry]:
     """`target` is a name or a file, without options."""
     if target in named:
         return [named[target]]
@@ -197,9 +199,9 @@ def _entries_for(target: str, named: Mapping[str, Entry]) -> list[Entry]:
     raise InputError(message)
 
 
-def find(specs: Iterable[str]) -> list[Entry]:
+def find(specs: Iterable[str]) -> list[VerifierEntry]:
     """The verifiers that some names and files stand for, each with the options that follow it."""
-    entries: dict[str, Entry] = {}
+    entries: dict[str, VerifierEntry] = {}
     named = known()
     for spec in dict.fromkeys(rejoined(specs)):
         target, given = split_options(spec)
@@ -211,7 +213,7 @@ def find(specs: Iterable[str]) -> list[Entry]:
     return list(entries.values())
 
 
-def runnable(specs: Iterable[str]) -> list[Entry]:
+def runnable(specs: Iterable[str]) -> list[VerifierEntry]:
     """As `find`, but it refuses a verifier that cannot run."""
     entries = find(specs)
     for entry in entries:
@@ -221,7 +223,7 @@ def runnable(specs: Iterable[str]) -> list[Entry]:
     return entries
 
 
-def one(spec: str) -> Entry:
+def one(spec: str) -> VerifierEntry:
     entries = runnable([spec])
     if len(entries) > 1:
         raise InputError(f"{spec} defines {len(entries)} verifiers, but this command takes one")

@@ -18,9 +18,9 @@ from gcnbench.core.model import Model
 from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.threat import Perturb, threat_named
+from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.files import read_json, write_json, write_text
-from gcnbench.formats.folder import Benchmark
-from gcnbench.formats.known_answers import HeldAnswers, Known, read_witness_cell, witness_cell
+from gcnbench.formats.known_answers import HeldAnswers, KnownAnswer, read_witness_cell, witness_cell
 from gcnbench.formats.text import csv_text
 from gcnbench.instances.benchmarks import benchmark_of
 from gcnbench.instances.builtin import graph_file, graph_of, load_builtin, load_dataset
@@ -41,7 +41,7 @@ class Listed(NamedTuple):
     node: int
     label: int
     budget: Budget
-    known: Known
+    known: KnownAnswer
     missed: bool  # it is `sat`, and the example gradient attack does not find that
 
     def property(self, model: Model) -> Property:
@@ -74,7 +74,7 @@ def read_listing() -> list[Listed]:
         kind = cast(Budget, kind_named(row["flips"]))
         budget = replace(kind, total=int(row["global"]), local=int(row["local"]))
         witness = read_witness_cell(budget, row["witness"])
-        known = Known(Verdict(row["answer"]), witness=witness, note=f"{path}, line {line}", tier=row["tier"])
+        known = KnownAnswer(Verdict(row["answer"]), witness=witness, note=f"{path}, line {line}", tier=row["tier"])
         listed.append(
             Listed(
                 model=row["model"],

@@ -14,7 +14,7 @@ from gcnbench.core.layers import Block, Term
 from gcnbench.core.network import Network
 from gcnbench.formats.files import MAX_LAYERS, MAX_UNPACKED_BYTES, check_shape
 from gcnbench.formats.pickles import Call
-from gcnbench.formats.torch_files import TorchFile, kind_of, read_torch_file
+from gcnbench.formats.torch_files import TorchFile, describe_entry, read_torch_file
 
 _ADVICE = "save it with torch.save(model.state_dict(), path)"
 _IMPORT_THE_MODEL = "import the model itself, with gcnbench.from_pyg or as an ONNX file"
@@ -74,14 +74,14 @@ def _read_arrays(saved: TorchFile) -> dict[str, Array]:
         raise InputError(f"it holds several state dicts ({one_line(', '.join(nested))}); {_ADVICE}")
     state = next(iter([*named, *nested.values()]), state)
     if not isinstance(state, dict) or not state:
-        raise InputError(f"it is {kind_of(state) if isinstance(state, Call) else 'not a state dict'}; {_ADVICE}")
+        raise InputError(f"it is {describe_entry(state) if isinstance(state, Call) else 'not a state dict'}; {_ADVICE}")
     if len(state) > _MOST_ENTRIES:
         raise InputError(f"its {len(state):,} entries are too many for the limit of {MAX_LAYERS} layers")
     arrays = {}
     for key, value in state.items():
         array = saved.array(value)
         if array is None:
-            raise InputError(f"the entry {one_line(key)!r} is {kind_of(value)}; {_ADVICE}")
+            raise InputError(f"the entry {one_line(key)!r} is {describe_entry(value)}; {_ADVICE}")
         if array.ndim == 2:  # the longer side may be for the features
             check_shape(0, max(array.shape), [min(array.shape)])
         arrays[str(key)] = array

@@ -23,11 +23,13 @@ from gcnbench.formats.files import read_npz
 from gcnbench.instances.prepare import Dataset
 from gcnbench.instances.training.checkpoints import restore_checkpoint, save_checkpoint
 from gcnbench.instances.training.losses import bce_loss, hinge_loss
-from gcnbench.instances.training.scores import batch_scores
 from gcnbench.instances.training.settings import Settings
 from gcnbench.instances.weight_files import read_weights, write_weights
 from gcnbench.jit.readiness import compile_notice
+from gcnbench.threats.features.field import joint_field_of
 from gcnbench.threats.features.forward import scores_at
+from gcnbench.threats.features.torch_field import TorchField
+from gcnbench.threats.flat_network import flatten
 
 # Differentiable lower bounds on a batch's margins, with the signature of `gcnbench.margin_bounds`.
 MarginBounds = Callable[..., Tensor]
@@ -150,10 +152,10 @@ class _Trainer:
         return self._robust_loss(nodes, labels, labelled_count)
 
     def _cross_entropy(self, nodes: Array, labels: Array) -> Tensor:
-        scores = batch_scores(self.model(), self.weights, self.biases, nodes)
-        return torch.nn.functional.cross_entropy(
-            scores, torch.as_tensor(labels, dtype=torch.int64, device=scores.device)
-        )
+        model = self.model()
+        net, operators = flatten(model)
+        field = TorchField(model.graph, net, joint_field_of(net, operators, nodes).field, self.weights[0])
+        return torch.nn.functional.cross_entropy(field.scores(self.weights, self.biases, nodes), field.indices(labels))
 
     def _robust_loss(self, nodes: Array, labels: Array, labelled_count: int) -> Tensor:
         """The first `labelled_count` labels are true ones, and the rest are the model's own predictions."""

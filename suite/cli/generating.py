@@ -11,7 +11,7 @@ from gcnbench.cli.own_graph import read_own_graph
 from gcnbench.core.errors import InputError, say
 
 if TYPE_CHECKING:
-    from gcnbench.formats.folder import Benchmark
+    from gcnbench.formats.benchmark import Benchmark
 
 _LARGE_BYTES = 2**30
 

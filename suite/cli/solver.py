@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from gcnbench.core.outcome import Outcome
     from gcnbench.core.property import Property
     from gcnbench.formats.properties import Query
-    from gcnbench.registry import Entry
+    from gcnbench.registry import VerifierEntry
 
 _CAPABILITIES = {
     "onnx-opset-versions": "17 17",
@@ -62,7 +62,7 @@ def open_instance(path: Path, network: str) -> tuple["Model", "Query"]:
     return model, query
 
 
-def _solve(entry: "Entry", model: "Model", item: "Property", timeout: float) -> "Outcome":
+def _solve(entry: "VerifierEntry", model: "Model", item: "Property", timeout: float) -> "Outcome":
     """A built-in verifier spends some of the time that is left on moving its witness away from a tie."""
     from gcnbench.batch import Batch, NativeVerifier
     from gcnbench.core.property import Properties

@@ -9,7 +9,7 @@ from gcnbench.cli import options
 from gcnbench.core.errors import SoundnessError, one_line
 
 if TYPE_CHECKING:
-    from gcnbench.registry import Entry
+    from gcnbench.registry import VerifierEntry
 
 _RESULTS = ("decided", "left open", "failed")
 _MOST_FAILURES_SHOWN = 10
@@ -35,7 +35,9 @@ def list_verifiers(files: tuple[str, ...]) -> None:
     click.echo(tabulate(rows, ["verifier", "origin", "status"], disable_numparse=True))
 
 
-def _run_trials(entry: "Entry", seed: int, timeout: float, jobs: int) -> tuple[dict[str, Counter[str]], list[str]]:
+def _run_trials(
+    entry: "VerifierEntry", seed: int, timeout: float, jobs: int
+) -> tuple[dict[str, Counter[str]], list[str]]:
     """The count of each result by the kind of trial, and a line for each failure."""
     from tqdm import tqdm
 

@@ -17,11 +17,11 @@ from gcnbench import registry
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import SoundnessError
 from gcnbench.core.outcome import Verdict
-from gcnbench.formats.folder import Benchmark
-from gcnbench.formats.known_answers import BRANCHING, JENSEN, PAPER, SMALL, UNSOLVED, Known
+from gcnbench.formats.benchmark import Benchmark
+from gcnbench.formats.known_answers import BRANCHING, JENSEN, PAPER, SMALL, UNSOLVED, KnownAnswer
 from gcnbench.harness.audit import OnnxCheck
 from gcnbench.harness.faults import find_faults
-from gcnbench.harness.results import merge
+from gcnbench.harness.merging import merge
 from gcnbench.harness.rows import PROPERTY_COLUMNS, properties_of
 from gcnbench.harness.run import Options, execute
 from gcnbench.instances.benchmarks import Selection, make_benchmark
@@ -115,6 +115,8 @@ class InstanceChooser:
 
     def _rerun(self, stage: str, rows: pd.DataFrame, verifier: str, seconds: float) -> pd.DataFrame:
         """The instances of these rows, in their order, with another verifier's answers."""
+        if rows.empty:
+            return rows
         benchmarks = []
         for name, group in rows.groupby("network"):
             whole = self.networks[str(name)]
@@ -186,7 +188,7 @@ class InstanceChooser:
                 node=item.node,
                 label=item.label,
                 budget=item.budget,
-                known=Known(Verdict(row.verdict), witness=witness, tier=row.tier),
+                known=KnownAnswer(Verdict(row.verdict), witness=witness, tier=row.tier),
                 missed=bool(row.missed),
             )
 

@@ -26,7 +26,7 @@ from gcnbench.harness.referee import DEFAULT_SECONDS, Claim, Referee
 from gcnbench.harness.rows import CONFIRMED
 from gcnbench.harness.session import Session, default_conditions
 from gcnbench.harness.store import exclusive
-from gcnbench.registry import Entry
+from gcnbench.registry import VerifierEntry
 from gcnbench.verifiers.collective.certificate import collective_curve
 from gcnbench.verifiers.collective.limits import LimitSearch
 
@@ -51,7 +51,7 @@ def _properties(model: Model, settings: CollectiveSetup, nodes: Array, totals: A
     return Properties.sweep(model, [Budget(0, settings.local, settings.flips)], nodes).with_totals(totals)
 
 
-def _call_referee(model: Model, entry: Entry, settings: CollectiveSetup, limits: Array, jobs: int) -> None:
+def _call_referee(model: Model, entry: VerifierEntry, settings: CollectiveSetup, limits: Array, jobs: int) -> None:
     """The whole curve rests on each node's proof at its limit."""
     nodes = np.flatnonzero(limits >= 0)
     properties = _properties(model, settings, nodes, limits[nodes])
@@ -82,7 +82,7 @@ def _resumed_search(state: Path, nodes: int, cap: int) -> LimitSearch:
     return LimitSearch(saved["certified"], saved["failed"], search.cap)
 
 
-def _find_limits(state: Path, model: Model, entry: Entry, settings: CollectiveSetup, jobs: int) -> LimitSearch:
+def _find_limits(state: Path, model: Model, entry: VerifierEntry, settings: CollectiveSetup, jobs: int) -> LimitSearch:
     """Search for the largest budget at which each node is certified. Each step is saved in `state`."""
     node_count = model.graph.node_count
     search = _resumed_search(state, node_count, cap=max(settings.budgets))
@@ -132,7 +132,13 @@ def stored_timeout(folder: Path, default: float) -> float:
 
 
 def certify_collectively(
-    folder: Path, name: str, model: Model, entry: Entry, settings: CollectiveSetup, jobs: int, referee: bool = True
+    folder: Path,
+    name: str,
+    model: Model,
+    entry: VerifierEntry,
+    settings: CollectiveSetup,
+    jobs: int,
+    referee: bool = True,
 ) -> None:
     """Write each node's limit and the curve into `folder`, unless it has the curve already."""
     if model.graph.topology:

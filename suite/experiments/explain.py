@@ -13,7 +13,7 @@ from gcnbench.core.outcome import BAD_WITNESS, Outcome, Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.threat import Witness
 from gcnbench.harness.api import outcomes
-from gcnbench.registry import Entry
+from gcnbench.registry import VerifierEntry
 from gcnbench.verifiers.features.poly import rate_flips
 
 _MOST_RATED = 10
@@ -61,7 +61,7 @@ def _check_agreement(found: dict[str, Outcome]) -> None:
 
 
 def explain(
-    model: Model, item: Property, entries: list[Entry], timeout: float, names: Sequence[str] | None
+    model: Model, item: Property, entries: list[VerifierEntry], timeout: float, names: Sequence[str] | None
 ) -> Iterator[str]:
     """Paragraphs, as they become ready. Raises SoundnessError at the end if the verifiers disagree."""
     yield model.threat.question_in_words(item)

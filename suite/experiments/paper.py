@@ -11,8 +11,8 @@ from gcnbench import registry
 from gcnbench.core.budget import Flips
 from gcnbench.core.errors import say
 from gcnbench.experiments import collective, training
+from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.files import claim_folder, write_json
-from gcnbench.formats.folder import Benchmark
 from gcnbench.formats.layout import COLLECTIVE_PART, EXACT_PART, PAPER_MANIFEST, RUN_MANIFEST, TIMINGS, TRAINING_PART
 from gcnbench.harness.run import Options, execute
 from gcnbench.harness.timing import time_budgets

@@ -13,7 +13,7 @@ from gcnbench.core.model import Model
 from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.rounding import check_range
-from gcnbench.formats.known_answers import Answers, Known
+from gcnbench.formats.known_answers import AnswerSource, KnownAnswer
 from gcnbench.formats.onnx_read import from_onnx
 from gcnbench.formats.onnx_write import to_onnx
 from gcnbench.formats.packed import read_unpacked
@@ -29,7 +29,7 @@ class Benchmark:
     properties: Properties
     timeouts: Array
     about: Mapping[str, Any] = field(default_factory=dict)  # notes for reports; no verdict depends on them
-    answers: Answers | None = None
+    answers: AnswerSource | None = None
     folder: Path | None = None  # that it was read from
 
     @classmethod
@@ -46,10 +46,10 @@ class Benchmark:
     def take(self, rows: Array) -> "Benchmark":
         return replace(self, properties=self.properties.take(rows), timeouts=self.timeouts[rows])
 
-    def known(self) -> list[Known]:
+    def known_answers(self) -> list[KnownAnswer]:
         """For each instance."""
         known = self.answers.read() if self.answers else {}
-        nothing = Known(Verdict.UNKNOWN)
+        nothing = KnownAnswer(Verdict.UNKNOWN)
         if not known:
             return [nothing] * len(self.properties)
         return [known.get(self.properties[row], nothing) for row in range(len(self.properties))]

@@ -14,7 +14,7 @@ from gcnbench.core.property import Properties, Property
 from gcnbench.core.rounding import check_range
 from gcnbench.formats.benchmark import Benchmark, file_stem, property_stem
 from gcnbench.formats.files import LATEST_VERSION, claim_folder, read_json, replacing, write_json, write_text, writing
-from gcnbench.formats.known_answers import ANSWERS, AnswerFile, Known, NetworkAnswers, answers_text, path_key
+from gcnbench.formats.known_answers import ANSWERS, AnswerFile, KnownAnswer, NetworkAnswers, answers_text, path_key
 from gcnbench.formats.listing import LISTING, FolderPaths, ListedInstance, listing_text, read_listing
 from gcnbench.formats.onnx_read import load_model
 from gcnbench.formats.packed import unpacked_name
@@ -45,10 +45,10 @@ def finish_folder(folder: Path, instances: list[ListedInstance], benchmarks: lis
     if any(benchmark.answers for benchmark in benchmarks):
         files = [instance.vnnlib for instance in instances]
         properties: list[Property] = []
-        known: list[Known] = []
+        known: list[KnownAnswer] = []
         for benchmark in benchmarks:
             properties += [benchmark.properties[row] for row in range(len(benchmark.properties))]
-            known += benchmark.known()
+            known += benchmark.known_answers()
         write_text(folder / ANSWERS, answers_text(zip(files, properties, known, strict=True)))
     write_text(folder / LISTING, listing_text(instances))
 

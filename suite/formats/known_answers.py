@@ -28,19 +28,19 @@ COMPETITION_TIERS = (EASY, HARD)
 
 
 @dataclass(frozen=True)
-class Known(Outcome):
+class KnownAnswer(Outcome):
     """What is known of a property, which may be just its tier. The note is its place in a file."""
 
     tier: str = ""
 
 
-class Answers(Protocol):
+class AnswerSource(Protocol):
     """Where a benchmark gets its known answers from."""
 
     @property
     def path(self) -> Path: ...
 
-    def read(self) -> dict[Property, Known]: ...
+    def read(self) -> dict[Property, KnownAnswer]: ...
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ class HeldAnswers:
     """Answers that are in memory already."""
 
     path: Path
-    known: dict[Property, Known]
+    known: dict[Property, KnownAnswer]
 
-    def read(self) -> dict[Property, Known]:
+    def read(self) -> dict[Property, KnownAnswer]:
         return self.known
 
 
@@ -63,7 +63,7 @@ def read_witness_cell(budget: Budget, cell: str) -> Witness | None:
     return threat_named(budget.perturb).read_witness(cell) if cell else None
 
 
-def answers_text(answers: Iterable[tuple[str, Property, Known]]) -> str:
+def answers_text(answers: Iterable[tuple[str, Property, KnownAnswer]]) -> str:
     """From each property's file, the property, and what is known of it."""
     rows = [["vnnlib", "answer", "difficulty", "witness"]]
     for file, item, known in answers:
@@ -152,9 +152,9 @@ class NetworkAnswers:
     def path(self) -> Path:
         return self.file.path
 
-    def read(self) -> dict[Property, Known]:
+    def read(self) -> dict[Property, KnownAnswer]:
         """A property may have several rows. The first that has an answer counts, and no other may contradict it."""
-        known: dict[Property, Known] = {}
+        known: dict[Property, KnownAnswer] = {}
         for row in self.file.rows:
             if row.vnnlib not in self.listed or row.network not in (None, self.network):
                 continue
@@ -165,9 +165,9 @@ class NetworkAnswers:
                     raise InputError("several networks have this property, so it needs a column onnx")
                 verdict = _verdict_for(row.answer)
                 witness = read_witness_cell(item.budget, row.witness)
-                earlier = known.get(item, Known(Verdict.UNKNOWN))
+                earlier = known.get(item, KnownAnswer(Verdict.UNKNOWN))
                 if earlier.verdict is Verdict.UNKNOWN:
-                    known[item] = Known(verdict, witness=witness, note=place, tier=row.tier or earlier.tier)
+                    known[item] = KnownAnswer(verdict, witness=witness, note=place, tier=row.tier or earlier.tier)
                 elif verdict not in (earlier.verdict, Verdict.UNKNOWN):
                     raise InputError(f"the same property has the answer {earlier.verdict} on an earlier line")
         return known

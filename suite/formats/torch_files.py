@@ -146,7 +146,7 @@ def read_torch_file(path: Path) -> TorchFile:
         raise InputError(f"{path}: not a file from torch.save, or a damaged one ({cause})") from None
 
 
-def kind_of(value: Any) -> str:
+def describe_entry(value: Any) -> str:
     """What an entry is, for a message."""
     if isinstance(value, Call) and not value.path.startswith("torch._"):
         return f"a pickled object ({one_line(value.path, 80)}), which is never loaded"

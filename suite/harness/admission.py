@@ -14,14 +14,14 @@ from gcnbench.formats.benchmark import Benchmark, file_stem
 from gcnbench.harness.manifest import Manifest, NetworkFacts, network_facts, note_tiers, note_unchangeable
 from gcnbench.harness.results import ONE_CORE, SHARED, SINGLE
 from gcnbench.harness.rows import QUESTION_COLUMNS, question_columns
-from gcnbench.registry import Entry
+from gcnbench.registry import VerifierEntry
 
 
 class Conflict(InputError):
     """What is asked cannot be compared with what the folder holds."""
 
 
-def _timing_method(entry: Entry, one_at_a_time: bool) -> str:
+def _timing_method(entry: VerifierEntry, one_at_a_time: bool) -> str:
     if one_at_a_time:
         return ONE_CORE
     if entry.native or entry.batch_size > 1:
@@ -29,7 +29,7 @@ def _timing_method(entry: Entry, one_at_a_time: bool) -> str:
     return SINGLE
 
 
-def admit_verifier(manifest: Manifest, entry: Entry, one_at_a_time: bool) -> None:
+def admit_verifier(manifest: Manifest, entry: VerifierEntry, one_at_a_time: bool) -> None:
     timing = _timing_method(entry, one_at_a_time)
     fingerprint = manifest["settings"]["verifiers"].setdefault(entry.name, entry.fingerprint)
     if fingerprint != entry.fingerprint:

@@ -53,7 +53,7 @@ def answers(session: Session, batch: Batch, strict: bool = True) -> list[Outcome
     return [found[row] for row in range(len(batch.properties))]
 
 
-def outcomes(entry: registry.Entry, batch: Batch, strict: bool = True) -> list[Outcome]:
+def outcomes(entry: registry.VerifierEntry, batch: Batch, strict: bool = True) -> list[Outcome]:
     with Session(entry, batch.model, default_conditions(batch.jobs)) as session:
         return answers(session, batch, strict)
 

@@ -25,7 +25,7 @@ from gcnbench.formats.onnx_read import from_onnx
 from gcnbench.harness.conditions import Conditions
 from gcnbench.harness.logs import ERRORS, OUTPUT, Logs
 from gcnbench.harness.session import Session, chunks
-from gcnbench.registry import Entry
+from gcnbench.registry import VerifierEntry
 
 _NODES_PER_TASK = 256
 _NATIVE_ROWS_PER_TASK = 4096
@@ -68,7 +68,7 @@ def _model_from(onnx: bytes, digest: str) -> Model:
     return model
 
 
-def _answer(entry: Entry, setup: _Setup, onnx: bytes, properties: Properties, timeouts: Array) -> _TaskResult:
+def _answer(entry: VerifierEntry, setup: _Setup, onnx: bytes, properties: Properties, timeouts: Array) -> _TaskResult:
     """One task, on a Dask worker."""
     model = _model_from(onnx, setup.model_digest)
     with tempfile.TemporaryDirectory() as folder, _worker_number(setup.run_token) as number:
@@ -114,7 +114,7 @@ class Cluster:
                 had_workers = has_workers
             time.sleep(0.02)
 
-    def answer(self, entry: Entry, benchmark: Benchmark, batch: Batch, conditions: Conditions) -> Parts:
+    def answer(self, entry: VerifierEntry, benchmark: Benchmark, batch: Batch, conditions: Conditions) -> Parts:
         # A task, and not scattered data, so that the scheduler can make it again when a worker dies with it.
         with warnings.catch_warnings(action="ignore"):
             onnx = self.client.submit(bytes, benchmark.onnx_bytes(), key=f"onnx-{batch.model.digest}")

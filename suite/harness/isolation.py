@@ -19,7 +19,7 @@ from gcnbench.core.outcome import Outcome, Outcomes, Verdict
 from gcnbench.core.threat import Threat
 from gcnbench.harness.conditions import Conditions
 from gcnbench.harness.worker_process import Stopped, WorkerProcess
-from gcnbench.registry import Entry
+from gcnbench.registry import VerifierEntry
 
 _GRACE_SECONDS = 1.0  # past the time limit, for a verifier to hand in its best bound
 _START_SECONDS = 600.0  # for warm_up() and prepare(): what VNN-COMP allows for preparing
@@ -42,7 +42,7 @@ def _seconds_when_stopped(elapsed: float, timeouts: Array, answered: int) -> Arr
 class IsolatedVerifier:
     """Workers are kept between instances, and replaced when one has to be stopped."""
 
-    def __init__(self, entry: Entry, model: Model, conditions: Conditions) -> None:
+    def __init__(self, entry: VerifierEntry, model: Model, conditions: Conditions) -> None:
         try:
             self.setup_messages = [cloudpickle.dumps(sys.path), cloudpickle.dumps((entry.load, model))]
         except Exception as error:

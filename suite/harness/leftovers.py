@@ -9,7 +9,8 @@ import pandas as pd
 from gcnbench.core.errors import InputError
 from gcnbench.formats.benchmark import Benchmark
 from gcnbench.harness.faults import find_faults
-from gcnbench.harness.results import Run, merge, runs_in
+from gcnbench.harness.merging import merge
+from gcnbench.harness.results import Run, runs_in
 from gcnbench.harness.rows import PROPERTY_COLUMNS, QUESTION_COLUMNS, properties_of, question_columns
 
 

@@ -110,7 +110,7 @@ def note_tiers(facts: NetworkFacts, benchmark: Benchmark, numbers: Array) -> Non
     if not benchmark.answers:
         return
     try:
-        answers = benchmark.known()
+        answers = benchmark.known_answers()
     except InputError as error:  # only the referee cannot do without that file
         say(f"{error}. So {benchmark.name} gets no tiers in the report")
         return

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from gcnbench.core.errors import InputError, say
 from gcnbench.core.property import Property
 from gcnbench.formats.benchmark import Benchmark
-from gcnbench.formats.known_answers import Known, witness_cell
+from gcnbench.formats.known_answers import KnownAnswer, witness_cell
 from gcnbench.harness.audit import OnnxCheck
 from gcnbench.harness.referee import Claim, Referee, Ruling, check_known
 from gcnbench.harness.results import OBJECTION_KEY, Run
@@ -79,7 +79,7 @@ def _objections(check: OnnxCheck, run: Run, rows: pd.DataFrame) -> list[Objectio
 # ---- The referee
 
 
-def known_answers(benchmark: Benchmark) -> dict[Property, Known]:
+def known_answers(benchmark: Benchmark) -> dict[Property, KnownAnswer]:
     """With their witnesses replayed."""
     if not benchmark.answers:
         return {}

@@ -18,7 +18,7 @@ from gcnbench.harness.results import Run, read_run
 from gcnbench.harness.session import Session, default_conditions, load_kernels
 from gcnbench.harness.store import Assignment, Store, Task, clear, exclusive
 from gcnbench.jit.threads import core_count
-from gcnbench.registry import Entry
+from gcnbench.registry import VerifierEntry
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def distinct(benchmarks: list[Benchmark]) -> list[Benchmark]:
     return list(named.values())
 
 
-def execute(folder: Path, benchmarks: list[Benchmark], entries: list[Entry], options: Options) -> Run:
+def execute(folder: Path, benchmarks: list[Benchmark], entries: list[VerifierEntry], options: Options) -> Run:
     """Carry out whatever the folder does not hold yet. Returns all that it then holds: pass that to `find_faults`."""
     if options.referee_seconds and not all(entry.native for entry in entries):
         for benchmark in benchmarks:  # a fault in the known answers should not wait for the end of a long run
@@ -66,7 +66,7 @@ def execute(folder: Path, benchmarks: list[Benchmark], entries: list[Entry], opt
         return _reviewed(store, _sorted(store, read_run(folder)), options)
 
 
-def _assignment(benchmark: Benchmark, entries: list[Entry], only_able: bool) -> Assignment:
+def _assignment(benchmark: Benchmark, entries: list[VerifierEntry], only_able: bool) -> Assignment:
     if only_able:
         entries = [entry for entry in entries if entry.serves(benchmark.model)]
     return Assignment(benchmark, entries)
@@ -92,7 +92,7 @@ def _native_verifiers(tasks: list[Task]) -> list[NativeVerifier]:
     return list(by_class.values())
 
 
-def _answer_locally(store: Store, entry: Entry, batch: Batch, conditions: Conditions) -> Parts:
+def _answer_locally(store: Store, entry: VerifierEntry, batch: Batch, conditions: Conditions) -> Parts:
     with Session(entry, batch.model, conditions) as session:
         yield from session.answer(batch)
         untimed = store.manifest["warm_up_seconds"]

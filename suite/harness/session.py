@@ -20,7 +20,7 @@ from gcnbench.harness.conditions import Conditions
 from gcnbench.harness.isolation import IsolatedVerifier
 from gcnbench.harness.logs import explained
 from gcnbench.jit.readiness import get_ready
-from gcnbench.registry import Entry
+from gcnbench.registry import VerifierEntry
 
 _NODES_AT_ONCE = 32768
 _ROWS_AT_ONCE = 2**19
@@ -58,7 +58,7 @@ def _reject_unfounded_proofs(batch: Batch, part: Outcomes) -> None:
 class Session:
     """Its answers are the verifier's own claims: pass them to `audit`."""
 
-    def __init__(self, entry: Entry, model: Model, conditions: Conditions) -> None:
+    def __init__(self, entry: VerifierEntry, model: Model, conditions: Conditions) -> None:
         check_range(model)
         self.native = entry.native
         self.logs = conditions.logs

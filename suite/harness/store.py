@@ -27,7 +27,7 @@ from gcnbench.harness.manifest import new_manifest, note_circumstances
 from gcnbench.harness.result_lines import result_lines
 from gcnbench.harness.results import Run, read_manifest, read_run
 from gcnbench.harness.rows import COLUMNS, RULING_COLUMNS, TIMING_COLUMNS
-from gcnbench.registry import Entry
+from gcnbench.registry import VerifierEntry
 
 
 @contextmanager
@@ -92,7 +92,7 @@ class Assignment(NamedTuple):
     """A benchmark, and the verifiers that are to answer it."""
 
     benchmark: Benchmark
-    entries: list[Entry]
+    entries: list[VerifierEntry]
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Task:
     """The `rows` of a benchmark that a verifier has yet to answer, and their instance `numbers` in the folder."""
 
     benchmark: Benchmark
-    entry: Entry
+    entry: VerifierEntry
     rows: Array
     numbers: Array
 
@@ -139,7 +139,7 @@ class Store:
                 benchmark = replace(benchmark, name=name)
             self._add_tasks(benchmark, entries, stored_rows[stored_rows.network == benchmark.name])
 
-    def _add_tasks(self, benchmark: Benchmark, entries: list[Entry], stored_rows: pd.DataFrame) -> None:
+    def _add_tasks(self, benchmark: Benchmark, entries: list[VerifierEntry], stored_rows: pd.DataFrame) -> None:
         numbers = admission.admit_instances(self.manifest, benchmark, stored_rows)
         asked = self.manifest["asked"][benchmark.name]
         self.benchmarks.append(benchmark)

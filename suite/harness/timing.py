@@ -18,7 +18,7 @@ from gcnbench.formats.own_tables import write_table
 from gcnbench.harness.api import verdicts
 from gcnbench.harness.rows import TIMING_COLUMNS, node_checksum, read_timings
 from gcnbench.harness.session import Session, default_conditions
-from gcnbench.registry import Entry
+from gcnbench.registry import VerifierEntry
 
 
 class _Setting(NamedTuple):
@@ -72,7 +72,7 @@ def _rows_by_budget(properties: Properties) -> list[Array]:
     return [np.flatnonzero(budget_of_row == position) for position in range(len(budgets))]
 
 
-def _time_verifier(file: _TimingFile, benchmark: Benchmark, entry: Entry, repeats: int, jobs: int) -> None:
+def _time_verifier(file: _TimingFile, benchmark: Benchmark, entry: VerifierEntry, repeats: int, jobs: int) -> None:
     whole = Batch(benchmark.model, benchmark.properties, benchmark.timeouts, jobs)
     with Session(entry, benchmark.model, default_conditions(jobs)) as session:
         if entry.native:
@@ -89,7 +89,9 @@ def _time_verifier(file: _TimingFile, benchmark: Benchmark, entry: Entry, repeat
                 file.add(_Timing(setting, time_once(session, batch), checksum))
 
 
-def time_budgets(folder: Path, benchmarks: list[Benchmark], entries: list[Entry], repeats: int, jobs: int) -> None:
+def time_budgets(
+    folder: Path, benchmarks: list[Benchmark], entries: list[VerifierEntry], repeats: int, jobs: int
+) -> None:
     """Resumes from the timings that the folder has."""
     file = _TimingFile(folder / TIMINGS)
     for benchmark in benchmarks:

@@ -14,6 +14,8 @@ from gcnbench.instances.builtin import GRAPHS
 from gcnbench.report.common import common_instances
 from gcnbench.report.metrics import regions, shares
 
+pytestmark = pytest.mark.slow
+
 # The authors' Dual run on Pubmed leaves out 16 nodes.
 CORRECTED_BOUNDS = {("pubmed", "dual-f", 10): 12.96, ("pubmed", "dual-o", 10): 12.96}
 CORRECTED_REGIONS = {("pubmed", "dual-f"): 5.79}

@@ -22,6 +22,8 @@ from gcnbench.instances.challenge import suite
 from gcnbench.instances.synthetic import synthetic_graph
 from support import adapter, answers, cli, read_csv, refusal
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -31,7 +33,7 @@ def challenge(data):
 
 
 def of_tier(benchmark, *tiers):
-    known = benchmark.known()
+    known = benchmark.known_answers()
     rows = [row for row, item in enumerate(known) if item.tier in tiers]
     return benchmark.properties.take(np.array(rows, int)), [known[row].verdict for row in rows]
 
@@ -110,7 +112,7 @@ def test_the_small_tier_runs_and_is_written_for_other_tools(data, tmp_path):
     assert int(exact["sat"]) + int(exact["unsat"]) == int(exact["instances"]) and wrong["wrong"] == exact["sat"]
     cli("generate", *small, "--out", tmp_path / "native")
     (benchmark,) = read_folder(tmp_path / "native")
-    assert Counter(item.verdict for item in benchmark.known()) == {v: int(exact[v]) for v in ("sat", "unsat")}
+    assert Counter(item.verdict for item in benchmark.known_answers()) == {v: int(exact[v]) for v in ("sat", "unsat")}
     assert all(
         len(benchmark.model.threat.portable(item.node).free_inputs(item)) <= 30 for item in benchmark.answers.read()
     )

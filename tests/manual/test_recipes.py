@@ -17,6 +17,8 @@ from gcnbench.experiments import challenge as choosing
 from gcnbench.experiments import challenge_models
 from support import ROOT, cli, plain_model
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHORTER = {
     "run": "--sample 2 --timeout 2",

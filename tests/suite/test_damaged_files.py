@@ -20,6 +20,8 @@ import gcnbench
 from gcnbench.cli import main
 from support import ROOT, cli, plain_model, save_inputs
 
+pytestmark = pytest.mark.slow
+
 TABLES = "--graph edges.csv --features features.csv"
 GENERATE = "generate --budgets 1 --nodes 0 --out out"
 TRAIN = f"train {TABLES} --method ce --hidden 4 --labelled 1 --steps 300 --out weights.npz"

@@ -9,7 +9,8 @@ import vnnlib
 from gcnbench import Budget, Instance, Property
 from gcnbench.core.property import Properties
 from gcnbench.core.rounding import float32_noise
-from gcnbench.formats.folder import Benchmark, read_folder, write_folder
+from gcnbench.formats.benchmark import Benchmark
+from gcnbench.formats.folder import read_folder, write_folder
 from support import awkward_model, cli, plain_model, read_csv, refusal, save_inputs
 
 

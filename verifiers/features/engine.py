@@ -20,7 +20,7 @@ from gcnbench.core.property import Properties
 from gcnbench.core.threat import WitnessColumns
 from gcnbench.jit.readiness import get_ready
 from gcnbench.jit.threads import in_ranges
-from gcnbench.threats.features.field import region_of
+from gcnbench.threats.features.field import joint_field_of
 from gcnbench.threats.features.forward import new_pass, new_target
 from gcnbench.threats.features.reached import new_reached_rows
 from gcnbench.threats.features.rounding import rounding_error, usable_flips
@@ -83,7 +83,7 @@ class Group:
         local = int(min(properties.local[0], model.graph.feature_count))
         direction = int(directions(properties.budgets)[0])
         totals, box = np.unique(np.minimum(properties.total, local * model.graph.node_count), return_inverse=True)
-        joint = region_of(net, operators, properties.node, threads)
+        joint = joint_field_of(net, operators, properties.node, threads)
         boxes, extremes = bound_neurons(net, ranking, joint, Scope(totals, local, direction), rule, threads, record)
         error = rounding_error(model, properties)
         if not rule.topk:  # Max bounds can be that many times the neuron's range, and their rounding errors with them

@@ -137,7 +137,7 @@ class JointField(NamedTuple):
     mean: Array  # [source, column], the clean features times the entry weights; kept only if they are normalised
 
 
-def region_of(net: Net, operators: Operators, targets: Array, jobs: int = 1) -> JointField:
+def joint_field_of(net: Net, operators: Operators, targets: Array, jobs: int = 1) -> JointField:
     """The joint receptive field of `targets`."""
     field = new_field(net, operators, operators.start.shape[1] - 1)
     grow(net.layers, operators, field, np.unique(targets))

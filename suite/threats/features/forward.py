@@ -19,9 +19,9 @@ from gcnbench.threats.features.field import (
     JointField,
     ReceptiveField,
     grow,
+    joint_field_of,
     new_field,
     reader_count,
-    region_of,
     source_count,
 )
 from gcnbench.threats.features.reached import ReachedRows, clear_rows, feed, inject, new_reached_rows, reach_all
@@ -209,6 +209,6 @@ def least_margin(target: Target, work: Pass, label: int, rivals: Array) -> tuple
 
 def scores_at(model: Model, nodes: Array) -> Array:
     """The clean scores of a few nodes, at the cost of their receptive fields rather than of the graph."""
-    joint = region_of(*flatten(model), nodes)
+    joint = joint_field_of(*flatten(model), nodes)
     rows = joint.field.base[-2] + joint.field.number[nodes] - 1
     return joint.clean[rows, : model.class_count]

@@ -7,7 +7,7 @@ from gcnbench.core.model import Model
 from gcnbench.core.property import Properties
 from gcnbench.core.threat import Replays, WitnessColumns
 from gcnbench.jit.compiling import inner, kernel
-from gcnbench.threats.features.field import JointField, region_of
+from gcnbench.threats.features.field import JointField, joint_field_of
 from gcnbench.threats.features.forward import (
     FlipList,
     Pass,
@@ -30,7 +30,7 @@ def replay_features(
 ) -> tuple[Replays, Array]:
     """With the rounding error of each margin."""
     net, operators = flatten(model)
-    joint = region_of(net, operators, properties.node, jobs)
+    joint = joint_field_of(net, operators, properties.node, jobs)
     capacity = capacity_for(model, properties.node)
 
     def start_worker(job: ReplayJob) -> Callable[[int, int], None]:

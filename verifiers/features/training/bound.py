@@ -21,12 +21,12 @@ from gcnbench.core.model import Model
 from gcnbench.core.outcome import segments
 from gcnbench.core.property import Properties, checked_nodes
 from gcnbench.jit.readiness import compile_notice
+from gcnbench.threats.features.torch_field import TorchField
 from gcnbench.verifiers.features.engine import Group
 from gcnbench.verifiers.features.kernels.choose import Chosen, choose, new_chosen
 from gcnbench.verifiers.features.kernels.extremes import BoxRule, Extremes
 from gcnbench.verifiers.features.kernels.jensen import new_tuning
 from gcnbench.verifiers.features.kernels.relax import PARALLEL
-from gcnbench.verifiers.features.training.patch import Patch
 
 
 class _TorchLines(NamedTuple):
@@ -102,17 +102,19 @@ def margin_bounds(
         chosen = new_chosen(group.job)
         choose(group.job, lower_slope, space, tuning, chosen)
 
-    patch = Patch(graph, group.job.net, group.job.joint.field, weights[0])
-    clean = torch.addmm(biases[0], patch.features(0), weights[0])
+    torch_field = TorchField(graph, group.job.net, group.job.joint.field, weights[0])
+    clean = torch.addmm(biases[0], torch_field.features(0), weights[0])
     with torch.set_grad_enabled(torch.is_grad_enabled() and not fixed_lines):
-        lines = _relax_layers(patch, group.extremes, clean, weights, biases, lower_slope)
+        lines = _relax_layers(torch_field, group.extremes, clean, weights, biases, lower_slope)
     rivals = np.nonzero(group.job.rivals)[1].reshape(len(node), -1)
     classes = np.eye(model.class_count)
-    margins = patch.real(classes[label][:, None] - classes[rivals])
-    at_scores = _Coefficients(owner=np.arange(len(node)), row=patch.rows_of(node), weight=margins)
-    constant, first = _back_substitute(patch, at_scores, lines, weights, biases)
-    effects = _flip_effects(patch, chosen, rivals, first)
-    return _add_first_layer(patch, constant, first, lines[0], clean, weights[0], effects, jensen=method == "jensen")
+    margins = torch_field.real(classes[label][:, None] - classes[rivals])
+    at_scores = _Coefficients(owner=np.arange(len(node)), row=torch_field.rows_of(node), weight=margins)
+    constant, first = _back_substitute(torch_field, at_scores, lines, weights, biases)
+    effects = _flip_effects(torch_field, chosen, rivals, first)
+    return _add_first_layer(
+        torch_field, constant, first, lines[0], clean, weights[0], effects, jensen=method == "jensen"
+    )
 
 
 def _relax(lower: Tensor, upper: Tensor, lower_slope: float) -> _TorchLines:
@@ -128,7 +130,7 @@ def _relax(lower: Tensor, upper: Tensor, lower_slope: float) -> _TorchLines:
 
 
 def _relax_layers(
-    patch: Patch,
+    torch_field: TorchField,
     extremes: Extremes,
     clean: Tensor,
     weights: Sequence[Tensor],
@@ -138,15 +140,15 @@ def _relax_layers(
     """The first layer's boxes come from the flips behind its extremes, and the others' by interval arithmetic."""
     if len(weights) == 1:  # no ReLU
         return [_TorchLines(torch.ones_like(clean), torch.ones_like(clean), torch.zeros_like(clean))]
-    picked = weights[0].T.contiguous().gather(1, patch.whole(extremes.feature).flatten(1))
-    moves = (picked.view(extremes.feature.shape) * patch.real(extremes.scale)).sum(-1)  # [neuron, side, row]
+    picked = weights[0].T.contiguous().gather(1, torch_field.indices(extremes.feature).flatten(1))
+    moves = (picked.view(extremes.feature.shape) * torch_field.real(extremes.scale)).sum(-1)  # [neuron, side, row]
     fall, rise = moves.permute(1, 2, 0)
     lower = clean - fall
     upper = clean + rise
     lines = [_relax(lower, upper, lower_slope)]
     for layer in range(1, len(weights) - 1):
-        lower = patch.aggregate(layer, lower.relu())
-        upper = patch.aggregate(layer, upper.relu())
+        lower = torch_field.aggregate(layer, lower.relu())
+        upper = torch_field.aggregate(layer, upper.relu())
         centre = (upper + lower) / 2 @ weights[layer] + biases[layer]
         radius = (upper - lower) / 2 @ weights[layer].abs()
         lower = centre - radius
@@ -156,7 +158,7 @@ def _relax_layers(
 
 
 def _back_substitute(
-    patch: Patch,
+    torch_field: TorchField,
     at_scores: _Coefficients,
     lines: Sequence[_TorchLines],
     weights: Sequence[Tensor],
@@ -164,26 +166,28 @@ def _back_substitute(
 ) -> tuple[Tensor, _Coefficients]:
     """Down to the first layer's outputs. Returns the constant [node, rival], and the coefficients there."""
     owner, row, weight = at_scores
-    nodes = patch.graph.node_count
+    nodes = torch_field.graph.node_count
     constant = weight.new_zeros(weight.shape[:2])
     for layer in range(len(weights) - 1, 0, -1):
         if layer < len(weights) - 1:
-            low, up, shift = (line[patch.whole(row), None] for line in lines[layer])
-            constant = constant.index_add(0, patch.whole(owner), (weight.clamp(max=0) * shift).sum(-1))
+            low, up, shift = (line[torch_field.indices(row), None] for line in lines[layer])
+            constant = constant.index_add(0, torch_field.indices(owner), (weight.clamp(max=0) * shift).sum(-1))
             weight = weight * torch.where(weight > 0, low, up)
-        constant = constant.index_add(0, patch.whole(owner), weight @ biases[layer])
-        entry, source, scale = patch.edges(layer, row)
+        constant = constant.index_add(0, torch_field.indices(owner), weight @ biases[layer])
+        entry, source, scale = torch_field.edges(layer, row)
         keys, merged = np.unique(owner[entry] * nodes + source, return_inverse=True)
-        messages = (weight @ weights[layer].T).index_select(0, patch.whole(entry)) * patch.real(scale)[:, None, None]
-        weight = messages.new_zeros(len(keys), *messages.shape[1:]).index_add(0, patch.whole(merged), messages)
+        messages = (weight @ weights[layer].T).index_select(0, torch_field.indices(entry)) * torch_field.real(scale)[
+            :, None, None
+        ]
+        weight = messages.new_zeros(len(keys), *messages.shape[1:]).index_add(0, torch_field.indices(merged), messages)
         owner, row = np.divmod(keys, nodes)
     return constant, _Coefficients(owner, row, weight)
 
 
-def _flip_effects(patch: Patch, chosen: Chosen, rivals: Array, first: _Coefficients) -> _FlipEffects:
-    field = patch.field
-    nodes = patch.graph.node_count
-    operator = patch.net.terms[0].operator
+def _flip_effects(torch_field: TorchField, chosen: Chosen, rivals: Array, first: _Coefficients) -> _FlipEffects:
+    field = torch_field.field
+    nodes = torch_field.graph.node_count
+    operator = torch_field.net.terms[0].operator
     owner, rival, at = np.nonzero(np.take_along_axis(chosen.sign, rivals[:, :, None], axis=1))
     flips = owner, rivals[owner, rival], at
 
@@ -213,7 +217,7 @@ def _flip_effects(patch: Patch, chosen: Chosen, rivals: Array, first: _Coefficie
 
 
 def _add_first_layer(
-    patch: Patch,
+    torch_field: TorchField,
     constant: Tensor,
     first: _Coefficients,
     lines: _TorchLines,
@@ -227,7 +231,7 @@ def _add_first_layer(
     With `jensen`, the unstable ReLUs that the margin falls with take Jensen's bound in place of the chord.
     """
     rivals = constant.shape[1]
-    low, up, shift, z = (values.index_select(0, patch.whole(first.row))[:, None] for values in (*lines, clean))
+    low, up, shift, z = (values.index_select(0, torch_field.indices(first.row))[:, None] for values in (*lines, clean))
     on_lines = first.weight
     if jensen:
         on_jensen = first.weight * ((first.weight < 0) & (shift > 0))
@@ -235,15 +239,17 @@ def _add_first_layer(
     slope = on_lines * torch.where(on_lines > 0, low, up)
     unflipped = slope * z + on_lines.clamp(max=0) * shift
 
-    entry_and_rival = patch.whole(effects.entry * rivals + effects.rival)
-    effect = entry_weights.index_select(0, patch.whole(effects.feature)) * patch.real(effects.scale)[:, None]
+    entry_and_rival = torch_field.indices(effects.entry * rivals + effects.rival)
+    effect = (
+        entry_weights.index_select(0, torch_field.indices(effects.feature)) * torch_field.real(effects.scale)[:, None]
+    )
     change = slope.flatten(0, 1).index_select(0, entry_and_rival) * effect
     if jensen:
         unflipped = unflipped + on_jensen * z.relu()
-        own_z = z[:, 0].index_select(0, patch.whole(effects.entry)) * patch.real(effects.share)[:, None]
+        own_z = z[:, 0].index_select(0, torch_field.indices(effects.entry)) * torch_field.real(effects.share)[:, None]
         jensen_term = (own_z + effect).relu() - own_z.relu()
         change = change + on_jensen.flatten(0, 1).index_select(0, entry_and_rival) * jensen_term
 
-    bounds = constant.index_add(0, patch.whole(first.owner), unflipped.sum(-1))
-    owner_and_rival = patch.whole(first.owner[effects.entry] * rivals + effects.rival)
+    bounds = constant.index_add(0, torch_field.indices(first.owner), unflipped.sum(-1))
+    owner_and_rival = torch_field.indices(first.owner[effects.entry] * rivals + effects.rival)
     return bounds.flatten().index_add(0, owner_and_rival, change.sum(-1)).view_as(bounds)

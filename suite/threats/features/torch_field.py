@@ -14,7 +14,7 @@ from gcnbench.threats.features.field import ReceptiveField, reader_count
 from gcnbench.threats.flat_network import Net
 
 
-class Patch:
+class TorchField:
     """Tensors come out on the device, and in the precision, of `like`. Terms are numbered as in `net`."""
 
     def __init__(self, graph: Graph, net: Net, field: ReceptiveField, like: Tensor) -> None:
@@ -26,7 +26,7 @@ class Patch:
     def real(self, array: Array) -> Tensor:
         return torch.as_tensor(array, dtype=self.like.dtype, device=self.like.device)
 
-    def whole(self, array: Array) -> Tensor:
+    def indices(self, array: Array) -> Tensor:
         """As integers, for indexing."""
         return torch.as_tensor(array, dtype=torch.int64, device=self.like.device)
 
@@ -47,8 +47,8 @@ class Patch:
     def aggregate(self, term: int, values: Tensor) -> Tensor:
         readers = self._readers(term)
         row, source, weight = self.edges(term, readers)
-        messages = values.index_select(0, self.whole(source)) * self.real(weight)[:, None]
-        return values.new_zeros(len(readers), values.shape[1]).index_add(0, self.whole(row), messages)
+        messages = values.index_select(0, self.indices(source)) * self.real(weight)[:, None]
+        return values.new_zeros(len(readers), values.shape[1]).index_add(0, self.indices(row), messages)
 
     def features(self, term: int) -> Tensor:
         """What a term on the features multiplies by its weight."""
@@ -72,4 +72,4 @@ class Patch:
                 inputs = self.features(term) if source < 0 else self.aggregate(term, outputs[source])
                 total = torch.addmm(total, inputs, weights[term])
             outputs.append(total.relu() if layer.relu else total)
-        return outputs[-1][self.whole(self.rows_of(nodes))]
+        return outputs[-1][self.indices(self.rows_of(nodes))]
