@@ -63,7 +63,7 @@ class Budgets:
         kind = [positions.setdefault(budget.kind, len(positions)) for budget in budgets]
         total = np.array([budget.total for budget in budgets]) if budgets else np.empty(0, np.int64)
         local = [no_local_limit if budget.local is None else budget.local for budget in budgets]
-        # Whole numbers of any type become int64. A threat whose budget is a real number keeps its floats.
+        # Whole numbers of any type become int64. Any other stays a float, for the threat to judge.
         total = total.astype(np.int64 if total.dtype.kind in "biu" else np.float64)
         return cls(total, np.array(local, np.int64), np.array(kind, np.int64), tuple(positions))
 

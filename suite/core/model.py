@@ -104,7 +104,7 @@ class Model:
 
     @property
     def target_count(self) -> int:
-        """A *target* is a row of the scores."""
+        """A *target* is a row of the scores: what a property is about. A node classifier has one for each node."""
         return self.graph.node_count
 
     @property

@@ -31,7 +31,8 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], inline: bool = False) -> None:
         update_wrapper(self, function)
-        self.function, self._inline = function, inline
+        self.function = function
+        self._inline = inline
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)

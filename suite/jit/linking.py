@@ -25,7 +25,8 @@ class _ForLinking(JITCodeLibrary):
         whole = self._final_module
         names = (variable.name for variable in whole.global_variables if "NumbaEnv" in variable.name)
         self._final_module = llvm.parse_assembly("\n".join(f'@"{name}" = common global i8* null' for name in names))
-        self._final_module.triple, self._final_module.data_layout = whole.triple, whole.data_layout
+        self._final_module.triple = whole.triple
+        self._final_module.data_layout = whole.data_layout
         super()._finalize_final_module()
         self._final_module = whole
 

@@ -48,7 +48,8 @@ class KernelCache(NullCache):
             content = self._path(sig, target_context.codegen()).read_bytes()
         except OSError:
             return None
-        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        checksum = content[:_CHECKSUM_BYTES]
+        payload = content[_CHECKSUM_BYTES:]
         if hashlib.sha256(payload).digest() != checksum:
             return None
         return CompileResult._rebuild(target_context, *pickle.loads(payload))

@@ -40,7 +40,8 @@ class _OnCompiling(event.Listener):
     """Acts when this thread finds that a function is not in the cache."""
 
     def __init__(self, action: Callable[[], None]) -> None:
-        self.action, self.thread = action, threading.current_thread()
+        self.action = action
+        self.thread = threading.current_thread()
 
     def on_start(self, _: event.Event) -> None:
         if threading.current_thread() is self.thread:
@@ -119,12 +120,14 @@ def _compile_in_helpers(needs: Needs) -> None:
     from tqdm import tqdm
 
     sizes = {kernel: sum(len(part.function.__code__.co_code) for part in _parts(kernel)) for kernel in needs}
-    waiting, count = sorted(needs, key=sizes.__getitem__), min(core_count(), _MOST_HELPERS, len(needs))
+    waiting = sorted(needs, key=sizes.__getitem__)
+    count = min(core_count(), _MOST_HELPERS, len(needs))
     shape = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}"
     bar = tqdm(None, f"compiling on {count} of the cores", sum(sizes.values()), mininterval=1, bar_format=shape)
 
     def feed(helper: "subprocess.Popen[bytes]") -> None:
-        tasks, replies = cast(IO[bytes], helper.stdin), cast(IO[bytes], helper.stdout)
+        tasks = cast(IO[bytes], helper.stdin)
+        replies = cast(IO[bytes], helper.stdout)
         with suppress(IndexError, OSError), tasks, replies:
             while True:
                 kernel = waiting.pop()  # the largest first
@@ -170,7 +173,7 @@ def get_ready(exercises: Sequence[Exercise], later: Sequence[Exercise] = ()) -> 
         exercise()
 
 
-def _help() -> None:
+def _helper_main() -> None:
     gc.disable()  # Numba makes many objects, and collecting them takes a seventh of its time
     with suppress(EOFError):
         while True:
@@ -181,4 +184,4 @@ def _help() -> None:
 
 
 if __name__ == "__main__":
-    _help()
+    _helper_main()

@@ -71,7 +71,8 @@ def _lay_out(reference: Reference, given: Any, boxing: Any) -> NativeValue:
     builder, python = boxing.builder, boxing.pyapi
     layout = cgutils.alloca_once(builder, boxing.context.get_value_type(reference).pointee)
     for at, kind in enumerate(reference.fields.values()):
-        item, place = python.tuple_getitem(given, at), cgutils.gep_inbounds(builder, layout, 0, at)
+        item = python.tuple_getitem(given, at)
+        place = cgutils.gep_inbounds(builder, layout, 0, at)
         if isinstance(kind, types.Array):
             python.numba_array_adaptor(item, builder.bitcast(place, python.voidptr))
         else:

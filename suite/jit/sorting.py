@@ -11,7 +11,8 @@ def shell_sort(values: Array) -> None:
     while gap > 1:
         gap = gap // 3 + 1 if gap > 16 else 1
         for at in range(gap, len(values)):
-            value, to = values[at], at
+            value = values[at]
+            to = at
             while to >= gap and values[to - gap] > value:
                 values[to] = values[to - gap]
                 to -= gap

@@ -12,7 +12,8 @@ def core_count() -> int:
 
 def in_ranges(count: int, step: int, jobs: int, start_worker: Callable[[], Callable[[int, int], object]]) -> None:
     """Cover 0..count in ranges of `step`. Each thread calls `start_worker` once, to get its own work space."""
-    starts, lock = iter(range(0, count, step)), threading.Lock()
+    starts = iter(range(0, count, step))
+    lock = threading.Lock()
 
     def drain() -> None:
         work = start_worker()

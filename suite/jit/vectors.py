@@ -51,7 +51,8 @@ def _multiply(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     """The sums stay in registers, where a loop would store them after every row."""
     vector, block, out = _arrays(context, builder, signature, arguments)
     doubles, singles = (ir.VectorType(kind, BLOCK) for kind in (ir.DoubleType(), ir.FloatType()))
-    zeros, rows = ir.Constant(doubles, None), builder.bitcast(block.data, singles.as_pointer())
+    zeros = ir.Constant(doubles, None)
+    rows = builder.bitcast(block.data, singles.as_pointer())
     total = cgutils.alloca_once_value(builder, zeros)
     with cgutils.for_range(builder, vector.nitems) as loop:
         row = builder.fpext(builder.load(builder.gep(rows, [loop.index]), align=4), doubles)

@@ -14,7 +14,7 @@ from gcnbench.threats.replay import no_replays
 
 _ROWS_AT_ONCE = 512
 
-by_reference(Replays)
+by_reference(Replays)  # here and not where it is defined, since `core` does not import Numba
 
 
 @by_reference

@@ -75,7 +75,7 @@ class FlipThreat(Threat):
                 raise InputError(f"the {name} budget must be a whole number from 0 to 2**53, not {value!r}")
         if budget.flips not in FLIPS:
             raise InputError(f"flips must be one of {', '.join(FLIPS)}, not {budget.flips!r}")
-        if budget.isolate not in (False, "isolate" in cls.options):
+        if budget.isolate not in (False, True) or (budget.isolate and "isolate" not in cls.options):
             raise InputError("isolate is true or false, and is only for flips of edges")
 
     @classmethod

@@ -238,13 +238,30 @@ def test_enumeration_with_partial_passes_finds_the_least_margin(name):
         *hidden, last = case.model.blocks
         raised = replace(last, bias=last.bias + (1 - 2 * case.margins.min()) * (np.arange(3) == 0))
         model = Model(case.model.graph, [*hidden, raised])
-        enumerator = EdgeEnumerator(open_space(model, case.item), [1], model.graph.topology.fragile)
+        space = open_space(model, case.item)
+        enumerator = EdgeEnumerator(space, [1], model.graph.topology.fragile)
         stop, bound = Stop.PAUSED, np.inf
         while stop == Stop.PAUSED:
             stop, least = enumerator.go_on(1e6)
             bound = min(bound, least)
         worst = margins_after(model, case.item, case.sets)[0].min()
-        assert stop == Stop.FINISHED and worst - 1e-4 * (1 + worst) < bound < worst
+        assert stop == Stop.FINISHED and bound < worst
+        if space.sets.first_repair[0] == space.sets.listed_count[0]:  # or it counts sets that it has not repaired
+            assert bound > worst - 1e-4 * (1 + worst)
+
+
+@pytest.mark.parametrize(("lead", "total", "end"), [(6, 10, "FINISHED"), (3.5, 7, "FINISHED"), (3.5, 8, "WITNESS")])
+def test_enumeration_does_not_try_every_repair(lead, total, end):
+    """Each of five leaves adds 1 to the margin, and can lose its edge only by gaining one of 40 others."""
+    links = np.zeros((46, 46))
+    links[0, 1:6] = links[1:6, 0] = 1
+    graph = Graph.of(Topology.of(sp.csr_array(links), [Rule(0, 0, np.zeros(46))]), sp.csr_array(np.ones((46, 1))))
+    model = Model(graph, [Layer(np.array([[1, 0]]), np.array([lead - 5, 0]))])
+    model = model.with_fragile([(leaf, other) for leaf in range(1, 6) for other in (0, *range(6, 46))])
+    space = open_space(model, Property(0, 0, (1,), Budget(total, perturb="edges")))
+    enumerator = EdgeEnumerator(space, [1], model.graph.topology.fragile)
+    stops = (enumerator.go_on(0)[0] for _ in range(500))
+    assert next((stop.name for stop in stops if stop != Stop.PAUSED), "not done") == end
 
 
 PLANTED = [
@@ -260,7 +277,7 @@ PLANTED = [
     (coefficients._from_row, "0.0 if may_not_count else least", "least"),
     (coefficients.through_relu, "low[h] if low[h] < 0.0 else slope * low[h]", "slope * low[h]"),
     (boxes._add_aggregating_term, "halves.most[place] if deletions and additions else fewest_flips", "fewest_flips"),
-    (node_choice.cost_of, "link_flipped == node.linked", "link_flipped != node.linked"),
+    (node_choice.cost_of, "link_flipped == node.case", "link_flipped != node.case"),
     (lagrangian._raise_far_shares, "min(flips - forced, node.far_halves) + 1", "2"),
     (reduced_costs._add_node, "choice.values[chosen - 1]", "choice.values[0]"),
     (reduced_costs._add_node, "if excess <= gap:", "if 2 * excess <= gap:"),

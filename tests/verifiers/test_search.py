@@ -244,14 +244,14 @@ def test_excesses_that_are_a_little_low_in_normalised_rows_are_caught(monkeypatc
 
 
 def test_intercepts_that_leave_out_the_outside_flips_of_normalised_rows_are_caught(monkeypatch):
-    price_columns = restriction.price_columns
+    constant_and_scores = restriction.constant_and_scores
 
     def too_generous(relaxed, duals, free_gain):
-        constant = price_columns(relaxed, duals, free_gain)
+        constant = constant_and_scores(relaxed, duals, free_gain)
         free_gain *= 2
         return constant
 
-    monkeypatch.setattr(restriction, "price_columns", too_generous)
+    monkeypatch.setattr(restriction, "constant_and_scores", too_generous)
     assert is_caught("the constant", NORMALISED, monkeypatch)
 
 
@@ -336,3 +336,9 @@ def test_the_worked_example_of_prices():
     Exact().bound(group, after_stage_2)
     assert after_stage_2.bounds.min() <= -0.25
     assert verify(model, item.budget, [0], verifier="poly-jensen")[0].verdict == "unsat"
+
+
+def test_a_flip_without_a_slot_cannot_be_fixed():
+    instance = open_instance(plain_model(0, 3, 20, (8, 3), density=1), Property(0, 0, (1,), Budget(2)))
+    with pytest.raises(ValueError, match="with_columns"):
+        Tree(instance, 1).open[0].with_fixed(instance, to_zero=np.array([0]))

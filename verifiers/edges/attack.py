@@ -35,13 +35,13 @@ def _sort_picks(space: EdgeSpace, count: int) -> None:
 def try_picks(space: EdgeSpace, count: int) -> bool:
     """Sort the picks, and fix as many to 1 as are allowed. They stay fixed only if they are a witness."""
     _sort_picks(space, count)
-    depth = space.subproblem.depth[0]
+    trail_length = space.subproblem.trail_length[0]
     for flip in space.lagrangian.picks[:count]:
         if is_free(space, flip):
             fix_to_one(space, flip)
-    if space.subproblem.depth[0] > depth and is_witness(space):
+    if space.subproblem.trail_length[0] > trail_length and is_witness(space):
         return True
-    go_back(space, depth)
+    go_back(space, trail_length)
     return False
 
 
@@ -61,7 +61,7 @@ def greedy_attack(space: EdgeSpace, rival: int, steps: int) -> tuple[Stop, int]:
     """In each step try all the picks, and if they fail keep only the first. Also returns how many steps it took."""
     for step in range(steps):
         if is_witness(space):
-            return Stop.BROKEN, step
+            return Stop.WITNESS, step
         budget = min(budget_left(space), find_half_edges(space))
         if budget == 0:
             return Stop.FINISHED, step
@@ -69,6 +69,6 @@ def greedy_attack(space: EdgeSpace, rival: int, steps: int) -> tuple[Stop, int]:
         if count == 0:
             return Stop.FINISHED, step + 1
         if try_picks(space, count):
-            return Stop.BROKEN, step + 1
+            return Stop.WITNESS, step + 1
         fix_to_one(space, space.lagrangian.picks[0])
     return Stop.PAUSED, steps

@@ -12,7 +12,7 @@ from gcnbench.core.rounding import UNIT_ROUNDOFF
 from gcnbench.jit.compiling import inlined, inner, kernel
 from gcnbench.threats.edges.forward import forward, margin_over, rounding_error_at, target_scale
 from gcnbench.threats.edges.neighbourhood import find_neighbourhood, scores_row
-from gcnbench.verifiers.edges.boxes import MINUS, PLUS, fill_boxes, widest_gain
+from gcnbench.verifiers.edges.boxes import MINUS, PLUS, fill_boxes, widest_magnification
 from gcnbench.verifiers.edges.costs import fill_costs
 from gcnbench.verifiers.edges.half_edges import all_half_edges, find_half_edges
 from gcnbench.verifiers.edges.lagrangian import least_total, pick_flips
@@ -20,6 +20,7 @@ from gcnbench.verifiers.edges.space import EdgeSpace
 from gcnbench.verifiers.edges.subproblem import budget_left, go_back
 
 UNKNOWN_MULTIPLIER = -1.0
+_WORTH_A_STEP = 0.1  # of the distance from the bound to zero
 _MOST_STEPS = 8  # in the search for the best multiplier
 
 
@@ -48,10 +49,10 @@ def _box_bound(space: EdgeSpace, rival: int) -> float:
 
 @inner
 def _rounding_error_after_any_flips(space: EdgeSpace) -> float:
-    return rounding_error_at(space.network, space.now.around, widest_gain(space))
+    return rounding_error_at(space.network, space.now.around, widest_magnification(space))
 
 
-@kernel
+@inner
 def interval_bounds(space: EdgeSpace, target: int, bounds: Array, scores: Array) -> None:
     """Start on a target, on the clean graph. `bounds` gets the unscaled ones by class, and `scores` the clean ones."""
     go_back(space, 0)
@@ -68,7 +69,8 @@ def interval_bounds(space: EdgeSpace, target: int, bounds: Array, scores: Array)
 @inner
 def _lagrangian_at(space: EdgeSpace, margin: float, budget: int, multiplier: float) -> RelaxedBound:
     total, largest = least_total(space, multiplier)
-    # A node's choice sums at most `budget` costs and shares, and a share is itself made from such a sum.
+    # Any shares are sound, so errors do not pass from node to node. Each node's minimum sums at most `budget` values,
+    # each of which rests on one such sum, through its share. There are no more such nodes than half-edges.
     error = 16 * UNIT_ROUNDOFF * (all_half_edges(space) + budget) * (budget + 2) ** 2 * largest
     bound = margin + total - multiplier * budget - error
     return RelaxedBound(bound, multiplier, 0 if bound > 0.0 else pick_flips(space, multiplier))
@@ -80,19 +82,21 @@ def _between(low: RelaxedBound, high: RelaxedBound, best: RelaxedBound, budget: 
     low_slope = low.picks - budget
     high_slope = high.picks - budget
     offset = high.bound - low.bound + low_slope * low.multiplier - high_slope * high.multiplier
-    multiplier = offset / (low_slope - high_slope)
+    multiplier = max(offset / (low_slope - high_slope), 0.0)  # a negative one would give no bound
     at_best = low.bound + low_slope * (multiplier - low.multiplier)
-    return best.multiplier if at_best - best.bound < 0.1 * -best.bound else multiplier
+    return best.multiplier if at_best - best.bound < _WORTH_A_STEP * -best.bound else multiplier
 
 
 @inner
 def best_multiplier(space: EdgeSpace, margin: float, budget: int, multiplier: float) -> RelaxedBound:
     """Search from a first guess, and leave `space.lagrangian` at the multiplier that is returned.
 
-    The bound is concave in the multiplier, and its slope is the number of picks less the budget. So the best one lies
-    between a `low` one with too many picks and a `high` one with too few.
+    The bound is about concave in the multiplier, and its slope is the number of picks less the budget. So the best one
+    lies between a `low` one with too many picks and a `high` one with too few. Any that is not negative is sound.
     """
-    best = low = high = RelaxedBound(-np.inf, 0.0, budget)  # the last two are not yet found while they have no slope
+    best = low = high = RelaxedBound(-np.inf, 0.0, 0)
+    has_low = False
+    has_high = False
     step = 0
     while True:
         tried = _lagrangian_at(space, margin, budget, multiplier)
@@ -104,13 +108,15 @@ def best_multiplier(space: EdgeSpace, margin: float, budget: int, multiplier: fl
             best = tried
         if tried.picks > budget:
             low = tried
+            has_low = True
         else:
             high = tried
+            has_high = True
         if step == _MOST_STEPS - 1:
             multiplier = best.multiplier
-        elif high.picks == budget:
+        elif not has_high:  # double it, or from 0 start at a tenth of what a flip costs on average
             multiplier = max(2.0 * multiplier, 0.1 * (margin - tried.bound) / budget)
-        elif low.picks == budget:
+        elif not has_low:  # halve it twice, and then try 0
             multiplier = 0.5 * multiplier if step < 2 and tried.picks > 0 else 0.0
         else:
             multiplier = _between(low, high, best, budget)
@@ -124,7 +130,7 @@ def bound_subproblem(space: EdgeSpace, rival: int, multiplier: float) -> Relaxed
     """It needs the subproblem's forward pass and half-edges, of which there must be some. `multiplier` is a guess."""
     budget = min(budget_left(space), all_half_edges(space))
     fill_boxes(space)
-    # The costs of one node can cancel terms that are as large as one message for each flip.
+    # In the costs, `change * middle` and `k * effect` cancel terms that are as large as one message for each flip.
     error = _rounding_error_after_any_flips(space) * (1 + budget)
     if _box_bound(space, rival) - error > 0.0:
         return RelaxedBound(_box_bound(space, rival) - error, multiplier, 0)

@@ -38,7 +38,7 @@ _VERY_LOW = -1e200  # for the greatest of nothing. Unlike infinity, it can be mu
 class EdgeBoxes(NamedTuple):
     value: Array  # [side, row, neuron], before the ReLU
     message: Array  # [side, term, place, neuron]
-    gain: Array  # [row], as in the forward pass, but after any flips
+    magnification: Array  # [row], as in the forward pass, but after any flips
     by_change: Array  # [change of the degree, neuron], for the row in hand
 
 
@@ -46,7 +46,7 @@ def new_boxes(now: EdgePass, most_flips: int) -> EdgeBoxes:
     return EdgeBoxes(
         value=np.empty((2, *now.value.shape)),
         message=np.empty((2, *now.message.shape)),
-        gain=np.empty(len(now.value)),
+        magnification=np.empty(len(now.value)),
         by_change=np.empty((2 * most_flips + 1, len(now.output))),
     )
 
@@ -119,9 +119,9 @@ def _add_aggregating_term(space: EdgeSpace, term: int, place: int, side: int, wi
                 total[h] += weight * message[h]
                 greatest[h] = max(greatest[h], message[h])
 
-    share = network.terms[term].centring / max(degree + loops, 1.0)
+    centring = network.terms[term].centring / max(degree + loops, 1.0)
     for h in range(width):
-        middle[h] = share * total[h]
+        middle[h] = centring * total[h]
         best_gain[h] = _VERY_LOW
         all_gains[h] = 0.0
     for arc in halves.arc[halves.start[place] : halves.start[place + 1]]:
@@ -185,30 +185,30 @@ def fill_boxes(space: EdgeSpace) -> None:
 
 
 @inner
-def _widest_gain_of_term(space: EdgeSpace, term: int, place: int) -> float:
-    """Its greatest scale, times all the members that it could have, times the greatest gain among them."""
-    network, around, gains = space.network, space.now.around, space.boxes.gain
+def _widest_magnification_of_term(space: EdgeSpace, term: int, place: int) -> float:
+    """Its greatest scale, times all the members that it could have, times the greatest magnification among them."""
+    network, around, by_row = space.network, space.now.around, space.boxes.magnification
     source = network.net.terms[term].source
     node = around.nodes[place]
     members = network.loops[term, node]
-    gain_below = gains[around.first_row[source] + place] if source >= 0 else 1.0
+    below = by_row[around.first_row[source] + place] if source >= 0 else 1.0
     first_arc, end_arc = arcs_read(network, term, node)
     for arc in range(first_arc, end_arc):
         if space.now.graph.present[arc] or space.halves.is_free[arc]:
             members += 1
         if source >= 0:
-            gain_below = max(gain_below, gains[around.first_row[source] + around.place[network.arcs.sender[arc]]])
-    return scale_range(space, network.terms[term].scale, place)[1] * members * gain_below
+            below = max(below, by_row[around.first_row[source] + around.place[network.arcs.sender[arc]]])
+    return scale_range(space, network.terms[term].scale, place)[1] * members * below
 
 
 @inner
-def widest_gain(space: EdgeSpace) -> float:
+def widest_magnification(space: EdgeSpace) -> float:
     """The most by which the aggregations magnify a rounding error: after any flips, or in the coefficients."""
     network, layers, around = space.network, space.network.net.layers, space.now.around
     for layer in range(len(layers)):
         for place in range(row_count(around, layer)):
-            gain = scale_range(space, network.layer_scale[layer], place)[1]
+            magnification = scale_range(space, network.layer_scale[layer], place)[1]
             for term in range(layers[layer].first_term, layers[layer].end_term):
-                gain = max(gain, _widest_gain_of_term(space, term, place))
-            space.boxes.gain[around.first_row[layer] + place] = gain
-    return space.boxes.gain[scores_row(around)]
+                magnification = max(magnification, _widest_magnification_of_term(space, term, place))
+            space.boxes.magnification[around.first_row[layer] + place] = magnification
+    return space.boxes.magnification[scores_row(around)]

@@ -81,7 +81,11 @@ def new_costs(arcs: Arcs, now: EdgePass, most_flips: int) -> Costs:
 
 @inlined
 def _harm(space: EdgeSpace, row: int, width: int, factor: float, effect: Array) -> float:
-    """Of the move `base + factor * effect`. Where a coefficient is negative, it pays for passing the ReLU's kink."""
+    """Of the move `base + factor * effect`. Where a coefficient is negative, it pays for passing the ReLU's kink.
+
+    For one coefficient this is a linear term plus a negative multiple of a hinge, and so concave in the move. It is
+    concave in the coefficient too, so the least over an interval is at one of its ends.
+    """
     low, high = space.coefficients.output_low[row], space.coefficients.output_high[row]
     is_on, to_kink, base = space.coefficients.is_on, space.coefficients.to_kink, space.costs.base
     total = 0.0
@@ -115,9 +119,9 @@ def _prepare_term(space: EdgeSpace, term: int, place: int, width: int) -> None:
     network, now, costs = space.network, space.now, space.costs
     node = now.around.nodes[place]
     loops = network.loops[term, node]
-    share = network.terms[term].centring / max(now.graph.degree[node] + loops, 1.0)
+    centring = network.terms[term].centring / max(now.graph.degree[node] + loops, 1.0)
     clear(costs.middle[term], width)
-    add_scaled(share, now.total[term, place], width, costs.middle[term])
+    add_scaled(centring, now.total[term, place], width, costs.middle[term])
 
     costs.message_harm[term] = 0.0
     clear(costs.flip_message_harm[term], half_edge_count(space.halves, place))

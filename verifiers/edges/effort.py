@@ -1,6 +1,6 @@
 """Estimates of the work for the subproblem in hand, in the driver's unit. They steer the search, and prove nothing."""
 
-from gcnbench.jit.compiling import inner, kernel
+from gcnbench.jit.compiling import inner
 from gcnbench.threats.edges.neighbourhood import row_count, sender_count
 from gcnbench.verifiers.edges.half_edges import half_edge_count, is_near_end
 from gcnbench.verifiers.edges.space import EdgeSpace
@@ -71,9 +71,3 @@ def enumeration_effort(space: EdgeSpace) -> float:
             sets.near_counts[place] += is_near_end(space, place, arc)
     count = count_sets(sets.near_counts[:places], halves.most[:places], budget_left(space), sets.counts_by_size)
     return count * update_effort(space)
-
-
-@kernel
-def efforts(space: EdgeSpace) -> tuple[float, float]:
-    """Of a bound, and of an enumeration."""
-    return bound_effort(space), enumeration_effort(space)

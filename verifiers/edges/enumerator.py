@@ -6,7 +6,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.jit.compiling import kernel
 from gcnbench.threats.edges.forward import least_margin, pass_rounding_error, target_scale, update
 from gcnbench.verifiers.edges.effort import update_effort
-from gcnbench.verifiers.edges.flip_sets import next_set, start_sets
+from gcnbench.verifiers.edges.flip_sets import may_be_repaired, next_set, start_sets
 from gcnbench.verifiers.edges.half_edges import find_half_edges
 from gcnbench.verifiers.edges.space import EdgeSpace, ones_as_codes
 from gcnbench.verifiers.edges.subproblem import isolated_node
@@ -22,16 +22,20 @@ def _try_sets(space: EdgeSpace, rivals: Array, effort: float, is_first_call: boo
     for _ in range(1 + int(effort / update_effort(space))):
         if not next_set(space):
             return Stop.FINISHED, bound
-        if isolated_node(space) >= 0:
+        isolates = isolated_node(space) >= 0
+        if isolates and not may_be_repaired(space):
             continue
         update(space.network, space.now)
         margin = least_margin(space.now, space.question.label, rivals)[0]
         error = pass_rounding_error(space.network, space.now)
-        if margin < -error:
-            return Stop.BROKEN, bound
-        if not margin > error:
+        if margin > error:  # and so it is with any repairs
+            bound = min(bound, (margin - error) / target_scale(space.network, space.now, 0))
+        elif isolates:
+            space.sets.wants_repairs[space.sets.size[0]] = True
+        elif margin < -error:
+            return Stop.WITNESS, bound
+        else:
             return Stop.NEAR_TIE, bound
-        bound = min(bound, (margin - error) / target_scale(space.network, space.now, 0))
     return Stop.PAUSED, bound
 
 

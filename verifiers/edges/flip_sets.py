@@ -2,6 +2,8 @@
 
 Only the flips with a half-edge can change the margin. But a set of those may isolate a node, and be allowed only
 together with an addition far from the target. Such *repairs* come last, and a set gets one only while it needs it.
+That loses nothing, since in a minimal set of repairs each has a node that only it repairs. A repair leaves the margin as
+it is, so the caller asks for them only where a set would be a witness.
 """
 
 from __future__ import annotations
@@ -15,7 +17,7 @@ from gcnbench.jit.compiling import inlined, inner
 from gcnbench.jit.references import by_reference
 from gcnbench.threats.edges.arcs import Arcs
 from gcnbench.verifiers.edges.half_edges import all_half_edges
-from gcnbench.verifiers.edges.subproblem import budget_left, fits, fix_to_one, go_back
+from gcnbench.verifiers.edges.subproblem import addition_at, budget_left, fits, fix_to_one, go_back
 from gcnbench.verifiers.search.enumeration import new_counts
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ class EdgeFlipSets(NamedTuple):
     is_listed: Array  # [flip]; false between calls
     chosen: Array  # the set in hand, as rising positions in `listed`
     size: Array  # [1]
+    wants_repairs: Array  # [size], for the set in hand and each of its prefixes
     # Work space for counting the sets:
     near_counts: Array  # [place]
     counts_by_size: Array
@@ -46,6 +49,7 @@ def new_flip_sets(arcs: Arcs, places: int) -> EdgeFlipSets:
         is_listed=np.zeros(flips, bool),
         chosen=np.empty(flips, np.int64),
         size=np.zeros(1, np.int64),
+        wants_repairs=np.zeros(flips + 1, bool),
         near_counts=np.empty(places, np.int64),
         counts_by_size=new_counts(),
     )
@@ -100,23 +104,49 @@ def _can_join(space: EdgeSpace, position: int) -> bool:
 
 
 @inner
+def may_be_repaired(space: EdgeSpace) -> bool:
+    """False if no repairs within the budget can give every isolated node of the set in hand an edge."""
+    arcs, graph, sets = space.network.arcs, space.now.graph, space.sets
+    isolated = 0.0
+    for flip in space.subproblem.ones[: space.subproblem.one_count[0]]:
+        for node in arcs.ends[flip]:
+            if graph.incident[node] == 0:
+                if addition_at(space, node) < 0:
+                    return False
+                isolated += 1 / graph.spent[node]  # it is met once for each of its flips
+    useful = 0
+    repair_two = 0
+    for position in range(sets.first_repair[0], sets.listed_count[0]):
+        if _can_join(space, position):
+            useful += 1
+            ends = arcs.ends[sets.listed[position]]
+            if graph.incident[ends[0]] == 0 and graph.incident[ends[1]] == 0:
+                repair_two += 1
+    repairs = min(useful, budget_left(space))
+    return repairs + min(repairs, repair_two) > isolated - 0.5
+
+
+@inner
 def next_set(space: EdgeSpace) -> bool:
     """Go to the next set within the budgets, in lexicographic order. It may isolate a node. False if there is none."""
     sets = space.sets
     if sets.size[0] == _NOT_STARTED:
         sets.size[0] = 0
+        sets.wants_repairs[0] = False
         return True
     first = sets.chosen[sets.size[0] - 1] + 1 if sets.size[0] else 0
     while True:
         if budget_left(space) > 0:
-            for position in range(first, sets.listed_count[0]):
+            end = sets.listed_count[0] if sets.wants_repairs[sets.size[0]] else sets.first_repair[0]
+            for position in range(first, end):
                 if _can_join(space, position):
                     fix_to_one(space, sets.listed[position])
                     sets.chosen[sets.size[0]] = position
                     sets.size[0] += 1
+                    sets.wants_repairs[sets.size[0]] = False
                     return True
         if sets.size[0] == 0:
             return False
         sets.size[0] -= 1  # take the last flip back, and go on after it
-        go_back(space, space.subproblem.depth[0] - 1)
+        go_back(space, space.subproblem.trail_length[0] - 1)
         first = sets.chosen[sets.size[0]] + 1

@@ -14,6 +14,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.jit.compiling import inlined, inner
 from gcnbench.jit.references import by_reference
 from gcnbench.threats.edges.arcs import Arcs
+from gcnbench.threats.edges.neighbourhood import OUTSIDE
 from gcnbench.threats.edges.scaled_network import scale_at
 from gcnbench.verifiers.edges.subproblem import addition_at, budget_left, is_free
 
@@ -61,7 +62,8 @@ def find_half_edges(space: EdgeSpace) -> int:
                     count += 1
                     deletions += graph.present[arc]
         additions = count - halves.start[place] - deletions
-        if 0 < deletions == graph.incident[node] and not space.question.isolate and addition_at(space, node) < 0:
+        could_lose_all = deletions > 0 and deletions == graph.incident[node]
+        if could_lose_all and not space.question.isolate and addition_at(space, node) < 0:
             deletions -= 1  # it has to keep one
         room = min(budget_left(space), space.question.local - graph.spent[node])
         room = min(room, space.subproblem.cap[node] - space.subproblem.own_ones[node])
@@ -84,7 +86,7 @@ def all_half_edges(space: EdgeSpace) -> int:
 
 @inlined
 def addition_counts(halves: HalfEdges, place: int, flips: int) -> tuple[int, int]:
-    """The range of the number of additions among so many flips at a place."""
+    """The range of the number of additions among so many flips at a place. Its end is excluded."""
     return max(0, flips - halves.deletions[place]), min(flips, halves.additions[place]) + 1
 
 
@@ -93,7 +95,8 @@ def is_near_end(space: EdgeSpace, place: int, arc: int) -> bool:
     """Of a flip's half-edges, one is its *near* end: that at the lower place, or its only one."""
     arcs = space.network.arcs
     is_directed = arcs.received[arcs.flip[arc], 0] < 0
-    return is_directed or not 0 <= space.now.around.place[arcs.sender[arc]] < place
+    other = space.now.around.place[arcs.sender[arc]]
+    return is_directed or other == OUTSIDE or other > place
 
 
 @inner

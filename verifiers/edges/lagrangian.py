@@ -5,7 +5,9 @@ node then chooses among its own half-edges alone, exactly and within its local b
 
     Σ_u cost_u(S_u)  >=  Σ_u min_{T} [cost_u(T) + (u's prices of T)]  -  λ * budget.
 
-That holds for any λ and any split. The nodes are taken from the farthest to the target. A flip's far end takes the
+That holds for any λ and any split, even one with a negative share. A neighbour pays its share of its link whenever that
+is flipped, also on a directed graph, where the link is no half-edge of its own.
+The nodes are taken from the farthest to the target. A flip's far end takes the
 least share at which no choice with that flip beats its best choice without, much as in dynamic programming on a tree.
 """
 
@@ -60,10 +62,11 @@ def _best_near_choice(space: EdgeSpace, node: NodeInHand, link_flipped: int) -> 
 
 @inner
 def _raise_far_shares(space: EdgeSpace, node: NodeInHand, link_flipped: int, least: float) -> None:
-    """Until no choice with far half-edges is below `least`.
+    """Until no choice with far half-edges is below `least`. Soundness rests on this, since `least` ignores them.
 
-    One with f of them among its flips has the cheapest near ones for the rest. So it is enough that each far one's cost
-    plus share makes up 1/f of what those leave to `least`.
+    For each number k of flips, of which f are far, it requires of every far half-edge that
+
+        cost + share  >=  (least - the sum of the k - f cheapest others) / f.
     """
     choice, shares = space.choice, space.lagrangian.far_share
     forced = forced_flips(node, link_flipped)
@@ -85,7 +88,7 @@ def least_total(space: EdgeSpace, multiplier: float) -> tuple[float, float]:
     largest = multiplier
     for place in range(space.now.around.within[-1] - 1, -1, -1):
         if space.halves.most[place] == 0 and space.coefficients.link[place] < 0:
-            continue
+            continue  # it has no share to set: a node with a half-edge always has room for that flip
         node = load_node(space, place, multiplier)
         for half in range(node.halves):
             if not choice.is_near[half]:
@@ -101,7 +104,7 @@ def least_total(space: EdgeSpace, multiplier: float) -> tuple[float, float]:
                 largest = max(largest, abs(relaxed.far_share[choice.flip[half]]))
         if node.link >= 0:  # at this share, the node's minimum is the same with the link flipped or not
             relaxed.far_share[node.link] = relaxed.least[0, place] - relaxed.least[1, place]
-        total += relaxed.least[0, place]
+        total += relaxed.least[0, place]  # and so this stands for both cases
     return total, largest
 
 

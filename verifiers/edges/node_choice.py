@@ -54,7 +54,7 @@ class NodeInHand(NamedTuple):
     link: int  # the flip of its link, or -1
     link_half: int  # that flip as one of its half-edges. It is -1 on a directed graph too, where only the target has it
     link_cases: int  # 2 if it has a link, and else 1
-    linked_if_flipped: int  # 1 if the link is an addition, and else 0
+    case_with_link: int  # the value of `link_flipped` at which the link is present
 
 
 @inner
@@ -91,16 +91,16 @@ def load_node(space: EdgeSpace, place: int, multiplier: float) -> NodeInHand:
         else:
             far_halves += 1
     link_cases = 2 if link >= 0 else 1
-    linked_if_flipped = 1 if link >= 0 and arcs.change[link] > 0 else 0
+    case_with_link = 1 if link >= 0 and arcs.change[link] > 0 else 0
     first_cost = space.costs.start[place]
-    return NodeInHand(first_cost, count, far_halves, halves.most[place], link, link_half, link_cases, linked_if_flipped)
+    return NodeInHand(first_cost, count, far_halves, halves.most[place], link, link_half, link_cases, case_with_link)
 
 
 @inlined
 def cost_of(space: EdgeSpace, node: NodeInHand, link_flipped: int, flips: int, half: int) -> float:
     """Of a half-edge among so many flips. `link_flipped` is 1 or 0."""
     entry = node.first_cost + (flips - 1) * node.halves + half
-    if node.link >= 0 and link_flipped == node.linked_if_flipped:
+    if node.link >= 0 and link_flipped == node.case_with_link:
         return space.costs.always[entry] + space.costs.if_linked[entry]
     return space.costs.always[entry]
 

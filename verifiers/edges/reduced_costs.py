@@ -2,6 +2,12 @@
 
 In the Lagrangian relaxation each node contributes its minimum. Any other choice adds its excess over that minimum to
 the bound. A flip's *reduced cost* is the least excess of a choice that has it, summed over its two ends.
+
+A link's share makes its far end's two minima equal. So there the link has no excess of its own, and a choice is
+compared with the minimum of its own case.
+
+An excess is a sum of the same costs and shares as the bound, whose rounding errors are subtracted from the bound. A dear
+choice can have larger terms, but then its error is a tiny part of its excess, which `_BEYOND_ZERO` covers.
 """
 
 from __future__ import annotations
@@ -63,13 +69,13 @@ def _add_node(space: EdgeSpace, place: int, multiplier: float, gap: float) -> in
             reduced.of_flip[flip] = 0.0
             reduced.influence[flip] = 0.0
         reduced.of_flip[flip] += reduced.of_half[half]
-        reduced.influence[flip] += abs(cost_of(space, node, node.linked_if_flipped, 1, half))
+        reduced.influence[flip] += abs(cost_of(space, node, node.case_with_link, 1, half))
     return most
 
 
 @kernel
 def fix_by_reduced_costs(space: EdgeSpace, bound: float, multiplier: float) -> tuple[int, float]:
-    """After a negative Lagrangian bound. Returns how many steps it took, and a bound on the sets that they rule out."""
+    """After a negative Lagrangian bound. Returns how many flips it fixed and caps it set, and a bound on what is gone."""
     around, halves = space.now.around, space.halves
     gap = -_BEYOND_ZERO * bound
     steps = 0

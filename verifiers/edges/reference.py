@@ -51,38 +51,48 @@ class DenseSubproblem:
         self, model: Model, item: Property, ones: Collection[int], zeros: Collection[int], caps: Mapping[int, int]
     ) -> None:
         topology = self.topology = cast(Topology, model.graph.topology)
-        budget = item.budget
-        made = topology.fragile[list(ones)]
-        edges = np.setxor1d(topology.edges, made)
+        self.budget = item.budget
+        self.made = topology.fragile[list(ones)]
+        edges = np.setxor1d(topology.edges, self.made)
         self.present = topology.matrix(edges).toarray() > 0
         self.degree = self.present.sum(axis=1)
         self.flip = np.full(self.present.shape, -1)  # of each arc
         for flip in range(len(topology.fragile)):
             self.flip[topology.matrix(topology.fragile[[flip]]).toarray() > 0] = flip
 
-        self.left = budget.total - len(ones)
-        local = self.left + len(ones) if budget.local is None else budget.local
-        room_as_an_end = np.minimum(self.left, local - topology.count_at_ends(made))
+        # How many more flips each node can be an end of, and how many of the arcs that it receives.
+        local = self.budget.total if self.budget.local is None else self.budget.local
+        room_as_an_end = np.minimum(self.budget.total - len(ones), local - topology.count_at_ends(self.made))
         room = np.array([min(space, caps.get(node, space)) for node, space in enumerate(room_as_an_end)])
-        source, target = topology.ends(topology.fragile)
-        fits = (room_as_an_end[source] > 0) & (room_as_an_end[target] > 0)
-        fits &= np.where(topology.deletable, budget.flips != "add", budget.flips != "delete")
+        fits = self._fitting_flips(room_as_an_end, room)
         fits[[*ones, *zeros]] = False
-        fits[self.flip[(self.flip >= 0) & (room <= 0)[:, None]]] = False
 
+        # A node that may not be isolated, and cannot gain an edge, has to keep one.
         incident = topology.count_at_ends(edges)
         can_gain = topology.count_at_ends(topology.fragile[fits & ~topology.deletable]) > 0
-        keeps_one = ~can_gain & (not budget.isolate)
-        needs_its_edge = keeps_one & (incident == 1)
-        is_free = fits & ~(topology.deletable & (needs_its_edge[source] | needs_its_edge[target]))
-        self.free = (self.flip >= 0) & is_free[self.flip]
+        keeps_one = ~can_gain & (not self.budget.isolate)
+        takes_a_last_edge = topology.deletable & self._at_either_end(keeps_one & (incident == 1))
+        self.free = (self.flip >= 0) & (fits & ~takes_a_last_edge)[self.flip]
 
         deletions = (self.free & self.present).sum(axis=1)
-        deletions -= keeps_one & (deletions > 0) & (deletions == incident)
+        deletions[keeps_one & (deletions > 0) & (deletions == incident)] -= 1
         additions = (self.free & ~self.present).sum(axis=1)
         self.most = np.minimum(room, deletions + additions)
         self.deletions = np.minimum(room, deletions)
         self.additions = np.minimum(room, additions)
+
+    def _at_either_end(self, nodes: Array) -> Array:
+        """From a mask of nodes to one of flips."""
+        first, second = self.topology.ends(self.topology.fragile)
+        return nodes[first] | nodes[second]
+
+    def _fitting_flips(self, room_as_an_end: Array, room: Array) -> Array:
+        """A mask of those in an allowed direction, with room at their ends and at their receivers."""
+        fits = np.where(self.topology.deletable, self.budget.flips != "add", self.budget.flips != "delete")
+        fits &= ~self._at_either_end(room_as_an_end <= 0)
+        flips_of_full_nodes = self.flip[room <= 0]
+        fits[flips_of_full_nodes[flips_of_full_nodes >= 0]] = False
+        return fits
 
     def changes(self, node: int, flips: int | None = None) -> list[int]:
         """Of its degree: all that it can reach, or those that so many flips can cause."""
@@ -275,9 +285,9 @@ class DenseBound:
             elif kept == 0:
                 charges[sender] += self._harm(layer, node, self._move(layer, node, change, free * 1.0)) / flips
             else:  # the harm is at least the mean over the kept arcs, which is that of all less that of the flipped
-                share = self._harm(layer, node, self._move(layer, node, change, free - kept * alone[sender])) / kept
-                charges[free] += share / flips
-                charges[sender] -= share
+                harm = self._harm(layer, node, self._move(layer, node, change, free - kept * alone[sender])) / kept
+                charges[free] += harm / flips
+                charges[sender] -= harm
         return charges
 
     def _charges_beyond_passed_scale(self, layer: int, node: int, flips: int, change: int) -> Array:

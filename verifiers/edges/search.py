@@ -7,14 +7,16 @@ from typing import cast
 import numpy as np
 
 from gcnbench.batch import Batch
+from gcnbench.core.arrays import Array
 from gcnbench.core.property import Property
 from gcnbench.core.topology import Topology
+from gcnbench.jit.compiling import kernel
 from gcnbench.verifiers.edges import tree
 from gcnbench.verifiers.edges.attack import greedy_attack
 from gcnbench.verifiers.edges.bounding import interval_bounds
-from gcnbench.verifiers.edges.effort import efforts
+from gcnbench.verifiers.edges.effort import bound_effort, enumeration_effort
 from gcnbench.verifiers.edges.enumerator import EdgeEnumerator
-from gcnbench.verifiers.edges.space import new_space, ones_as_codes, questions_of
+from gcnbench.verifiers.edges.space import EdgeSpace, new_space, ones_as_codes, questions_of
 from gcnbench.verifiers.edges.subproblem import restore
 from gcnbench.verifiers.search.clock import Clock
 from gcnbench.verifiers.search.interface import (
@@ -26,6 +28,13 @@ from gcnbench.verifiers.search.interface import (
     Stop,
 )
 from gcnbench.verifiers.search.ties import Counterexample, settle_near_tie
+
+
+@kernel
+def _start_instance(space: EdgeSpace, target: int, bounds: Array, scores: Array) -> tuple[float, float]:
+    """Set the interval bounds. Returns the effort of a bound and of an enumeration at the root, to save a call."""
+    interval_bounds(space, target, bounds, scores)
+    return bound_effort(space), enumeration_effort(space)
 
 
 class EdgeWorker:
@@ -59,17 +68,13 @@ class EdgeSearch(InstanceSearch):
         self.bounds = np.empty(self.model.class_count)
         self._row = row
         scores = np.empty(self.model.class_count)
-        interval_bounds(self.space, worker.batch.properties.node[row], self.bounds, scores)
+        target = worker.batch.properties.node[row]
+        self._bound_effort, self._enumeration_effort = _start_instance(self.space, target, self.bounds, scores)
         self._closest_first = np.argsort(-scores, kind="stable").tolist()
 
     @cached_property
     def property(self) -> Property:  # type: ignore[override]
         return self.worker.batch.properties[self._row]
-
-    @cached_property
-    def _efforts(self) -> tuple[float, float]:
-        """At the root, so they must be asked for before any search starts."""
-        return efforts(self.space)
 
     def open_rivals(self) -> list[int]:
         bounds = self.bounds.tolist()
@@ -79,10 +84,10 @@ class EdgeSearch(InstanceSearch):
         return EdgeRivalSearch(self, rival)
 
     def bound_effort(self) -> float:
-        return self._efforts[0]
+        return self._bound_effort
 
     def enumeration_effort(self) -> float:
-        return self._efforts[1]
+        return self._enumeration_effort
 
     def enumerator(self, rivals: Sequence[int]) -> Enumerator:
         restore(self.space, self.worker.root_trail)
@@ -108,7 +113,7 @@ class EdgeRivalSearch(RivalSearch):
 
     def _give_up_space(self) -> None:
         if not self.bound > 0:
-            self._trail = self._space.subproblem.trail[: self._space.subproblem.depth[0]].copy()
+            self._trail = self._space.subproblem.trail[: self._space.subproblem.trail_length[0]].copy()
         self._instance.in_hand = None
 
     def _take_space(self) -> None:
@@ -117,7 +122,7 @@ class EdgeRivalSearch(RivalSearch):
             return
         if instance.in_hand is not None:
             instance.in_hand._give_up_space()
-        if self._space.subproblem.depth[0] or len(self._trail):
+        if self._space.subproblem.trail_length[0] or len(self._trail):
             restore(self._space, self._trail)
         instance.in_hand = self
 
@@ -130,7 +135,7 @@ class EdgeRivalSearch(RivalSearch):
         self._take_space()
         self._note(tree.search(self._space, self._rival, self._tree, float(effort), float(small), may_branch))
         stop = self._progress.stop
-        if stop == Stop.BROKEN:
+        if stop == Stop.WITNESS:
             raise Counterexample(ones_as_codes(self._space, instance.worker.fragile))
         if stop == Stop.NEAR_TIE:
             codes = ones_as_codes(self._space, instance.worker.fragile)
@@ -146,7 +151,7 @@ class EdgeRivalSearch(RivalSearch):
             self._instance.clock.check()
             stop, steps = greedy_attack(self._space, self._rival, self._attack_steps_at_once)
             self.effort += steps * self._instance.bound_effort() / 2 + CALL_EFFORT
-        if stop == Stop.BROKEN:
+        if stop == Stop.WITNESS:
             raise Counterexample(ones_as_codes(self._space, self._instance.worker.fragile))
 
     def bound_root(self) -> None:

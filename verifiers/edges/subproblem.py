@@ -33,7 +33,7 @@ class EdgeSubproblem(NamedTuple):
     own_ones: Array  # [node], how many of those flip an arc that it receives,
     cap: Array  # [node], and how many may
     trail: Records
-    depth: Array  # [1], the number of steps on the trail
+    trail_length: Array  # [1]
 
 
 def new_subproblem(arcs: Arcs) -> EdgeSubproblem:
@@ -46,25 +46,25 @@ def new_subproblem(arcs: Arcs) -> EdgeSubproblem:
         own_ones=np.zeros(len(arcs.start) - 1, np.int64),
         cap=np.diff(arcs.start),
         trail=np.recarray(most_steps, _STEP),
-        depth=np.zeros(1, np.int64),
+        trail_length=np.zeros(1, np.int64),
     )
 
 
 @inner
-def _toggle(space: EdgeSpace, flip: int, direction: int) -> None:
+def _toggle(space: EdgeSpace, flip: int, sign: int) -> None:
     arcs = space.network.arcs
-    toggle(arcs, space.now.graph, flip, direction)
-    space.subproblem.one_count[0] += direction
+    toggle(arcs, space.now.graph, flip, sign)
+    space.subproblem.one_count[0] += sign
     for side in range(2):
         if arcs.received[flip, side] >= 0:
-            space.subproblem.own_ones[arcs.ends[flip, side]] += direction
+            space.subproblem.own_ones[arcs.ends[flip, side]] += sign
 
 
 @inner
 def _take_step(space: EdgeSpace, kind: int, flip_or_node: int, cap: int) -> None:
     subproblem = space.subproblem
-    step = subproblem.trail[subproblem.depth[0]]
-    subproblem.depth[0] += 1
+    step = subproblem.trail[subproblem.trail_length[0]]
+    subproblem.trail_length[0] += 1
     step.kind = kind
     step.flip_or_node = flip_or_node
     step.cap = cap
@@ -95,12 +95,12 @@ def cap_node(space: EdgeSpace, node: int, most: int) -> None:
 
 
 @inner
-def go_back(space: EdgeSpace, depth: int) -> None:
-    """Take back all but the first `depth` steps."""
+def go_back(space: EdgeSpace, trail_length: int) -> None:
+    """Take back all but the first `trail_length` steps."""
     subproblem = space.subproblem
-    while subproblem.depth[0] > depth:
-        subproblem.depth[0] -= 1
-        step = subproblem.trail[subproblem.depth[0]]
+    while subproblem.trail_length[0] > trail_length:
+        subproblem.trail_length[0] -= 1
+        step = subproblem.trail[subproblem.trail_length[0]]
         if step.kind == CAPPED:
             subproblem.cap[step.flip_or_node] = step.cap_before
             continue
@@ -128,7 +128,8 @@ def fits(space: EdgeSpace, flip: int) -> bool:
     arcs, subproblem, question = space.network.arcs, space.subproblem, space.question
     if subproblem.status[flip] != NOT_FIXED or budget_left(space) <= 0:
         return False
-    if question.direction == (DELETE if arcs.change[flip] > 0 else ADD):
+    forbidding_direction = DELETE if arcs.change[flip] > 0 else ADD
+    if question.direction == forbidding_direction:
         return False
     for side in range(2):
         node = arcs.ends[flip, side]

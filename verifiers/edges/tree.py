@@ -24,14 +24,14 @@ from gcnbench.verifiers.search.interface import Stop
 _NO_FLIP = -1
 _EFFORT_WITHOUT_A_BOUND = 1000  # of any subproblem, so that the search pauses even if none needs a bound
 _DECISIVE_INFLUENCE = 3.0  # see `_branching_flip`
-_WORTH_ANOTHER_BOUND = 0.25  # the share of the half-edges that reduced costs must have fixed
+_WORTH_ANOTHER_BOUND = 0.25  # so many fixed flips and new caps for each half-edge
 
 # What is known of a subproblem on the path from the root.
 _PATH_ENTRY = [
     ("bound", np.float64),  # unscaled, and never below its parent's
     ("multiplier", np.float64),  # the last one, as a guess for the next bound
     ("exact_margin", np.float64),  # a positive bound on the margin of its fixed flips if that was a near-tie, else 0
-    ("depth", np.int64),  # for one that has branched: the length of its trail,
+    ("trail_length", np.int64),  # for one that has branched: where its trail ends,
     ("flip", np.int64),  # and the flip that it has yet to fix to 0
 ]
 _PROGRESS = [
@@ -69,13 +69,16 @@ class _Next(IntEnum):
     BOUND_AGAIN = 1
     BRANCH = 2
     REPAIR = 3  # branch too, on an addition for an isolated node
-    BROKEN = 4
+    WITNESS = 4
     NEAR_TIE = 5
 
 
 @inner
 def _branching_flip(space: EdgeSpace, picks: int) -> int:
-    """The most harmful pick, unless another flip has far more influence: while that is free, it loosens every cost."""
+    """The most harmful pick, unless another flip has far more influence: while that is free, it loosens every cost.
+
+    `try_picks` has sorted the picks. Any free flip would be sound.
+    """
     best = _NO_FLIP
     to_beat = -1.0
     for flip in space.lagrangian.picks[:picks]:
@@ -108,7 +111,7 @@ def _bound_and_narrow(space: EdgeSpace, rival: int, tree: EdgeTree) -> tuple[_Ne
         if fixed:
             progress.floor = min(progress.floor, unscaled(space, ruled_out_bound))
     if try_picks(space, relaxed.picks):
-        return _Next.BROKEN, _NO_FLIP
+        return _Next.WITNESS, _NO_FLIP
     if fixed > _WORTH_ANOTHER_BOUND * all_half_edges(space):
         return _Next.BOUND_AGAIN, _NO_FLIP
     flip = _branching_flip(space, relaxed.picks)
@@ -125,12 +128,13 @@ def _examine(space: EdgeSpace, rival: int, tree: EdgeTree) -> tuple[_Next, int]:
         addition = addition_at(space, isolated)
         return (_Next.CLOSE if addition == _NO_FLIP else _Next.REPAIR), addition
     if is_witness(space):
-        return _Next.BROKEN, _NO_FLIP
+        return _Next.WITNESS, _NO_FLIP
     least_margin = margin_over(space.now, space.question.label, rival) - pass_rounding_error(space.network, space.now)
     if not least_margin > 0.0 and here.exact_margin == 0.0:
         return _Next.NEAR_TIE, _NO_FLIP
     if find_half_edges(space) > 0:
         return _bound_and_narrow(space, rival, tree)
+    # No flip that is left has a half-edge, so none can change the margin.
     bound = here.exact_margin if here.exact_margin > 0.0 else unscaled(space, least_margin)
     progress.floor = min(progress.floor, bound)
     return _Next.CLOSE, _NO_FLIP
@@ -140,7 +144,7 @@ def _examine(space: EdgeSpace, rival: int, tree: EdgeTree) -> tuple[_Next, int]:
 def _go_down(space: EdgeSpace, tree: EdgeTree, flip: int) -> None:
     progress = tree.progress[0]
     parent, child = tree.path[progress.level], tree.path[progress.level + 1]
-    parent.depth = space.subproblem.depth[0]
+    parent.trail_length = space.subproblem.trail_length[0]
     parent.flip = flip
     child.bound = parent.bound
     child.multiplier = parent.multiplier
@@ -156,13 +160,14 @@ def _go_up(space: EdgeSpace, tree: EdgeTree) -> None:
     progress.level -= 1
     if progress.level >= 0:
         parent = tree.path[progress.level]
-        go_back(space, parent.depth)
+        go_back(space, parent.trail_length)
         fix_to_zero(space, parent.flip)
 
 
 @inner
 def _report(tree: EdgeTree, stop: Stop) -> Progress:
     progress = tree.progress[0]
+    # All that is open lies within the first entry of the path. What has left that entry is counted in `floor`.
     still_open = tree.path[0].bound if progress.level >= 0 else np.inf
     return Progress(stop, min(progress.floor, still_open), progress.effort)
 
@@ -179,16 +184,16 @@ def close_subproblem(space: EdgeSpace, tree: EdgeTree, bound: float) -> Progress
 def search(space: EdgeSpace, rival: int, tree: EdgeTree, effort: float, small: float, may_branch: bool) -> Progress:
     """Go on for about so much effort, or until a subproblem takes at most `small` to enumerate.
 
-    After BROKEN and NEAR_TIE, the flips in question are those that are fixed to 1. Unless it `may_branch`, it is
-    FINISHED where it would have to.
+    After WITNESS and NEAR_TIE, the flips in question are those that are fixed to 1. Unless it `may_branch`, it also
+    stops as FINISHED where it would have to branch. Only the bound says what is proven.
     """
     progress = tree.progress[0]
     end = progress.effort + effort
     while progress.level >= 0:
         step, flip = _examine(space, rival, tree)
         progress.effort += _EFFORT_WITHOUT_A_BOUND
-        if step == _Next.BROKEN:
-            return _report(tree, Stop.BROKEN)
+        if step == _Next.WITNESS:
+            return _report(tree, Stop.WITNESS)
         if step == _Next.NEAR_TIE:
             return _report(tree, Stop.NEAR_TIE)
         if step == _Next.CLOSE:

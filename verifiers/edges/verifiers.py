@@ -14,6 +14,7 @@ from gcnbench.core.topology import Rule, Topology
 from gcnbench.threats.edges.neighbourhood import capacity_around
 from gcnbench.threats.replay import replay_nothing
 from gcnbench.verifiers.edges.search import EdgeSearch, EdgeWorker
+from gcnbench.verifiers.edges.subproblem import restore
 from gcnbench.verifiers.search import driver
 from gcnbench.verifiers.search.clock import Clock
 from gcnbench.verifiers.search.threads import Decide, decide_each
@@ -64,7 +65,7 @@ class EdgePolyJensen(EdgeInterval):
         search = instance.search_for(1)
         search.bound_root()
         search.attack()
-        instance.enumerator([1])
+        restore(instance.space, instance.worker.root_trail)
 
 
 class EdgeExact(EdgePolyJensen):

@@ -25,7 +25,10 @@ def _influences(model: Model) -> list[Array]:
 
 
 def _kept_neurons(model: Model) -> dict[int, Array]:
-    """By block. A neuron is dead if all the network's neurons could do as much as it, within one rounding error."""
+    """By block. A neuron is dead if its largest effect, times the number of neurons, is under one unit roundoff.
+
+    That is relative to the scores' magnitude. So dropping all dead ones costs no more than one operation's error.
+    """
     sizes = [magnitude.size for magnitude in magnitudes(model)]
     neurons = sum(block.width for block in model.blocks)
     one_rounding_error = UNIT_ROUNDOFF * sizes[-1].max()

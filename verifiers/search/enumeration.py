@@ -52,7 +52,7 @@ def enumerate_all(instance: InstanceSearch, enumerator: Enumerator, rivals: Sequ
         bound = min(bound, least)
         if stop == Stop.FINISHED:
             return bound
-        if stop == Stop.BROKEN:
+        if stop == Stop.WITNESS:
             raise Counterexample(enumerator.codes)
         if stop == Stop.NEAR_TIE:
             bound = min(bound, settle_near_tie(instance.model, instance.property, rivals, enumerator.codes))

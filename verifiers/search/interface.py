@@ -22,7 +22,7 @@ class Stop(IntEnum):
 
     FINISHED = 0
     PAUSED = 1  # it has used up the effort that it was given
-    BROKEN = 2  # the change in hand is a witness, beyond any rounding error
+    WITNESS = 2  # the change in hand is a witness, beyond any rounding error
     NEAR_TIE = 3  # its margin is within the rounding error of zero
     SMALL = 4  # the subproblem in hand should be enumerated
 

@@ -92,13 +92,13 @@ def clean_graph(topology: Topology, arcs: Arcs) -> FlippedGraph:
 
 
 @inner
-def toggle(arcs: Arcs, graph: FlippedGraph, flip: int, direction: int) -> None:
-    """`direction` is 1 to make the flip, and -1 to take it back."""
-    change = arcs.change[flip] * direction
+def toggle(arcs: Arcs, graph: FlippedGraph, flip: int, sign: int) -> None:
+    """`sign` is 1 to make the flip, and -1 to take it back."""
+    change = arcs.change[flip] * sign
     for side in range(2):
         node = arcs.ends[flip, side]
         graph.incident[node] += change
-        graph.spent[node] += direction
+        graph.spent[node] += sign
         arc = arcs.received[flip, side]
         if arc < 0:
             continue

@@ -36,7 +36,7 @@ class EdgePass(NamedTuple):
     value: Array  # [row, neuron], before the ReLU
     message: Array  # [term, place, neuron], what the place sends
     total: Array  # [term, place, neuron], the sum of the messages that it receives
-    gain: Array  # [row], by how much the aggregations up to it can magnify a rounding error
+    magnification: Array  # [row], of a rounding error, by the aggregations up to it
     # Work space:
     output: Array  # [neuron], of one row after its ReLU
     stale: Array  # the places of the rows that `update` redoes, layer by layer
@@ -54,7 +54,7 @@ def new_edge_pass(model: Model, capacity: Capacity) -> EdgePass:
         value=np.empty((capacity.rows, width)),
         message=np.empty(by_term),
         total=np.empty(by_term),
-        gain=np.empty(capacity.rows),
+        magnification=np.empty(capacity.rows),
         output=np.empty(width),
         stale=np.empty(capacity.rows, np.int64),
         stale_start=np.zeros(len(network.net.layers) + 1, np.int64),
@@ -82,8 +82,8 @@ def _compute_message(network: ScaledNet, now: EdgePass, term: int, place: int) -
 
 
 @inlined
-def _gain_of_message(now: EdgePass, source: int, place: int) -> float:
-    return now.gain[now.around.first_row[source] + place] if source >= 0 else 1.0
+def _magnification_of_message(now: EdgePass, source: int, place: int) -> float:
+    return now.magnification[now.around.first_row[source] + place] if source >= 0 else 1.0
 
 
 @inner
@@ -97,22 +97,22 @@ def _compute_row(network: ScaledNet, now: EdgePass, layer: int, place: int) -> N
     scale = scale_at(network, network.layer_scale[layer], node, degree)
     clear(now.value[row], width)
     add_scaled(scale, net.bias[bias_row(net, layer, node)], width, now.value[row])
-    now.gain[row] = scale
+    now.magnification[row] = scale
     for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
         source = net.terms[term].source
         messages, total = now.message[term], now.total[term, place]
         clear(total, width)
         add_scaled(network.loops[term, node], messages[place], width, total)
-        gain = network.loops[term, node] * _gain_of_message(now, source, place)
+        magnification = network.loops[term, node] * _magnification_of_message(now, source, place)
         first_arc, end_arc = arcs_read(network, term, node)
         for arc in range(first_arc, end_arc):
             if now.graph.present[arc]:
                 sender = now.around.place[network.arcs.sender[arc]]
                 add_scaled(1.0, messages[sender], width, total)
-                gain += _gain_of_message(now, source, sender)
+                magnification += _magnification_of_message(now, source, sender)
         scale = scale_at(network, network.terms[term].scale, node, degree)
         add_scaled(scale, total, width, now.value[row])
-        now.gain[row] = max(now.gain[row], scale * gain)
+        now.magnification[row] = max(now.magnification[row], scale * magnification)
 
 
 @inner
@@ -201,16 +201,16 @@ def least_margin(now: EdgePass, label: int, rivals: Array) -> tuple[float, int]:
 
 
 @inner
-def rounding_error_at(network: ScaledNet, around: Neighbourhood, gain: float) -> float:
-    """Of a scaled margin whose terms have this gain. The formula is that of `core/rounding.py`."""
+def rounding_error_at(network: ScaledNet, around: Neighbourhood, magnification: float) -> float:
+    """Of a scaled margin whose terms have this magnification. The formula is that of `core/rounding.py`."""
     relus = 0
     for layer in range(len(network.net.layers)):
         relus += network.net.layers[layer].relu
     operations = network.operations + len(network.terms) * around.within[-1]
-    return 16 * 2.0**relus * UNIT_ROUNDOFF * operations * network.size * gain + UNDERFLOW
+    return 16 * 2.0**relus * UNIT_ROUNDOFF * operations * network.size * magnification + UNDERFLOW
 
 
 @inlined
 def pass_rounding_error(network: ScaledNet, now: EdgePass) -> float:
     """Of a margin of the last pass."""
-    return rounding_error_at(network, now.around, now.gain[scores_row(now.around)])
+    return rounding_error_at(network, now.around, now.magnification[scores_row(now.around)])

@@ -86,6 +86,7 @@ class EdgeInput(OnnxInput):
 
     @property
     def most_bytes(self) -> int:
+        """An arc or a self-loop takes at most 84 bytes, in the lists of arcs, pairs, loops and counts."""
         return 8 * len(self.ones) + 84 * (self.topology.possible.nnz + self.node_count)
 
     def _count(self, builder: GraphBuilder, nodes: str, values: str, name: str) -> str:

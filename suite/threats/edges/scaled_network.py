@@ -1,7 +1,7 @@
 """The network in a form in which a row depends on no degree but its own node's. A *row* is one node in one layer.
 
 An operator `D^-a (A + loops) D^-b` divides each message by a power of its sender's degree. A ReLU commutes with a
-positive factor, so that factor moves into the layer that sends the messages. A GCN's layer then becomes a plain mean,
+factor >= 0, so that factor moves into the layer that sends the messages. A GCN's layer then becomes a plain mean,
 and every row has the form
 
     value = scale(degree) * bias  +  the sum over its terms of  scale(degree) * (the sum of the term's messages),
@@ -92,10 +92,10 @@ def _scaled_blocks(model: Model, topology: Topology) -> tuple[list[Block], list[
     for index, block in enumerate(model.blocks):
         wanted = sorted({_sender_factor(term, topology) for term in all_terms if term.source == index})
         own = wanted[0] if len(wanted) == 1 else Factor()
-        terms = [
-            replace(term, source=numbers.get((term.source, _sender_factor(term, topology)), FEATURES))
-            for term in block.terms
-        ]
+        terms = []
+        for term in block.terms:
+            source = FEATURES if term.source == FEATURES else numbers[term.source, _sender_factor(term, topology)]
+            terms.append(replace(term, source=source))
         original = len(blocks)
         numbers[index, own] = original
         blocks.append(replace(block, terms=terms))
@@ -123,7 +123,9 @@ def scaled_form(model: Model) -> ScaledForm:
             centring = float(np.clip(own.power + other.power, 0, 1))
         elif term.source == FEATURES:
             other = Factor()
-        else:  # undo the source's factor. Only the target's own blocks have one here, and they all have the same
+        else:
+            # Undo the source's factor. A block that is read without an operator has the factor 1, unless it has depth
+            # 0. Then so has its reader, and both have the target's factor.
             other = Factor(-factors[term.source].power, own.operator)
         sender = _sender_factor(term, topology) if term.source == FEATURES else Factor()
         terms.append(ScaledTerm(layer, term, _product(own, other), Scale(sender), loops, centring))
@@ -160,7 +162,7 @@ def scale_at(network: ScaledNet, number: int, node: int, degree: int) -> float:
 
 
 def _power_table(most: int) -> Array:
-    """A node of degree 0 is read with the weight 0, and as a target it has the scale 1."""
+    """A node of degree 0 is read with the weight 0, as the operator has it. As a target it has the scale 1."""
     power = _POWERS[:, None]
     degree = np.arange(most + 1)
     return np.where((degree > 0) | (power <= 0), np.maximum(degree, 1) ** -power, 0.0)

@@ -121,7 +121,10 @@ class PortableNetwork:
         return proto.SerializeToString()
 
     def free_inputs(self, item: Property, limit: int | None = None) -> Array:
-        """The inputs that may flip. Of more than `limit`, those that the gradient shows to be most harmful."""
+        """The inputs that may flip. Of more than `limit`, those that the gradient shows to be most harmful.
+
+        The property is then weaker: its `sat` carries over to the instance, but its `unsat` does not.
+        """
         clean, budget = self.clean(), item.budget
         free = np.flatnonzero({"both": clean >= 0, "add": clean == 0, "delete": clean == 1}[budget.flips])
         if budget.total == 0 or budget.local == 0:

@@ -96,6 +96,9 @@ def _set_rates(row: int, width: int, weights: Array, mix: Array, tilt: Array, ou
         rate_off[h] = rate * tilt[row, h]
         rate_on[h] = rate * (1.0 - tilt[row, h])
         # The most that is charged, here and later, for each unit by which `high` rises or `low` falls.
+        # The charge is at most rise * relu(high) + fall * relu(-low). `centre` and `radius` come in as those from the
+        # later layers, and leave as (rise - fall) / 2 and (rise + fall) / 2. A fall passes only through a neuron that
+        # is on, since its lower bound is the tangent.
         steepest = 1.0 if unstable else on[h]
         rise = rate_on[h] + (radius[h] + centre[h]) * steepest
         fall = rate_off[h] + (radius[h] - centre[h]) * on[h]

@@ -1,6 +1,6 @@
 """A working set of flips, the *columns*, whose scores are all known, and the work space for choosing among them.
 
-A source that has columns has a *slot*, which numbers it among such sources.
+A source that has ever had a column has a *slot*, which numbers it among such sources.
 """
 
 from typing import NamedTuple

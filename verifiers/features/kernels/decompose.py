@@ -1,11 +1,12 @@
-"""Ascent on all duals of a restricted problem. It only proposes them: `price_columns` and the scan make the bound.
+"""Ascent on all duals of a restricted problem. It only proposes them: `constant_and_scores` and the scan make the bound.
 
 This is Lagrangian decomposition. The margin chooses a set of columns, and so does each priced neuron, for its
 intercept. A price rises on the columns that only the neuron chose, and falls on those that only the margin chose, until
 the two agree. A tilt moves likewise, by the difference of the neuron's inputs under the two choices. A multiplier rises
 while its neuron is on the wrong side. Slopes and mixes move as in ascent.py, and the steps are Polyak's.
 
-The duals must stay within their ranges. Nothing else here can make a bound wrong.
+The duals must stay within their ranges, and the last picks that it leaves in the `Chooser` must be distinct and within
+the budgets, since `certify` starts from those. Nothing else here can make a bound wrong.
 """
 
 from typing import NamedTuple

@@ -44,13 +44,14 @@ class BoxRule(NamedTuple):
     """How a term on the features is bounded."""
 
     topk: bool  # otherwise a bound moves by the budget times the largest single change
-    tight: bool  # otherwise a neuron that keeps its sign may get any box that shows it
+    tight: bool  # otherwise a neuron that keeps its sign may get any box that shows it, and the scores get none
 
 
 @by_reference
 class Extremes(NamedTuple):
     moves: Array  # [column, side, reader, budget], at least 0
     # For training, the flips behind them: each move is the sum of scale * weight[feature]. Otherwise both are empty.
+    # The scale is 0 where a neuron has only a rough box, which shows that it keeps its sign.
     feature: Array  # [column, side, reader, flip]
     scale: Array
 

@@ -124,7 +124,8 @@ def share_factor(net: Net, target: Target, source: int, feature: int, sign: floa
     """The multiple of its source's share that a flip gets in Jensen's bound. `room` is the most flips at a source.
 
     A flip counts times its extent, and so does its share. These factors keep the sum of extent times factor, over a
-    source's flips, within the number of those flips. So the shares still sum to at most 1.
+    source's flips, within the number of those flips. So the shares still sum to at most 1. For a additions and d
+    deletions in a row of n ones, that is a(n + 1) + d max(0, n - room) <= (a + d)(n + a - d), as d <= min(room, n).
     """
     if not net.normalised:
         return 1.0

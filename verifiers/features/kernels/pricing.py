@@ -279,7 +279,7 @@ def _intercept(problem: Restricted, number: int, z: float, duals: Duals, chooser
 
 
 @kernel
-def price_columns(relaxed: RelaxedMargin, duals: Duals, free_gain: Array) -> float:
+def constant_and_scores(relaxed: RelaxedMargin, duals: Duals, free_gain: Array) -> float:
     """The constant of the bound on the whole receptive field, after `apply_duals`.
 
     `relaxed.chooser.margin.score` gets the columns' scores, and `free_gain` [priced, side, slot] the free gains.

@@ -71,6 +71,7 @@ def knapsack_totals(
         outside_score = -gain * deletion_share_factor(ones, min(columns.total, columns.local))
         deletions = _lowest_sums(own, score, outsiders, outside_score, room, sack.deleted)
 
+        # An EMPTY outside the working set gains at most `gain` for each of its flips, as the outsiders do.
         empty = score[order[start[EMPTY]]] if start[EMPTY + 1] > start[EMPTY] else np.inf
         added = sack.added[: additions + 1]
         deleted = sack.deleted[: deletions + 1]

@@ -49,7 +49,8 @@ class Limits(NamedTuple):
     total: int
     local: int
     direction: int
-    # Above 1, the scan also lists the flips that come next, and only `Scan.chosen` and its scores have a meaning.
+    # Above 1, both budgets are multiplied by it, so that the flips that come next are listed too. The greedy choice's
+    # total then means nothing. The knapsack's, for normalised rows, is still that of the true budgets.
     breadth: int
 
 
@@ -124,6 +125,7 @@ def _queue_sources(linear: LinearScores, charges: Charges | None, limits: Limits
     for source in range(source_count(target.field)):
         longest_move = linear.table.norm[0]
         if linear.net.normalised:
+            # This covers EMPTY too: its move is the mean, and where it is possible `fewest_ones` is 1.
             mean = target.mean[source]
             fewest_ones = max(target.ones[source] - most_deleted, 1)
             longest_move = (longest_move + norm(mean, len(mean)) * ROUND_UP) / fewest_ones
@@ -213,7 +215,8 @@ def _list_flips(
         listed = scan.additions if direction == ADD else scan.deletions
         listed.length[entry] = 0
         if room > 0 and limits.direction in (BOTH, direction):
-            # A harmless deletion makes the rest count for more, and a harmless addition lets all of them go.
+            # A deletion with a positive score can still help, by shrinking the denominator. Such an addition helps
+            # only by keeping the row from being empty while all its ones are deleted, which needs ones < room.
             cutoff = np.inf if direction == DELETE or ones < room else 0.0
             request = SourceRequest(source, direction, widest_room, steepness, cutoff)
             scores = listed.score[entry, :room]

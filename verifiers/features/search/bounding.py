@@ -1,4 +1,4 @@
-"""One round of column generation on a subproblem: ascend on the working set, attack, and price all other flips."""
+"""One round of column generation on a subproblem: ascend on the working set, attack, and scan all other flips."""
 
 from dataclasses import dataclass, replace
 
@@ -13,6 +13,7 @@ from gcnbench.verifiers.features.search.subproblem import NO_FLIPS, Subproblem
 MOST_PRICES = 300_000  # neurons times columns, which bounds the time of one step
 _PRICED_SHARE = 0.99  # of the looseness: the loosest neurons get prices until they make this up
 _WORKING_SET = 7  # in budgets
+_SPARE_COLUMNS = 16
 BREADTH = 2  # budgets' worth of flips that a scan lists, after the first
 UNPRICED_STEPS = 25  # enough to see which neurons need prices
 
@@ -127,7 +128,9 @@ class Bounder:
         if self.instance.net.normalised:
             least = certificate.least
             reduced_cost = np.zeros(len(codes))
-        else:  # the scan has listed all that the greedy choice over all flips takes
+        else:
+            # The scan's budgets are b times the true ones. Fewer than b * total flips within its local budget beat any
+            # flip of the true greedy choice, so it has listed all of those.
             scores = np.append(certificate.scores, certificate.listed_scores[outside])
             least, reduced_cost = _greedy(self.instance, restriction.centre, codes, scores)
         return Evidence(
@@ -146,8 +149,9 @@ class Bounder:
         subproblem = subproblem.with_columns(instance, np.append(evidence.codes, deletions))
         if instance.net.normalised:
             return subproblem
+        # A heuristic for margins of about 1: a flip that the ascent often chose is kept at a higher reduced cost.
         order = np.argsort(evidence.reduced_cost - evidence.usage, kind="stable")
-        best = evidence.codes[order[: _WORKING_SET * budget + 16]]
+        best = evidence.codes[order[: _WORKING_SET * budget + _SPARE_COLUMNS]]
         return subproblem.keeping(among(subproblem.columns, best))
 
     def bound(self, subproblem: Subproblem, steps: int) -> tuple[Subproblem, Evidence]:

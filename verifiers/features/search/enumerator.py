@@ -80,7 +80,7 @@ def _try_sets(
         forward_pass(net, target, sets.flips, size, reached, work)
         margin = least_margin(target, work, label, rivals)[0]
         if margin < -error:
-            return Stop.BROKEN, bound
+            return Stop.WITNESS, bound
         if not margin > error:
             return Stop.NEAR_TIE, bound
         bound = min(bound, margin - error)

@@ -34,7 +34,11 @@ def among(values: Array, pool: Array) -> Array:
 
 
 class Scratch:
-    """One thread's work space for the kernels. No call relies on what another left in it."""
+    """One thread's work space for the kernels.
+
+    It holds the newest OpenInstance's target and chords, and the newest Restriction's rows and excesses. So making
+    another of either invalidates the older one.
+    """
 
     def __init__(self, group: Group) -> None:
         self.space = group.new_workspace(BROADEST_SCAN)

@@ -3,7 +3,7 @@
 `ascend` seeks good duals and `improve` seeks harmful flips, both among the columns alone. They only make proposals.
 `certify` turns any duals into a bound over all flips, in three steps:
 
-1. `price_columns` gives the constant, the columns' scores, and each priced neuron's free gains.
+1. `constant_and_scores` gives the constant, the columns' scores, and each priced neuron's free gains.
 2. The free gains give every other flip a price, and so a score. The scan finds the least total over all flips.
 3. The rounding error is taken off.
 """
@@ -26,14 +26,15 @@ from gcnbench.verifiers.features.kernels.pricing import (
     RelaxedMargin,
     Restricted,
     apply_duals,
+    constant_and_scores,
     describe,
-    price_columns,
 )
 from gcnbench.verifiers.features.kernels.relax import Splits
 from gcnbench.verifiers.features.kernels.scan import most_harmful
 from gcnbench.verifiers.features.search.instance import OpenInstance
 from gcnbench.verifiers.features.search.subproblem import Subproblem
 
+_OPERATIONS_PER_PRICED_NEURON = 8  # by which each one lengthens the longest chain of a score, generously
 EXCHANGES = 30  # the most in one attack
 EXCHANGE_EFFORT = 40_000  # an exchange's shortlists are as long as this allows,
 SHORTEST_LIST = 24  # within these limits
@@ -60,7 +61,7 @@ class Certificate:
 
     constant: float
     scores: Array  # [column]
-    least: float  # the least total score, if the scan's breadth was 1 or the rows are normalised
+    least: float  # the least total score, for normalised rows. For plain ones `_greedy` finds that from `listed`
     listed: Array  # the codes of flips that attain it, and of more if the scan was broad,
     listed_scores: Array
     free_gain: Array  # [priced, side, slot]
@@ -277,11 +278,13 @@ class Restriction:
     def _rounding_error(self, duals: Duals, free_gain: Array, weight: Array, splits: Splits) -> float:
         """The instance's covers the network's terms. Prices and multipliers can outgrow those, so they add to it."""
         instance = self.instance
+        # A price counts once in the intercept and once for each flip, times an extent of at most ones + 1. A flip at a
+        # source without a slot has no price but its charge, which is among the network's terms.
         summed_extents = (self.centre.limits.total + 1) * (1 + self.problem.columns.ones.max(initial=0))
         largest_prices = np.abs(duals.price).max(axis=1, initial=0) + free_gain.max(axis=(1, 2))
         price_terms = weight @ largest_prices * summed_extents
         multiplier_terms = duals.multiplier @ instance.magnitude(splits.row, splits.neuron)
-        relative_error = instance.relative_error + 8 * UNIT_ROUNDOFF * len(weight)
+        relative_error = instance.relative_error + UNIT_ROUNDOFF * _OPERATIONS_PER_PRICED_NEURON * len(weight)
         return instance.rounding_error + relative_error * (price_terms + multiplier_terms)
 
     def certify(self, duals: Duals, breadth: int) -> Certificate:
@@ -290,7 +293,7 @@ class Restriction:
         margin = self.space.margin
         relaxed = self._relax(duals)
         free_gain = np.empty((len(duals.tilt), 2, len(self.subproblem.sources) + 1))
-        constant = price_columns(relaxed, duals, free_gain)
+        constant = constant_and_scores(relaxed, duals, free_gain)
         scores = self.chooser.margin.score.copy()
 
         # A priced neuron counts only where the margin falls with it.

@@ -94,6 +94,11 @@ class Subproblem:
 
     def with_fixed(self, instance: OpenInstance, to_one: Array = NO_FLIPS, to_zero: Array = NO_FLIPS) -> "Subproblem":
         """With some of the columns fixed, by their codes. They leave the working set, with all that they rule out."""
+        codes = np.append(to_one, to_zero)
+        sources = instance.source_of(codes)
+        if not among(sources, self.sources).all() or (codes == instance.empty_code(sources)).any():
+            # The scan would pass over that feature at every source without a slot, and so its bound could be wrong.
+            raise ValueError("only a real flip at a source with a slot can be fixed; call with_columns first")
         fixed_to_one = np.append(self.fixed_to_one, to_one)
         fixed_to_zero = np.append(self.fixed_to_zero, to_zero)
         # A source that must end with some feature cannot be emptied.

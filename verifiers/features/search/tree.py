@@ -28,14 +28,14 @@ class Tree(RivalSearch):
         self.rival = rival
         self.bounder = Bounder(instance, rival)
         self.open = [Subproblem.root(instance)]
-        self.floor = np.inf  # the least bound of all that has been closed, and so positive
+        self.closed_bound = np.inf  # the least bound of all that has been closed, and so positive
 
     @property
     def bound(self) -> float:
-        return min([self.floor, *(subproblem.bound for subproblem in self.open)])
+        return min([self.closed_bound, *(subproblem.bound for subproblem in self.open)])
 
     def _close_newest(self) -> None:
-        self.floor = min(self.floor, self.open.pop().bound)
+        self.closed_bound = min(self.closed_bound, self.open.pop().bound)
 
     def _has_budget(self, subproblem: Subproblem) -> bool:
         return len(subproblem.fixed_to_one) != self.instance.limits.total
@@ -46,13 +46,13 @@ class Tree(RivalSearch):
         fixed = bound_otherwise > 0
         if not fixed.any():
             return subproblem
-        self.floor = min(self.floor, bound_otherwise[fixed].min())
+        self.closed_bound = min(self.closed_bound, bound_otherwise[fixed].min())
         to_one = evidence.codes[fixed & (evidence.reduced_cost < 0)]
         to_zero = evidence.codes[fixed & (evidence.reduced_cost > 0)]
         return subproblem.with_fixed(self.instance, to_one, to_zero)
 
     def tighten(self, rounds: int, steps: int, stalls: int = 1) -> Evidence | None:
-        """Bound the newest subproblem until that stops paying. None if it is closed, or has no budget left."""
+        """Bound the newest subproblem until that stops paying. None if it is closed, or if no round was run."""
         evidence = None
         for _ in range(rounds):
             before = self.open[-1]
