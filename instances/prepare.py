@@ -103,7 +103,9 @@ class Dataset:
         rules = []
         for name in network.aggregations:
             aggregation = AGGREGATIONS[name]
-            loops = own_loops + aggregation.loops * self.loops
+            loops = own_loops
+            if aggregation.loops:
+                loops = own_loops + self.loops
             rules.append(Rule(aggregation.target_power, aggregation.source_power, loops))
         on_edges = Model(replace(graph, topology=Topology.of(arcs, rules)), network.blocks)
         return model.with_provenance(Provenance(on_edges))

@@ -31,7 +31,7 @@ _NOTE = (
     "Percent, mean ± deviation over the seeds. LB@12 is the share of all nodes that poly-topk certifies at global "
     "budget 12; accuracy is on the test nodes; -u trains on unlabelled nodes too. * Cohen's d is above 0.8 against "
     "dual with the same loss (for dual: against poly; pressed: against jensen). In brackets: as published. "
-    "† Not from the paper."
+    "† Not from the paper. A pressed recipe gives the unlabelled nodes a larger share and margin in training."
 )
 
 

@@ -59,7 +59,8 @@ class Verifier:
     """
 
     name: str = ""
-    # Beyond a plain GCN under flips of features: "blocks", "row-normalised" and "edges". It is never given more.
+    # Beyond a plain GCN under flips of features: "blocks", "row-normalised", "edges" and "reversed-flow".
+    # It is never given more.
     understands: Collection[str] = ()
 
     def verify(self, instance: Instance) -> Outcome:

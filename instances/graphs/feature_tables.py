@@ -148,6 +148,16 @@ def _pad_rows(rows: Sequence[Row], width: int, columns: _FeatureColumns, path: P
         cells.extend([""] * (width - len(cells)))
 
 
+def _node_column(columns: _FeatureColumns, start: int, feature_column: int, path: Path) -> int:
+    """Of a table of triples: the one that the heading names, or else the first that is free. `start` skips an index."""
+    if columns.ids is not None and columns.ids >= start:
+        return columns.ids
+    for column in range(start, len(columns.heading)):
+        if column != feature_column and columns.heading[column] != "value":
+            return column
+    raise InputError(f"{path}: it has a column of feature numbers, but none of nodes")
+
+
 def _named_triples(rows: Sequence[Row], columns: _FeatureColumns, path: Path) -> Features | None:
     """If the heading names a column of feature numbers, and has no more than a node and a value beside it."""
     heading = columns.heading
@@ -157,7 +167,7 @@ def _named_triples(rows: Sequence[Row], columns: _FeatureColumns, path: Path) ->
     for column, name in enumerate(heading):
         if _FEATURE_ID.fullmatch(name) or (name == "feature" and "value" in heading):
             without_index = [Row(line, cells[start:]) for line, cells in rows]
-            node_column = columns.ids or start
+            node_column = _node_column(columns, start, column, path)
             return from_triples(
                 without_index, node_column=node_column - start, feature_column=column - start, path=path
             )

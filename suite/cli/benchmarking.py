@@ -1,5 +1,6 @@
 """Commands that run verifiers and report on them."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -106,6 +107,7 @@ def run(
     nodes. For `challenge`, or a SUITE that is a folder, the budget and node options choose among its instances.
     """
     from gcnbench import registry
+    from gcnbench.harness.admission import stored_name
     from gcnbench.harness.leftovers import left_open
     from gcnbench.harness.referee import DEFAULT_SECONDS
     from gcnbench.harness.results import read_run
@@ -140,7 +142,13 @@ def run(
     )
     finished = execute(out, benchmarks, entries, how)
     if repeats:
-        time_budgets(out, benchmarks, entries, repeats, how.jobs)
+        (manifest,) = finished.manifests
+        as_stored = [replace(benchmark, name=stored_name(manifest, benchmark)) for benchmark in benchmarks]
+        try:
+            time_budgets(out, as_stored, entries, repeats, how.jobs, how.memory)
+        except SoundnessError:
+            _publish_run(read_run(out), out)  # the run itself is whole, so it still gets its report
+            raise
         finished = read_run(out)
     _publish_run(finished, out)
 

@@ -15,12 +15,12 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.budget import Budget, Flips
 from gcnbench.core.errors import InputError, SoundnessError, say
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import ERROR, UNSAT
+from gcnbench.core.outcome import ERROR, UNSAT, UNSUPPORTED
 from gcnbench.core.property import Properties
 from gcnbench.formats.files import claim_folder, read_json, read_npz, write_json, write_npz, write_text
 from gcnbench.formats.layout import COLLECTIVE_MANIFEST, CURVE
 from gcnbench.formats.manifests import CollectiveManifest
-from gcnbench.harness.api import verdicts
+from gcnbench.harness import api
 from gcnbench.harness.manifest import environment
 from gcnbench.harness.referee import DEFAULT_SECONDS, Claim, Referee
 from gcnbench.harness.rows import CONFIRMED
@@ -30,7 +30,7 @@ from gcnbench.registry import VerifierEntry
 from gcnbench.verifiers.collective.certificate import collective_curve
 from gcnbench.verifiers.collective.limits import LimitSearch
 
-PAPER_BUDGETS = tuple(range(0, 1001, 20))
+COLLECTIVE_BUDGETS = tuple(range(0, 1001, 20))
 _LIMITS = "limits.csv"
 _SEARCH_STATE = "limits.npz"
 
@@ -41,7 +41,7 @@ class CollectiveSetup:
 
     flips: Flips = "both"
     local: int | None = None
-    budgets: Sequence[int] = PAPER_BUDGETS
+    budgets: Sequence[int] = COLLECTIVE_BUDGETS
     timeout: float = DEFAULT_TIMEOUT
     solver_seconds: float | None = None
 
@@ -93,13 +93,19 @@ def _find_limits(state: Path, model: Model, entry: VerifierEntry, settings: Coll
 
         def certifies(nodes: Array, totals: Array) -> Array:
             properties = _properties(model, settings, nodes, totals)
-            codes = verdicts(session, Batch.of(model, properties, settings.timeout, jobs))
-            errors = np.count_nonzero(codes == ERROR)
-            if errors == node_count:
+            verdicts = api.verdicts(session, Batch.of(model, properties, settings.timeout, jobs))
+            unsupported = np.count_nonzero(verdicts == UNSUPPORTED)
+            if unsupported == node_count:
+                raise InputError(f"{entry.name} supports no node of this network; `gcnbench explain` shows why")
+            if unsupported:
+                note = f"{entry.name} does not support {unsupported:,} instances, which count as not certified"
+                bar.write(note, file=bar.fp)
+            errors = np.count_nonzero(verdicts == ERROR)
+            if errors + unsupported == node_count:
                 raise InputError(f"{entry.name} fails on every node; `gcnbench explain` shows why")
             if errors:
                 bar.write(f"{entry.name} failed on {errors:,} instances, which count as not certified", file=bar.fp)
-            return codes == UNSAT
+            return verdicts == UNSAT
 
         while len(search.waiting):
             search.step(certifies)

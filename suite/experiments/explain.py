@@ -73,7 +73,7 @@ def explain(
     scores = {"before": model.scores()[item.node]}
     witnesses = {name: outcome.witness for name, outcome in found.items() if outcome.witness is not None}
     if witnesses:
-        finder = min(witnesses, key=lambda name: len(witnesses[name]))  # of the shortest
+        finder = min(witnesses, key=lambda name: len(model.threat.encode(witnesses[name])))  # of the shortest
         yield _witness_paragraph(model, names, finder, witnesses[finder])
         scores["after"] = model.scores(witnesses[finder])[item.node]
     yield _scores_table(scores, model.class_count)

@@ -68,7 +68,7 @@ class Paper:
             time_budgets(self.folder, self.benchmarks, registry.find(["poly-jensen"]), 1, self.jobs)
 
     def collective(self) -> None:
-        budgets = (0, 20, 100, 500, 1000) if self.quick else collective.PAPER_BUDGETS
+        budgets = (0, 20, 100, 500, 1000) if self.quick else collective.COLLECTIVE_BUDGETS
         benchmarks = self.benchmarks[:1] if self.quick else self.benchmarks
         for verifier, flips in _CURVES:
             entry = registry.one(verifier)

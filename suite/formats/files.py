@@ -48,16 +48,20 @@ def check_unpacked(members: Iterable[zipfile.ZipInfo]) -> None:
         raise InputError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes")
 
 
+def _check_size(what: str, size: int, limit: int) -> None:
+    if not 0 <= size <= limit:
+        raise InputError(f"{size:,} {what} are outside the limit of {limit:,}")
+
+
+def check_layer_count(count: int) -> None:
+    _check_size("layers", count, MAX_LAYERS)
+
+
 def check_shape(nodes: int, features: int, widths: list[int]) -> None:
-    sizes = [
-        ("nodes", nodes, MAX_NODES),
-        ("features", features, MAX_FEATURES),
-        ("layers", len(widths), MAX_LAYERS),
-        ("neurons in a layer", max(widths, default=0), MAX_WIDTH),
-    ]
-    for what, size, limit in sizes:
-        if not 0 <= size <= limit:
-            raise InputError(f"{size:,} {what} are outside the limit of {limit:,}")
+    _check_size("nodes", nodes, MAX_NODES)
+    _check_size("features", features, MAX_FEATURES)
+    check_layer_count(len(widths))
+    _check_size("neurons in a layer", max(widths, default=0), MAX_WIDTH)
 
 
 def check_array_shape(shape: tuple[int, ...]) -> None:

@@ -59,7 +59,7 @@ class NetworkFacts(TypedDict):
     perturb: NotRequired[Perturb]  # the first two releases did not write it
     fragile: NotRequired[Count]
     unchangeable: NotRequired[dict[str, list[Count]]]  # by kind of flip, the nodes that none can affect
-    tiers: NotRequired[dict[InstanceNumber, tuple[str, Verdict]]]  # the tier, and the known answer
+    tiers: NotRequired[dict[InstanceNumber, tuple[str, Verdict]]]  # the tier or "", and the known answer
     limits: NotRequired[list[Seconds | None]]  # by instance, where their time limits differ
 
 

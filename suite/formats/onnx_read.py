@@ -16,9 +16,9 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.layers import FEATURES, Block, Term
 from gcnbench.core.model import Model
-from gcnbench.core.onnx_graph import NOT_NATIVE, GraphIndex, OnnxInput, OperatorNames
-from gcnbench.core.threat import every_threat
-from gcnbench.formats.files import LATEST_VERSION, check_shape
+from gcnbench.core.onnx_graph import NOT_NATIVE, GraphIndex, OperatorNames
+from gcnbench.core.threat import Threat, every_threat
+from gcnbench.formats.files import LATEST_VERSION, check_layer_count, check_shape
 from gcnbench.formats.foreign_onnx import check_names
 from gcnbench.formats.onnx_write import OPSET, NativeGraph
 from gcnbench.formats.packed import read_unpacked
@@ -99,7 +99,7 @@ class _LayerWalk:
         if output in self._block_numbers:
             return self._block_numbers[output]
         self._blocks_entered += 1
-        check_shape(0, 0, [0] * self._blocks_entered)  # limits the number of layers, and so the recursion
+        check_layer_count(self._blocks_entered)  # which also limits the recursion
         relu = not found.is_from(output, "Add")
         before_relu = found.node(output, "Relu", 1).input[0] if relu else output
         total, bias = found.node(before_relu, "Add", 2).input
@@ -123,16 +123,16 @@ class _LayerWalk:
         return blocks
 
 
-def _kind_of_input(found: GraphIndex) -> type[OnnxInput]:
+def _threat_of(found: GraphIndex) -> type[Threat]:
     shape = found.input_shape
     for threat in every_threat():
         if threat.onnx_input().is_in(found) and min(shape) >= 1:
-            return threat.onnx_input()
+            return threat
     raise InputError(f"the input has shape {shape}, not a fixed [nodes, features] or [pairs]; {NOT_NATIVE}")
 
 
 def _read_constants(found: GraphIndex) -> NativeGraph:
-    kind_of_input = _kind_of_input(found)
+    threat = _threat_of(found)
     scores = found.graph.output[0].name
     found.node(scores, "Add", 2)
     walk = _LayerWalk(found)
@@ -140,9 +140,9 @@ def _read_constants(found: GraphIndex) -> NativeGraph:
     row_normalised = found.is_from(walk.features, "Div")
     features = found.node(walk.features, "Div", 2).input[0] if row_normalised else walk.features
     blocks = walk.blocks_in_file_order()
-    onnx_input = kind_of_input.read(found, features, walk.operators)
+    onnx_input = threat.onnx_input().read(found, features, walk.operators)
     check_shape(onnx_input.node_count, onnx_input.feature_count, [block.width for block in blocks])
-    return NativeGraph(onnx_input, row_normalised, blocks)
+    return NativeGraph(threat, onnx_input, row_normalised, blocks)
 
 
 def _attributes(node: NodeProto) -> list[tuple[str, object]]:

@@ -13,6 +13,7 @@ from gcnbench.core.errors import InputError
 from gcnbench.core.layers import Block, Term
 from gcnbench.core.model import Model
 from gcnbench.core.onnx_graph import MAX_ONNX_BYTES, GraphBuilder, OnnxInput, OperatorTensors
+from gcnbench.core.threat import Threat
 from gcnbench.formats.files import check_shape
 
 OPSET = 17
@@ -24,6 +25,7 @@ _BYTES_PER_TERM = 2**16  # more than its operators and their names take
 class NativeGraph:
     """The constants of a native graph."""
 
+    threat: type[Threat]
     input: OnnxInput
     row_normalised: bool
     blocks: Sequence[Block]
@@ -37,8 +39,8 @@ class NativeGraph:
         aggregate = partial(self._aggregate, builder, operator_numbered)
         builder.add_blocks(self.blocks, features, aggregate, lambda index: self.blocks[index].bias, "score")
         self.input.add_used(builder)
-        outputs = {"score": [self.input.node_count, self.blocks[-1].width], "used": [len(builder.nodes[-1].input)]}
-        return builder.finish({"flip": self.input.shape}, outputs, OPSET, _IR_VERSION)
+        outputs = {"score": [self.input.node_count, self.blocks[-1].width], "used": [len(self.threat.used_names)]}
+        return builder.finish({self.threat.input_name: self.input.shape}, outputs, OPSET, _IR_VERSION)
 
     def _aggregate(
         self,
@@ -73,7 +75,7 @@ class NativeGraph:
 def to_onnx(model: Model) -> bytes:
     graph, threat = model.graph, model.threat
     check_shape(graph.node_count, graph.feature_count, [block.width for block in model.blocks])
-    native = NativeGraph(threat.onnx_input().of(model), graph.row_normalised, model.blocks)
+    native = NativeGraph(type(threat), threat.onnx_input().of(model), graph.row_normalised, model.blocks)
     if native.most_bytes > MAX_ONNX_BYTES:
         raise InputError(
             f"the ONNX file would take {native.most_bytes:,} bytes, over the format's limit of {MAX_ONNX_BYTES:,}"

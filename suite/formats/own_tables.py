@@ -68,33 +68,36 @@ def read_table(
     With `needs_line_break`, a last row without one is dropped, since its last cell may have been cut short.
     """
     check_file(path, _MOST_BYTES)
-    least_cells = math.inf if needs_line_break else len(columns)
-    frame = _read_plain(path.read_bytes(), columns, least_cells)
+    frame = _read_plain(path.read_bytes(), columns, needs_line_break)
     if frame is not None:
         frame.attrs["plain"] = True
         return frame
-    text = _without_cut_row(read_text(path, _MOST_BYTES), least_cells - len(optional))
+    text = _without_cut_row(read_text(path, _MOST_BYTES), len(columns) - len(optional), needs_line_break)
     content, lines = _respelled(text, path, columns, optional)
     frame = _parse(content, columns).set_axis(lines)
     frame.attrs["plain"] = False
     return frame
 
 
-def _without_cut_row(text: str, least_cells: float) -> str:
-    """Without a last row that a kill or a copy cut short: one with no line break, and fewer than `least_cells`."""
+def _without_cut_row(text: str, least_cells: int, needs_line_break: bool) -> str:
+    """Without a last row that a kill or a copy cut short: one with no line break, and fewer than `least_cells`.
+
+    With `needs_line_break`, the missing line break is enough.
+    """
     whole_lines, _, last_line = text.rpartition("\n")
     cell_count = 1 + max(last_line.count(delimiter) for delimiter in DELIMITERS)
-    if last_line and cell_count >= least_cells:
+    if last_line and not needs_line_break and cell_count >= least_cells:
         return text + "\n"
     return whole_lines + "\n"
 
 
-def _read_plain(content: bytes, columns: Columns, least_cells: float) -> pd.DataFrame | None:
+def _read_plain(content: bytes, columns: Columns, needs_line_break: bool) -> pd.DataFrame | None:
     """None if the file is not as we write it."""
     if not content.startswith(_heading(columns).encode()) or b"\r" in content:
         return None
     end_of_lines = content.rfind(b"\n") + 1
-    last_row = _without_cut_row(content[end_of_lines:].decode(errors="ignore"), least_cells).lstrip("\n")
+    last_line = content[end_of_lines:].decode(errors="ignore")
+    last_row = _without_cut_row(last_line, len(columns), needs_line_break).lstrip("\n")
     content = content[:end_of_lines] + last_row.encode()
     try:
         frame = _parse(content, columns)

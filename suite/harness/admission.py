@@ -11,7 +11,7 @@ import pandas as pd
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError
 from gcnbench.formats.benchmark import Benchmark, file_stem
-from gcnbench.harness.manifest import Manifest, NetworkFacts, network_facts, note_tiers, note_unchangeable
+from gcnbench.harness.manifest import Manifest, NetworkEntry, network_facts, note_known_answers, note_unchangeable
 from gcnbench.harness.results import ONE_CORE, SHARED, SINGLE
 from gcnbench.harness.rows import QUESTION_COLUMNS, question_columns
 from gcnbench.registry import VerifierEntry
@@ -66,7 +66,7 @@ def admit_instances(manifest: Manifest, benchmark: Benchmark, stored_rows: pd.Da
         _note_time_limits(facts, identity["timeout"], benchmark.timeouts)
     else:
         numbers = _admit_later_selection(manifest, benchmark, stored_rows)
-    note_tiers(facts, benchmark, numbers)
+    note_known_answers(facts, benchmark, numbers)
     return numbers
 
 
@@ -109,7 +109,7 @@ def _with_repeat_count(questions: pd.DataFrame) -> pd.DataFrame:
     return questions.assign(repeat=questions.groupby(QUESTION_COLUMNS).cumcount())
 
 
-def _stored_time_limits(facts: NetworkFacts, limit_range: list[float], count: int) -> Array:
+def _stored_time_limits(facts: NetworkEntry, limit_range: list[float], count: int) -> Array:
     """Of the first `count` instances. NaN where it is not known, as the first release kept only their range."""
     if "limits" in facts:
         return np.array(facts["limits"], float)[:count]
@@ -117,7 +117,7 @@ def _stored_time_limits(facts: NetworkFacts, limit_range: list[float], count: in
     return np.full(count, least if least == largest else np.nan, float)
 
 
-def _note_time_limits(facts: NetworkFacts, limit_range: list[float], limits: Array) -> None:
+def _note_time_limits(facts: NetworkEntry, limit_range: list[float], limits: Array) -> None:
     """They are listed by instance only if they differ."""
     least, largest = limit_range
     if least != largest:

@@ -1,5 +1,6 @@
 """Checked verdicts without a run folder."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -63,7 +64,7 @@ def verify(
     budget: Budget,
     nodes: Any = None,
     *,
-    verifier: str | Verifier = "exact",
+    verifier: str | os.PathLike[str] | Verifier = "exact",
     timeout: float = DEFAULT_TIMEOUT,
     jobs: int | None = None,
 ) -> list[Outcome]:
@@ -80,7 +81,10 @@ def verify(
         raise InputError(f"the model must be a gcnbench.Model, as from_pyg gives, not a {type(model).__name__}")
     model = model.under(budget.perturb).with_two_classes()
     check_range(model)
-    entry = registry.one(verifier) if isinstance(verifier, str) else registry.entry_for(verifier)
+    if isinstance(verifier, str | os.PathLike):
+        entry = registry.one(os.fspath(verifier))
+    else:
+        entry = registry.entry_for(verifier)
     properties = Properties.sweep(model, [budget], nodes)
     found = outcomes(entry, Batch.of(model, properties, timeout, jobs or core_count()))
     _replay_on_original(model, budget, found)
@@ -92,6 +96,7 @@ def _replay_on_original(model: Model, budget: Budget, found: list[Outcome]) -> N
     original = model.provenance.original
     if not original:
         return
-    witnesses = [outcome.witness for outcome in found if outcome.witness]
-    for witness in sorted(witnesses, key=len)[-_REPLAYS_ON_ORIGINAL:]:
-        original.check(budget.perturb, model.threat.encode(witness))
+    encoded = [model.threat.encode(outcome.witness) for outcome in found if outcome.witness is not None]
+    for codes in sorted(encoded, key=len)[-_REPLAYS_ON_ORIGINAL:]:
+        if len(codes) > 0:
+            original.check(budget.perturb, codes)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
+import numpy as np
 
 from gcnbench.batch import Batch, Parts
 from gcnbench.core.arrays import Array
@@ -87,7 +88,7 @@ def _result_of(task: Any, rows: Array) -> _TaskResult:
     except Exception as error:
         if type(error).__name__ != "KilledWorker":
             raise InputError(f"the Dask cluster failed ({describe(error)}); run again to resume") from None
-        return _TaskResult([Outcomes.blank(rows.argsort(), ERROR, describe(error))], logs={})
+        return _TaskResult([Outcomes.blank(np.arange(len(rows)), ERROR, describe(error))], logs={})
 
 
 class Cluster:

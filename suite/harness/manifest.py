@@ -20,7 +20,7 @@ from gcnbench.formats.benchmark import Benchmark
 from gcnbench.jit.threads import core_count
 
 Manifest = dict[str, Any]
-NetworkFacts = dict[str, Any]  # one network's entry under "networks"
+NetworkEntry = dict[str, Any]  # one network's entry under "networks"
 _LIBRARIES = ("numpy", "scipy", "numba", "onnx", "onnxruntime", "vnnlib", "highspy", "torch")
 
 
@@ -72,7 +72,7 @@ def note_circumstances(manifest: Manifest, jobs: int) -> None:
         manifest.setdefault("continued", []).append(now)
 
 
-def network_facts(benchmark: Benchmark) -> NetworkFacts:
+def network_facts(benchmark: Benchmark) -> NetworkEntry:
     model = benchmark.model
     graph = model.graph
     return {
@@ -90,7 +90,7 @@ def network_facts(benchmark: Benchmark) -> NetworkFacts:
     }
 
 
-def note_unchangeable(facts: NetworkFacts, benchmark: Benchmark) -> None:
+def note_unchangeable(facts: NetworkEntry, benchmark: Benchmark) -> None:
     """Record, by kind of budget, the nodes that were asked about and that no such change can affect."""
     budgets = benchmark.properties.budgets
     for position in np.unique(budgets.kind).tolist():
@@ -105,8 +105,11 @@ def note_unchangeable(facts: NetworkFacts, benchmark: Benchmark) -> None:
         recorded[kind.word] = sorted(nodes)
 
 
-def note_tiers(facts: NetworkFacts, benchmark: Benchmark, numbers: Array) -> None:
-    """Record, by instance number, the tier and the known answer of each instance that has a tier."""
+def note_known_answers(facts: NetworkEntry, benchmark: Benchmark, numbers: Array) -> None:
+    """Record, by instance number, the tier and the known answer of each instance that has either.
+
+    An answer without a tier gets the tier "", which the report leaves out.
+    """
     if not benchmark.answers:
         return
     try:
@@ -115,5 +118,5 @@ def note_tiers(facts: NetworkFacts, benchmark: Benchmark, numbers: Array) -> Non
         say(f"{error}. So {benchmark.name} gets no tiers in the report")
         return
     for number, answer in zip(numbers.tolist(), answers, strict=True):
-        if answer.tier:
+        if answer.tier or answer.verdict != "unknown":
             facts.setdefault("tiers", {})[str(number)] = [answer.tier, answer.verdict]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from gcnbench.harness.manifest import Manifest, NetworkFacts
+from gcnbench.harness.manifest import Manifest, NetworkEntry
 from gcnbench.harness.results import Run
 from gcnbench.harness.rows import PROPERTY_COLUMNS
 
@@ -15,7 +15,7 @@ class _VerifierIdentity(NamedTuple):
     timing: str
 
 
-def _joined_facts(first: NetworkFacts, second: NetworkFacts) -> NetworkFacts:
+def _joined_facts(first: NetworkEntry, second: NetworkEntry) -> NetworkEntry:
     """Two runs' entries on one network. Each lists only those unchangeable nodes that it asked about."""
     ours = first.get("unchangeable", {})
     theirs = second.get("unchangeable", {})
@@ -27,7 +27,7 @@ class _Merger:
 
     def __init__(self) -> None:
         self.manifests: list[Manifest] = []
-        self.networks: dict[str, NetworkFacts] = {}
+        self.networks: dict[str, NetworkEntry] = {}
         self.verifiers: dict[str, _VerifierIdentity] = {}
         self.row_tables: list[pd.DataFrame] = []
         self.timing_tables: list[pd.DataFrame] = []
@@ -45,7 +45,7 @@ class _Merger:
         for (network, verifier), count in run.missing.items():
             self.missing[network_names[network], verifier_names[verifier]] += count
 
-    def _add_networks(self, networks: dict[str, NetworkFacts], suffix: str) -> dict[str, str]:
+    def _add_networks(self, networks: dict[str, NetworkEntry], suffix: str) -> dict[str, str]:
         """Returns the merged name of each."""
         name_of_digest = {facts["digest"]: name for name, facts in self.networks.items()}
         names = {}

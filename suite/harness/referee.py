@@ -117,7 +117,8 @@ class Referee:
             on_proof, evidence = self._on_proof(claim.property, judged, least)
         is_refuted = on_bound == CONTRADICTED or (claim.proof and least.is_violated)
         if is_refuted and least.witness is not None:
-            evidence = refutation(self.model.threat.change_noun, len(least.witness), least.source, least.upper)
+            changes = len(self.model.threat.encode(least.witness))
+            evidence = refutation(self.model.threat.change_noun, changes, least.source, least.upper)
             return Ruling(on_proof, on_bound, evidence, least.witness)
         return Ruling(on_proof, on_bound, evidence)
 

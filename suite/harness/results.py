@@ -1,4 +1,4 @@
-"""Reads run folders, and merges what they hold."""
+"""Reads a run folder: its manifest, rows, timings and witnesses."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from gcnbench.formats.files import read_json
 from gcnbench.formats.layout import EXACT_PART, PAPER_MANIFEST, RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
 from gcnbench.formats.manifests import RunManifest
 from gcnbench.harness import witnesses
-from gcnbench.harness.manifest import Manifest, NetworkFacts
+from gcnbench.harness.manifest import Manifest, NetworkEntry
 from gcnbench.harness.rows import (
     ANSWER_KEY,
     TIMING_COLUMNS,
@@ -51,7 +51,7 @@ class Run:
     """
 
     manifests: list[Manifest]
-    networks: dict[str, NetworkFacts]
+    networks: dict[str, NetworkEntry]
     verifiers: list[str]
     rows: pd.DataFrame
     timings: pd.DataFrame
@@ -87,6 +87,7 @@ def read_manifest(folder: Path) -> Manifest:
     if "asked" not in manifest:
         manifest["asked"] = {name: dict.fromkeys(verifiers, facts["instances"]) for name, facts in networks.items()}
     for facts in networks.values():
+        # The first two releases did not name the threat, but wrote "fragile" only under flips of edges.
         facts.setdefault("perturb", "edges" if "fragile" in facts else "features")
     if not _is_consistent(manifest):
         raise InputError(f"{path}: its entries do not all list the same verifiers and networks")
@@ -142,7 +143,7 @@ def _objection_column(manifest: Manifest, rows: pd.DataFrame) -> pd.Categorical:
     return _text_column(len(rows), objections.position, objections.cause)
 
 
-def _witness_columns(folder: Path, networks: dict[str, NetworkFacts], rows: pd.DataFrame) -> dict[str, Any]:
+def _witness_columns(folder: Path, networks: dict[str, NetworkEntry], rows: pd.DataFrame) -> dict[str, Any]:
     files: list[str] = []
     file_of_row = np.full(len(rows), -1)
     lost = np.zeros(len(rows), bool)
@@ -156,7 +157,7 @@ def _witness_columns(folder: Path, networks: dict[str, NetworkFacts], rows: pd.D
     return {"witness_file": pd.Categorical.from_codes(file_of_row, pd.Index(files, dtype=str)), "lost": lost}
 
 
-def _tier_columns(networks: dict[str, NetworkFacts], rows: pd.DataFrame) -> dict[str, Any]:
+def _tier_columns(networks: dict[str, NetworkEntry], rows: pd.DataFrame) -> dict[str, Any]:
     listed = []
     for network, facts in networks.items():
         for instance, (tier, known) in facts.get("tiers", {}).items():
@@ -257,6 +258,3 @@ def load_witnesses(folder: str | PathLike[str], network: str, verifier: str) -> 
         first = rows[rows.lost].iloc[0]
         raise InputError(f"{first.witness_file}: the witness of instance {first.instance} is missing")
     return dict(zip(rows.instance.tolist(), run.witnesses(rows).values(), strict=True))
-
-
-# ---- Several runs

@@ -1,6 +1,7 @@
 """Asks whether a margin can fall to some other value than zero, by lowering the label's score.
 
-The referee checks a claimed bound in this way. `verify` looks for a witness that is far enough from a tie for float32.
+The referee checks a claimed bound in this way. The command `gcnbench verify` looks for a witness that is far
+enough from a tie for float32.
 """
 
 import time

@@ -11,11 +11,13 @@ from tqdm import tqdm
 
 from gcnbench.batch import Batch
 from gcnbench.core.arrays import Array
+from gcnbench.core.errors import SoundnessError
 from gcnbench.core.property import Properties
 from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.layout import TIMINGS
 from gcnbench.formats.own_tables import write_table
 from gcnbench.harness.api import verdicts
+from gcnbench.harness.conditions import Conditions
 from gcnbench.harness.rows import TIMING_COLUMNS, node_checksum, read_timings
 from gcnbench.harness.session import Session, default_conditions
 from gcnbench.registry import VerifierEntry
@@ -72,9 +74,11 @@ def _rows_by_budget(properties: Properties) -> list[Array]:
     return [np.flatnonzero(budget_of_row == position) for position in range(len(budgets))]
 
 
-def _time_verifier(file: _TimingFile, benchmark: Benchmark, entry: VerifierEntry, repeats: int, jobs: int) -> None:
+def _time_verifier(
+    file: _TimingFile, benchmark: Benchmark, entry: VerifierEntry, repeats: int, jobs: int, conditions: Conditions
+) -> None:
     whole = Batch(benchmark.model, benchmark.properties, benchmark.timeouts, jobs)
-    with Session(entry, benchmark.model, default_conditions(jobs)) as session:
+    with Session(entry, benchmark.model, conditions) as session:
         if entry.native:
             entry.for_model(benchmark.model).load().warm_up()
         verdicts(session, whole.take(np.array([0])))  # starts an outside verifier's process
@@ -90,11 +94,27 @@ def _time_verifier(file: _TimingFile, benchmark: Benchmark, entry: VerifierEntry
 
 
 def time_budgets(
-    folder: Path, benchmarks: list[Benchmark], entries: list[VerifierEntry], repeats: int, jobs: int
+    folder: Path,
+    benchmarks: list[Benchmark],
+    entries: list[VerifierEntry],
+    repeats: int,
+    jobs: int,
+    memory: int | None = None,
 ) -> None:
-    """Resumes from the timings that the folder has."""
+    """Resumes from the timings that the folder has. `memory` is in bytes per process of an outside verifier.
+
+    A bad witness ends its verifier's timings on that network, and raises SoundnessError once the others are done.
+    """
+    conditions = Conditions(memory or default_conditions(jobs).memory)
+    faults = []
     file = _TimingFile(folder / TIMINGS)
     for benchmark in benchmarks:
         for entry in entries:
-            if entry.serves(benchmark.model):
-                _time_verifier(file, benchmark, entry, repeats, jobs)
+            if not entry.serves(benchmark.model):
+                continue
+            try:
+                _time_verifier(file, benchmark, entry, repeats, jobs, conditions)
+            except SoundnessError as fault:
+                faults.append(f"while timing {entry.name} on {benchmark.name}, {fault}")
+    if faults:
+        raise SoundnessError(faults[0])
