@@ -2,8 +2,8 @@
 
 Only the flips with a half-edge can change the margin. But a set of those may isolate a node, and be allowed only
 together with an addition far from the target. Such *repairs* come last, and a set gets one only while it needs it.
-That loses nothing, since in a minimal set of repairs each has a node that only it repairs. A repair leaves the margin as
-it is, so the caller asks for them only where a set would be a witness.
+That loses nothing, since in a minimal set of repairs each has a node that only it repairs. A repair leaves the margin
+as it is, so the caller asks for them only where a set would be a witness.
 """
 
 from __future__ import annotations

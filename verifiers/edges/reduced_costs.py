@@ -6,8 +6,8 @@ the bound. A flip's *reduced cost* is the least excess of a choice that has it, 
 A link's share makes its far end's two minima equal. So there the link has no excess of its own, and a choice is
 compared with the minimum of its own case.
 
-An excess is a sum of the same costs and shares as the bound, whose rounding errors are subtracted from the bound. A dear
-choice can have larger terms, but then its error is a tiny part of its excess, which `_BEYOND_ZERO` covers.
+An excess is a sum of the same costs and shares as the bound, whose rounding errors are subtracted from the bound. A
+dear choice can have larger terms, but then its error is a tiny part of its excess, which `_BEYOND_ZERO` covers.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ def _add_node(space: EdgeSpace, place: int, multiplier: float, gap: float) -> in
 
 @kernel
 def fix_by_reduced_costs(space: EdgeSpace, bound: float, multiplier: float) -> tuple[int, float]:
-    """After a negative Lagrangian bound. Returns how many flips it fixed and caps it set, and a bound on what is gone."""
+    """After a negative Lagrangian bound. Returns the number of fixed flips and new caps, and a bound on those."""
     around, halves = space.now.around, space.halves
     gap = -_BEYOND_ZERO * bound
     steps = 0

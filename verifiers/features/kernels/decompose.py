@@ -1,4 +1,4 @@
-"""Ascent on all duals of a restricted problem. It only proposes them: `constant_and_scores` and the scan make the bound.
+"""Ascent on all duals of a restricted problem. It only proposes them: `pricing.py` and the scan make the bound.
 
 This is Lagrangian decomposition. The margin chooses a set of columns, and so does each priced neuron, for its
 intercept. A price rises on the columns that only the neuron chose, and falls on those that only the margin chose, until
