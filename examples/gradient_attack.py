@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from gcnbench import Budget, Instance, Outcome, Verdict, Verifier, to_torch
+from gcnbench import Instance, Outcome, Verdict, Verifier, to_torch
 
 
 @dataclass
@@ -27,7 +27,8 @@ class GradientAttack(Verifier):
             return Outcome(Verdict.UNSAT)
         network = to_torch(part.model).to(self.device)
         clean = torch.tensor(part.model.graph.features.toarray(), dtype=torch.float32, device=self.device)
-        change = allowed_changes(clean, budget)
+        # What flipping each feature adds to it: 1, -1, or 0 where the budget forbids that direction.
+        change = {"both": 1 - 2 * clean, "add": 1 - clean, "delete": -clean}[budget.flips]
         flipped = torch.zeros_like(clean)
         for step in range(self.steps + 1):
             features = (clean + change * flipped).requires_grad_()
@@ -41,16 +42,6 @@ class GradientAttack(Verifier):
             due = min(budget.total, math.ceil(budget.total * (step + 1) / self.steps))
             flip_most_harmful(flipped, harm, due - int(flipped.sum()), budget.local)
         return Outcome(Verdict.UNKNOWN)
-
-
-def allowed_changes(clean: torch.Tensor, budget: Budget) -> torch.Tensor:
-    """What flipping each feature adds to it: 1, -1, or 0 where the budget forbids that direction."""
-    change = torch.zeros_like(clean)
-    if budget.flips != "delete":
-        change += 1 - clean
-    if budget.flips != "add":
-        change -= clean
-    return change
 
 
 def flip_most_harmful(flipped: torch.Tensor, harm: torch.Tensor, count: int, local: int | None) -> None:

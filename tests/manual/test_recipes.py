@@ -140,6 +140,8 @@ def names_for(code):
 
 def snippets():
     for page in PAGES:
+        if page.name == "api.md":  # which shows signatures, and has a test of its own
+            continue
         if page.name != "search.md":  # which shows lines of the source
             yield from blocks(page, "python")
         yield from spans(page, r"(from_pyg|from_torch|torch\.onnx\.export|Model|model\.with_fragile)\(")
