@@ -14,6 +14,8 @@ from gcnbench.core.property import Properties
 from gcnbench.formats.onnx_write import to_onnx
 from support import answers, cli
 
+pytestmark = pytest.mark.slow
+
 BUDGETS = [Budget(1), Budget(2, 1), Budget(3, 2), Budget(3, flips="delete"), Budget(2, flips="add")]
 NOISE = 1e-6  # of the largest score: the import folds constants, and rounds them to float32
 

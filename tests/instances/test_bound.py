@@ -17,6 +17,7 @@ def parameters(model):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "slope", "fixed"),
     [("poly", 0.0, False), ("poly", 0.25, False), ("poly", 0.0, True), ("dual", 0.0, False), ("jensen", 0.0, False)],

@@ -39,6 +39,7 @@ def allowed_sets(data, pairs, directed):
             yield edges
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("directed", [False, True])
 @pytest.mark.parametrize("name", sorted(zoo.ARCHITECTURES.keys() - {"sgc"}))
 def test_exact_equals_enumeration_on_the_users_own_model(name, directed):

@@ -178,6 +178,7 @@ def test_torch_files_read_as_torch_reads_them(tmp_path, zipped, dtype):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zipped", [True, False])
 def test_a_damaged_torch_file_is_refused_or_read(tmp_path, zipped):
     path, random = tmp_path / "w.pt", np.random.default_rng(0)

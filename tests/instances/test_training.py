@@ -21,6 +21,7 @@ def test_the_seed_decides_the_model():
     assert digests[0] == digests[1] != digests[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["poly", "dual", "jensen"])
 def test_robust_training_certifies_more_than_cross_entropy(method):
     shares = []

@@ -68,6 +68,7 @@ def test_timings_of_other_nodes_are_not_used(tiny):
     assert {(row["timing"], row["repeats"]) for row in table(tiny, "runtime")} == {("per-budget", "2")}
 
 
+@pytest.mark.slow
 @pytest.mark.draws
 def test_plots_keep_methods_apart_and_verifiers_recognisable(tiny, tmp_path):
     run(

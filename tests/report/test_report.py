@@ -124,6 +124,7 @@ def test_a_training_table_of_the_first_release_goes_on_with_its_own_seeds(tmp_pa
     }
 
 
+@pytest.mark.slow
 def test_paper_runs_every_part_and_resumes(tmp_path, monkeypatch):
     # The demo stands in for the three graphs, and two cells for the training table.
     monkeypatch.setattr(builtin, "GRAPHS", ["citeseer", "demo"])

@@ -18,6 +18,8 @@ from gcnbench.jit.sources import dependencies
 from gcnbench.jit.vectors import BLOCK, block_product, trailing_zeros
 from support import plain_model, seeds
 
+pytestmark = pytest.mark.slow
+
 
 def exercises(name, perturb):
     verifier = registry.one(name).for_model(plain_model(0).under(perturb)).load()

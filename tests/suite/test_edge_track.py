@@ -216,6 +216,7 @@ def test_options_that_do_not_go_together_are_refused(tiny, inputs, folder, tmp_p
         Budget(1, isolate=True)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_rows(folder):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     settings = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}

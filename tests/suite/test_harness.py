@@ -128,6 +128,7 @@ def test_a_built_in_verifier_that_raises_yields_error_rows(tiny, monkeypatch):
     assert {(row["verifier"], row["verdict"] == "error") for row in rows} == {("poly-topk", True), ("dual-f", False)}
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_without_losing_or_repeating_work(tiny, tmp_path):
     calls, gate, out = tmp_path / "calls", tmp_path / "gate", tmp_path / "run"
     body = f"open({str(calls)!r}, 'a').write(f'{{node}} {{os.getpid()}}\\n')\n"
@@ -153,6 +154,7 @@ def test_a_killed_run_resumes_without_losing_or_repeating_work(tiny, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(tiny, tmp_path):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     # The first instance to run kills the Dask worker that it runs under.

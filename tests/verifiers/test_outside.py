@@ -22,6 +22,8 @@ from gcnbench.harness.api import outcomes
 from gcnbench.harness.audit import OnnxCheck
 from support import ROOT, cli, plain_model, plugin, read_csv, refusal
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = ROOT / "examples"
 needs_marabou = pytest.mark.skipif(not importlib.util.find_spec("maraboupy"), reason="maraboupy has no wheel here")
 

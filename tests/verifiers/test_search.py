@@ -218,6 +218,7 @@ def test_the_instances_reach_prices_and_splits_in_deep_layers(monkeypatch):
     }
 
 
+@pytest.mark.slow
 def test_dropping_the_pricing_of_outside_flips_is_caught(monkeypatch):
     known_flips = Restriction._known_flips
 

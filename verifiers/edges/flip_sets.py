@@ -94,12 +94,20 @@ def start_sets(space: EdgeSpace) -> None:
 
 
 @inlined
+def _ends_to_repair(space: EdgeSpace, flip: int) -> int:
+    """How many of its ends have lost their last edge. A node that never had one needs none."""
+    count = 0
+    for node in space.network.arcs.ends[flip]:
+        if space.now.graph.incident[node] == 0 and space.now.graph.spent[node] > 0:
+            count += 1
+    return count
+
+
+@inlined
 def _can_join(space: EdgeSpace, position: int) -> bool:
     flip = space.sets.listed[position]
-    if position >= space.sets.first_repair[0]:
-        ends, incident = space.network.arcs.ends[flip], space.now.graph.incident
-        if incident[ends[0]] > 0 and incident[ends[1]] > 0:
-            return False
+    if position >= space.sets.first_repair[0] and _ends_to_repair(space, flip) == 0:
+        return False
     return fits(space, flip)
 
 
@@ -119,8 +127,7 @@ def may_be_repaired(space: EdgeSpace) -> bool:
     for position in range(sets.first_repair[0], sets.listed_count[0]):
         if _can_join(space, position):
             useful += 1
-            ends = arcs.ends[sets.listed[position]]
-            if graph.incident[ends[0]] == 0 and graph.incident[ends[1]] == 0:
+            if _ends_to_repair(space, sets.listed[position]) == 2:
                 repair_two += 1
     repairs = min(useful, budget_left(space))
     return repairs + min(repairs, repair_two) > isolated - 0.5
