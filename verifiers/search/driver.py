@@ -4,7 +4,7 @@ The root of each rival's tree is bounded first. A complete search then branches,
 which is hard to rule out does not hide another's witness.
 
 Bounding can be far slower than trying every change. So once it has taken as much effort as that would, the driver
-stops it and enumerates. It is thus at most about twice as slow as enumerating from the start.
+stops it and enumerates. As the efforts are estimates, it is two to three times as slow at worst.
 """
 
 import numpy as np
