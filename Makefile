@@ -23,6 +23,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p gcnbench
 	$(BIN)/mypy examples/*.py vnncomp/generate_properties.py
+	$(BIN)/mypy vnncomp/box/generate_properties.py
 
 benchmark: .venv/installed-dev
 	$(BIN)/pytest tests/benchmarks --benchmark-only -s

@@ -1,5 +1,6 @@
 """The models that have a name: the synthetic demo, the paper's pretrained ones, and those of the challenge."""
 
+import os
 from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
@@ -112,6 +113,14 @@ def load_builtin(name: str, data: Path | None, dataset: Dataset | None = None) -
         network = read_state_dict(path)
     with located(path):
         return dataset.model_of(network), dataset
+
+
+def builtin_model(name: str, data: str | os.PathLike[str] | None = None) -> Model:
+    """A built-in model by its name. Its files are in the folder `data` or `GCNBENCH_DATA`, or else are downloaded."""
+    _check_name(name)
+    folder = data or os.environ.get("GCNBENCH_DATA")
+    model, _ = load_builtin(name, Path(folder) if folder else None)
+    return model
 
 
 @cache

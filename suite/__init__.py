@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from gcnbench.harness.api import verify
     from gcnbench.harness.results import load_witnesses
     from gcnbench.instances.arrays import from_arrays
+    from gcnbench.instances.builtin import builtin_model
     from gcnbench.instances.importing.pyg import from_pyg
     from gcnbench.instances.importing.torch_models import from_torch
     from gcnbench.instances.training.losses import bce_loss, hinge_loss
@@ -43,6 +44,7 @@ _HOMES = {
     "harness.api": ["verify"],
     "harness.results": ["load_witnesses"],
     "instances.arrays": ["from_arrays"],
+    "instances.builtin": ["builtin_model"],
     "instances.importing.pyg": ["from_pyg"],
     "instances.importing.torch_models": ["from_torch"],
     "verifiers.features.training.bound": ["margin_bounds"],
@@ -67,6 +69,7 @@ __all__ = [
     "Verdict",
     "Verifier",
     "bce_loss",
+    "builtin_model",
     "from_arrays",
     "from_pyg",
     "from_torch",

@@ -35,7 +35,7 @@ class Instance:
         return CutInstance(model, replace(self.property, node=0), self.timeout, self.scratch, nodes)
 
     def files(self, form: str = "native") -> "Files":
-        """The question as ONNX and VNN-LIB files, in the form `native`, `portable-1.0` or `portable-2.0`."""
+        """The question as ONNX and VNN-LIB files: `native`, `box`, `box-2.0`, `portable-1.0` or `portable-2.0`."""
         from gcnbench.formats.instance_files import write_files
 
         return write_files(self.model, self.property, form, self.scratch)

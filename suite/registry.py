@@ -22,6 +22,7 @@ from gcnbench.formats.files import check_file
 from gcnbench.verifier_options import read_options, rejoined, shown_options, split_options
 
 ENTRY_POINT_GROUP = "gcnbench.verifiers"
+BUILT_IN = "built in"  # an origin
 PAPER = ("interval", "poly-max", "poly-topk", "dual-o", "dual-f")
 NATIVE = (*PAPER, "poly-jensen", "exact")
 _BUILT_IN = {
@@ -33,6 +34,13 @@ _BUILT_IN = {
     "poly-jensen": "gcnbench.verifiers.features.jensen:PolyJensen",
     "exact": "gcnbench.verifiers.features.jensen:Exact",
     "marabou": "gcnbench.verifiers.outside.marabou:Marabou",
+}
+# These came after the first releases. A user's verifier that has such a name keeps it, and hides the built-in one.
+_LATER_BUILT_IN = {
+    "milp": "gcnbench.baselines.milp.verifier:Milp",
+    "abcrown": "gcnbench.verifiers.outside.tools:AlphaBetaCrown",
+    "nnenum": "gcnbench.verifiers.outside.tools:Nnenum",
+    "neuralsat": "gcnbench.verifiers.outside.tools:NeuralSat",
 }
 # For each threat, the class of every native verifier that knows it.
 _NATIVE_CLASSES = {
@@ -138,10 +146,11 @@ def register(verifier: Registered) -> Registered:
 def known() -> dict[str, VerifierEntry]:
     """The verifiers that can be given by name."""
     entries = {}
-    for name, target in _BUILT_IN.items():
-        entries[name] = VerifierEntry(name, origin="built in", source=partial(pkgutil.resolve_name, target))
+    for name, target in (_BUILT_IN | _LATER_BUILT_IN).items():
+        entries[name] = VerifierEntry(name, origin=BUILT_IN, source=partial(pkgutil.resolve_name, target))
     for point in entry_points(group=ENTRY_POINT_GROUP):
-        if point.name in entries:
+        is_taken_by_package = point.name in entries and entries[point.name].origin != BUILT_IN
+        if point.name in _BUILT_IN or is_taken_by_package:
             continue
         origin = f"package {point.dist.name} {point.dist.version}" if point.dist else "package"
         name = _checked_name(point.name, origin)

@@ -26,17 +26,27 @@ def _layer_kinds(context: Any, option: Any, text: str | None) -> list[bool] | No
     return [kind == "conv" for kind in kinds]
 
 
-def _write_portable_form(out: Path, benchmarks: list["Benchmark"], free: int | None, however_large: bool) -> None:
-    from gcnbench.formats.portable import estimate_bytes, write_portable
-
-    if len(benchmarks) > 1:
-        raise InputError(f"the portable form is for one network, not {len(benchmarks)}; give --tiers small")
-    size = estimate_bytes(benchmarks[0], free)
-    say(f"The portable form will take about {size / 1e6:,.1f} MB.")
+def _announce_size(form: str, out: Path, size: int, however_large: bool) -> None:
+    say(f"The {form} form will take about {size / 1e6:,.1f} MB.")
     if size > _LARGE_BYTES and not however_large:
         raise InputError(
             f"{out} would take about {size / 1e9:,.1f} GB; choose fewer --nodes or --budgets, or give --yes"
         )
+
+
+def _write_box_form(out: Path, benchmarks: list["Benchmark"], however_large: bool) -> None:
+    from gcnbench.formats.other_tools import box_bytes, write_box
+
+    _announce_size("box", out, box_bytes(benchmarks), however_large)
+    write_box(out, benchmarks)
+
+
+def _write_portable_form(out: Path, benchmarks: list["Benchmark"], free: int | None, however_large: bool) -> None:
+    from gcnbench.formats.other_tools import portable_bytes, write_portable
+
+    if len(benchmarks) > 1:
+        raise InputError(f"the portable form is for one network, not {len(benchmarks)}; give --tiers small")
+    _announce_size("portable", out, portable_bytes(benchmarks[0], free), however_large)
     write_portable(out, benchmarks[0], free)
 
 
@@ -62,15 +72,17 @@ def _write_portable_form(out: Path, benchmarks: list["Benchmark"], free: int | N
 @click.option("--scores", type=options.PATH, help="Your own model's scores, to check the import against.")
 @click.option("--predictions", type=options.PATH, help="Or its predicted classes.")
 @options.selection
-@click.option("--portable", is_flag=True, help="Write the form for general-purpose verifiers, as 1.0/ and 2.0/.")
+@click.option("--box", is_flag=True, help="Write the form that VNN-COMP's tools read, as 1.0/ and 2.0/.")
+@click.option("--portable", is_flag=True, help="Or the form with the budget as constraints on the inputs.")
 @click.option("--free", type=click.IntRange(1), metavar="K", help="In the portable form, leave only K inputs free.")
-@click.option("--yes", is_flag=True, help="Write the portable form even if it takes more than 1 GB.")
+@click.option("--yes", is_flag=True, help="Write either form even if it takes more than 1 GB.")
 @options.together(options.data, options.out)
 def generate(
     suite: str | None,
     weights: Path | None,
     scores: Path | None,
     predictions: Path | None,
+    box: bool,
     portable: bool,
     free: int | None,
     yes: bool,
@@ -90,6 +102,8 @@ def generate(
     graph = given["graph"]
     graph_files = " with ".join(str(file) for file in (graph, given["features"]) if file)
     outputs_file = scores or predictions
+    if box and portable:
+        raise InputError("give either --box or --portable")
     if free and not portable:
         raise InputError("--free needs --portable")
     if not weights and (graph or outputs_file or stated != Statement()):
@@ -107,7 +121,9 @@ def generate(
         name = graph.stem if graph else f"{suite}-{weights.stem}"
         benchmarks = [make_benchmark(name, model, dataset, Selection(**given), synthetic=suite == "demo")]
 
-    if portable:
+    if box:
+        _write_box_form(out, benchmarks, however_large=yes)
+    elif portable:
         _write_portable_form(out, benchmarks, free, however_large=yes)
     else:
         write_folder(out, benchmarks)
@@ -133,8 +149,12 @@ def _seed(context: Any, option: Any, text: str) -> int:
     metavar="A,B",
     help="Built-in models; challenge stands for all of its own.",
 )
+@click.option("--box", is_flag=True, help="Write the form that VNN-COMP's tools read, as 1.0/ and 2.0/.")
+@click.option("--graded", is_flag=True, help="The instances of --box, but in the native form, for `gcnbench run`.")
 @options.together(options.jobs, options.data, options.out)
-def competition(seed: int, suites: list[str], jobs: int | None, data: Path | None, out: Path) -> None:
+def competition(
+    seed: int, suites: list[str], box: bool, graded: bool, jobs: int | None, data: Path | None, out: Path
+) -> None:
     """Write a seeded VNN-COMP benchmark with known answers."""
     from gcnbench import registry
     from gcnbench.batch import Batch
@@ -143,7 +163,7 @@ def competition(seed: int, suites: list[str], jobs: int | None, data: Path | Non
     from gcnbench.core.property import Properties
     from gcnbench.harness.api import outcomes
     from gcnbench.instances.builtin import load_builtin, models_in
-    from gcnbench.instances.competition import write_competition
+    from gcnbench.instances.competition.writing import write_competition
 
     def decide(verifier: str, model: Model, properties: Properties) -> list[Outcome]:
         """Without a time limit, so that the seed alone fixes the benchmark."""
@@ -152,7 +172,7 @@ def competition(seed: int, suites: list[str], jobs: int | None, data: Path | Non
     models = {}
     for name in models_in(suites):
         models[name], _ = load_builtin(name, data)
-    count = write_competition(out, models, seed, decide)
+    count = write_competition(out, models, seed, decide, graded=graded or box, box=box)
     click.echo(f"Wrote {count} instances to {out}, and their answers to answers.csv")
 
 

@@ -27,7 +27,7 @@ def list_verifiers(files: tuple[str, ...]) -> None:
     from gcnbench import registry
 
     rows = []
-    for entry in registry.find([*registry.known(), *files]):
+    for entry in [*registry.known().values(), *registry.find(files)]:
         lack = entry.missing()
         origin = "built in, from the paper" if entry.name in registry.PAPER else entry.origin
         status = f"cannot run: {lack}" if lack else "ready"

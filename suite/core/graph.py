@@ -90,6 +90,11 @@ class Graph:
         links = sum(self.others, self.adjacency)
         return links + self.topology.possible if self.topology else links
 
+    def possible_reads(self, operator: int) -> sp.csr_array:
+        """Positive where one operator is, or can be after flips."""
+        clean = self.operators[operator]
+        return clean + self.topology.possible if self.topology else clean
+
     @property
     def edge_count(self) -> int:
         """The pairs of different nodes that the clean graph links, in either direction."""

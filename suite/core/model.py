@@ -172,6 +172,31 @@ class Model:
         needed[FEATURES].sort_indices()
         return needed[FEATURES]
 
+    def needed_nodes(self, targets: ArrayLike) -> dict[int, Array]:
+        """For each block and for FEATURES, the nodes whose values can reach these targets, after any change.
+
+        Those of the last block are the targets in their given order, and the others are in rising order.
+        """
+        needed = {len(self.blocks) - 1: checked_nodes(self.target_count, targets)}
+        for index, block in reversed(list(enumerate(self.blocks))):
+            for term in block.terms:
+                read = needed[index]
+                if term.operator is not None:
+                    read = self.graph.possible_reads(term.operator)[read].indices
+                needed[term.source] = np.union1d(needed.get(term.source, read), read).astype(np.int64)
+        return needed
+
+    def mixing(self, term: Term, rows: Array, sources: Array) -> sp.csr_array:
+        """The weights [rows, sources] with which a term reads some nodes at some others, on the clean graph."""
+        if term.operator is None:
+            return sp.eye_array(self.graph.node_count, format="csr")[rows][:, sources]
+        return self.graph.operators[term.operator][rows][:, sources]
+
+    def bias_at(self, index: int, nodes: Array) -> Array:
+        """A block's bias [nodes, out]."""
+        block = self.blocks[index]
+        return np.broadcast_to(block.bias, (self.graph.node_count, block.width))[nodes]
+
     def neighbourhood(self, node: int) -> Array:
         """`node`, and then the nodes on the paths by which features can reach it, nearest first."""
         nodes = newest = np.array([node])

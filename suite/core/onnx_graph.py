@@ -15,7 +15,7 @@ from gcnbench.core.layers import FEATURES, Block, Term
 from gcnbench.core.model import Model
 
 MAX_ONNX_BYTES = 2**31 - 1  # the limit of the file's encoding
-NOT_NATIVE = "this is not a native gcnbench network (a portable one is for other tools)"
+NOT_NATIVE = "this is not a native gcnbench network (one in the box or the portable form is for other tools)"
 
 
 class GraphBuilder:
@@ -39,8 +39,11 @@ class GraphBuilder:
         self.nodes.append(helper.make_node(operator, inputs, [output], name=output, **attributes))
         return output
 
-    def add_row_normalisation(self, features: str) -> str:
-        counts = self.add("ReduceSum", [features, self.integers("feature_axis", [1])], "counts", keepdims=1)
+    def add_product(self, values: str, weight: Array, tag: str) -> str:
+        return self.add("MatMul", [values, self.constant(f"W{tag}", weight)], f"product{tag}")
+
+    def add_row_normalisation(self, features: str, feature_axis: int = 1) -> str:
+        counts = self.add("ReduceSum", [features, self.integers("feature_axis", [feature_axis])], "counts", keepdims=1)
         divisors = self.add("Max", [counts, self.constant("one", 1)], "divisors")
         return self.add("Div", [features, divisors], "normalised")
 
@@ -48,20 +51,17 @@ class GraphBuilder:
         self,
         blocks: Sequence[Block],
         features: str,
-        aggregate: Callable[[int, Term, str, str], str],
+        add_term: Callable[[int, Term, str, str], str],
         bias_of: Callable[[int], Array],
         result: str,
     ) -> None:
-        """`aggregate(block number, term, product, tag)` applies a term's operator, if it has one."""
+        """`add_term(block number, term, its source, tag)` applies a term's weight and operator."""
         outputs = {FEATURES: features}
         for index, block in enumerate(blocks):
             total = ""
             for number, term in enumerate(block.terms):
                 tag = f"{index}_{number}" if number else str(index)
-                weight = self.constant(f"W{tag}", term.weight)
-                product = aggregate(
-                    index, term, self.add("MatMul", [outputs[term.source], weight], f"product{tag}"), tag
-                )
+                product = add_term(index, term, outputs[term.source], tag)
                 total = self.add("Add", [total, product], f"total{tag}") if number else product
             name = result if index == len(blocks) - 1 else f"layer{index}"
             total = self.add("Add", [total, self.constant(f"b{index}", bias_of(index))], name)

@@ -21,6 +21,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, Unsupported
 
 if TYPE_CHECKING:
+    from gcnbench.core.box_inputs import BoxInputs
     from gcnbench.core.budget import Budget, Budgets
     from gcnbench.core.clauses import Limit
     from gcnbench.core.model import Model
@@ -294,6 +295,9 @@ class Threat(ABC):
         """A target's receptive field as a small dense network, with the methods of `PortableNetwork`."""
         raise Unsupported(f"there is no portable form for {self.name}")
 
+    def box_inputs(self, item: Property) -> BoxInputs:
+        raise Unsupported(f"there is no box form for {self.name}")
+
     @abstractmethod
-    def torch_module(self) -> Any:
+    def torch_module(self, targets: Array | None) -> Any:
         """For `gcnbench.to_torch`."""

@@ -9,6 +9,7 @@ from typing import NamedTuple, TextIO
 import numpy as np
 
 from gcnbench.core.arrays import Array
+from gcnbench.core.clauses import decimal_text
 from gcnbench.core.errors import BadWitness, one_line
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome, Verdict
@@ -57,7 +58,7 @@ def write_answer(out: TextIO, query: Query, model: Model, outcome: Outcome, time
 
 
 def _value_line(value: float) -> str:
-    return np.format_float_positional(value, trim="0") + "\n"
+    return decimal_text(value) + "\n"
 
 
 def _write_zeros(out: TextIO, count: int) -> None:

@@ -1,6 +1,7 @@
 """Writes and reads benchmark folders in VNN-COMP's layout."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -28,16 +29,23 @@ _NOTE_TYPES: dict[str, Any] = {"builtin": str, "synthetic": bool, "accuracy": (i
 # ---- Writing
 
 
-def start_folder(folder: Path, benchmarks: list[Benchmark], **options: Any) -> None:
+def _settings(benchmarks: list[Benchmark], options: dict[str, Any]) -> dict[str, Any]:
+    return {"networks": {benchmark.name: benchmark.identity() for benchmark in benchmarks}, **options}
+
+
+def start_folder(folder: Path, benchmarks: list[Benchmark], other_files: Sequence[str] = (), **options: Any) -> None:
     """Write the manifest, unless the folder holds other benchmarks, or the same with other `options`."""
-    settings = {"networks": {benchmark.name: benchmark.identity() for benchmark in benchmarks}, **options}
-    outputs = [LISTING, "onnx", "vnnlib", "1.0", "2.0"]
+    outputs = [LISTING, "onnx", "vnnlib", "1.0", "2.0", *other_files]
     if any(benchmark.answers for benchmark in benchmarks):
         outputs.append(ANSWERS)
-    claim_folder(folder, MANIFEST, settings, outputs)
+    claim_folder(folder, MANIFEST, _settings(benchmarks, options), outputs)
+    write_manifest(folder, benchmarks, **options)
+
+
+def write_manifest(folder: Path, benchmarks: list[Benchmark], **options: Any) -> None:
     notes = {file_stem(benchmark.name): benchmark.about for benchmark in benchmarks}
     version = max(benchmark.model.threat.format_version for benchmark in benchmarks)
-    write_json(folder / MANIFEST, {"format": version, "settings": settings, "about": notes})
+    write_json(folder / MANIFEST, {"format": version, "settings": _settings(benchmarks, options), "about": notes})
 
 
 def finish_folder(folder: Path, instances: list[ListedInstance], benchmarks: list[Benchmark]) -> None:
@@ -70,14 +78,14 @@ def write_folder(folder: Path, benchmarks: list[Benchmark]) -> None:
     finish_folder(folder, instances, benchmarks)
 
 
-def remove_written(folder: Path) -> None:
-    """Remove what `write_folder` wrote there for benchmarks with answers, and nothing else."""
+def remove_instances(folder: Path) -> None:
+    """Remove a folder's listing, the files that it lists and their answers, and nothing else."""
     listed_files: set[str] = set()
     for _, instance in read_listing(folder / LISTING):
         listed_files |= {instance.onnx, instance.vnnlib}
     for file in listed_files:
         FolderPaths(folder).resolve(file).unlink(missing_ok=True)
-    for name in (LISTING, ANSWERS, MANIFEST):
+    for name in (LISTING, ANSWERS):
         (folder / name).unlink()
     for name in ("onnx", "vnnlib"):
         if (folder / name).is_dir() and not any((folder / name).iterdir()):
@@ -160,7 +168,7 @@ def read_folder(folder: Path) -> list[Benchmark]:
     paths = FolderPaths(folder)
     listing = paths.resolve(LISTING)
     if not listing.exists() and (folder / "2.0").is_dir():
-        raise InputError(f"{folder} is a portable folder, for other tools; generate it without --portable to run it")
+        raise InputError(f"{folder} is a folder for other tools; to run it, generate it without --box or --portable")
     notes = _read_notes(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
     networks = _read_networks(paths, listing)
     answers = _answers_by_network(folder / ANSWERS, networks)

@@ -15,10 +15,11 @@ from gcnbench.core.errors import BadWitness, InputError
 from gcnbench.core.model import Model
 from gcnbench.core.property import Property
 from gcnbench.core.threat import Witness
+from gcnbench.formats.box import BoxInstance
 from gcnbench.formats.onnx_write import to_onnx
 from gcnbench.formats.properties import property_text
 
-FORMS = ("native", "portable-1.0", "portable-2.0")
+FORMS = ("native", "box", "box-1.0", "box-2.0", "portable-1.0", "portable-2.0")  # `box` is `box-1.0`
 _written: WeakKeyDictionary[Model, tempfile.TemporaryDirectory[str]] = WeakKeyDictionary()
 
 
@@ -28,6 +29,7 @@ class Files:
     vnnlib: Path
     inputs: int  # how many values the network's input has
     _witness_at: Callable[[Array], Witness]
+    tie_width: float = 0.0  # a counterexample for these files may leave the model itself a margin up to this
 
     def witness(self, values: ArrayLike) -> Witness:
         """The change that an assignment to the network's input stands for."""
@@ -48,7 +50,7 @@ def native_network(model: Model) -> Path:
 
 
 def write_files(model: Model, item: Property, form: str, scratch: Path, max_inputs: int = 10_000_000) -> Files:
-    """Raises Unsupported for a portable instance of more than `max_inputs`."""
+    """Raises Unsupported if the instance has no such form, or in any but the native one more than `max_inputs`."""
     if form not in FORMS:
         raise InputError(f"the form must be one of {', '.join(FORMS)}, not {form!r}")
     folder = Path(tempfile.mkdtemp(prefix=f"{form}-", dir=scratch))
@@ -57,8 +59,16 @@ def write_files(model: Model, item: Property, form: str, scratch: Path, max_inpu
     if form == "native":
         query.write_text(property_text(model, item))
         return Files(native_network(model), query, math.prod(threat.input_shape), threat.witness_at)
+    network_file = folder / "gcn.onnx"
+    family, _, version = form.partition("-")
+    if family == "box":
+        box = BoxInstance(model, item)
+        box.check_size(max_inputs)
+        network_file.write_bytes(box.onnx())
+        query.write_text(box.text(version or "1.0"))
+        return Files(network_file, query, box.inputs, box.witness, box.tie_width)
     network = threat.portable(item.node)
     network.check_size(max_inputs)
-    (folder / "gcn.onnx").write_bytes(network.onnx())
-    query.write_text(network.text(item, form.removeprefix("portable-"), network.free_inputs(item)))
-    return Files(folder / "gcn.onnx", query, network.inputs, network.witness)
+    network_file.write_bytes(network.onnx())
+    query.write_text(network.text(item, version, network.free_inputs(item)))
+    return Files(network_file, query, network.inputs, network.witness)

@@ -36,22 +36,23 @@ class NativeGraph:
         if self.row_normalised:
             features = builder.add_row_normalisation(features)
         operator_numbered = cache(partial(self.input.add_operator, builder))
-        aggregate = partial(self._aggregate, builder, operator_numbered)
-        builder.add_blocks(self.blocks, features, aggregate, lambda index: self.blocks[index].bias, "score")
+        add_term = partial(self._add_term, builder, operator_numbered)
+        builder.add_blocks(self.blocks, features, add_term, lambda index: self.blocks[index].bias, "score")
         self.input.add_used(builder)
         outputs = {"score": [self.input.node_count, self.blocks[-1].width], "used": [len(self.threat.used_names)]}
         return builder.finish({self.threat.input_name: self.input.shape}, outputs, OPSET, _IR_VERSION)
 
-    def _aggregate(
+    def _add_term(
         self,
         builder: GraphBuilder,
         operator_numbered: Callable[[int], OperatorTensors],
         index: int,
         term: Term,
-        values: str,
+        source: str,
         tag: str,
     ) -> str:
-        """A sparse product: gather a message for each arc, weigh it, and add it at the arc's target."""
+        """Its operator is a sparse product: gather a message for each arc, weigh it, and add it at the arc's target."""
+        values = builder.add_product(source, term.weight, tag)
         if term.operator is None:
             return values
         operator = operator_numbered(term.operator)

@@ -60,7 +60,9 @@ def _check_limits(text: str) -> None:
     if max(depths, default=0) > MAX_NESTING:
         raise InputError(f"its brackets nest deeper than the limit of {MAX_NESTING}")
     if len(text) > MAX_TOKENS and len(re.findall(r"[^\s(),]+", text)) > MAX_TOKENS:
-        raise InputError(f"it has more than the limit of {MAX_TOKENS:,} words; a portable property is for other tools")
+        raise InputError(
+            f"it has more than the limit of {MAX_TOKENS:,} words; a box or portable one is for other tools"
+        )
 
 
 def _cause_of(error: Exception) -> str:

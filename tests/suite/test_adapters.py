@@ -9,6 +9,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from edge_models import edge_model
 from hypothesis import given, settings
 
 import gcnbench
@@ -171,6 +172,36 @@ def test_a_cut_instance_and_the_torch_module_are_the_same_network(seed):
         network = gcnbench.to_torch(part.model).double()
     features = torch.tensor(part.model.graph.features.toarray() ^ flips).double()
     np.testing.assert_allclose(network(torch.stack([features * 0, features]))[1, 0], expected, rtol=1e-9, atol=1e-9)
+
+
+@settings(max_examples=60)
+@given(seeds)
+def test_a_torch_module_for_some_nodes_has_their_scores(seed):
+    model = awkward_model(seed) if seed % 2 else edge_model(seed, "any", 1 + seed % 3)
+    random = np.random.default_rng(seed)
+    nodes = random.integers(model.graph.node_count, size=random.integers(1, 4))
+    inputs = torch.tensor(random.random((2, *model.threat.input_shape)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch_module, "_MOST_DENSE_NODES", 1000 * (seed % 3))
+        trimmed = gcnbench.to_torch(model, nodes).double()
+    expected = gcnbench.to_torch(model).double()(inputs)[..., nodes, :]
+    np.testing.assert_allclose(trimmed(inputs), expected, rtol=1e-9, atol=1e-9)
+
+
+def test_a_torch_module_for_one_node_has_relus_only_at_its_neighbours():
+    model = gcnbench.builtin_model("demo")
+    with torch.profiler.profile(record_shapes=True) as profile:
+        gcnbench.to_torch(model, [7])(torch.zeros(300, 300))
+    shapes = [event.input_shapes[0] for event in profile.events() if event.name == "aten::relu"]
+    assert shapes == [[model.graph.adjacency[[7]].nnz, 16]]
+
+
+def test_a_built_in_model_by_name(data, monkeypatch):
+    assert gcnbench.builtin_model("cora_ml-sage4").under("edges").graph.node_count == 2995
+    monkeypatch.delenv("GCNBENCH_DATA")
+    assert gcnbench.builtin_model("citeseer", str(data)).class_count == 6
+    with pytest.raises(gcnbench.InputError, match="not a built-in model"):
+        gcnbench.builtin_model("challenge")
 
 
 @pytest.mark.parametrize("form", ["native", "portable-2.0"])

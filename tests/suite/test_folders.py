@@ -11,6 +11,7 @@ from gcnbench.core.property import Properties
 from gcnbench.core.rounding import float32_noise
 from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.folder import read_folder, write_folder
+from gcnbench.threats.features import portable
 from support import awkward_model, cli, plain_model, read_csv, refusal, save_inputs
 
 
@@ -105,7 +106,8 @@ def test_gigabytes_are_not_written_unasked(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(0, 60, 2))
-def test_the_portable_form_and_the_cut_of_any_network(tmp_path, seed):
+def test_the_portable_form_and_the_cut_of_any_network(tmp_path, seed, monkeypatch):
+    monkeypatch.setattr(portable, "_MOST_SPELLED_OUT", 1000 * (seed % 3))
     model = awkward_model(seed).with_two_classes()
     instance = Instance(model, Property(0, 0, (1,), Budget(3)), 1.0, tmp_path)
     files, part = instance.files("portable-2.0"), instance.cut()
@@ -115,6 +117,11 @@ def test_the_portable_form_and_the_cut_of_any_network(tmp_path, seed):
     np.testing.assert_allclose(
         onnxruntime.InferenceSession(files.onnx).run(None, {"X": values})[0][0], expected, 0, noise
     )
+    # What trips other tools: a constant on the left of a product, and a Reshape that loses the batch.
+    network = onnx.shape_inference.infer_shapes(onnx.load(files.onnx)).graph
+    constants = {tensor.name for tensor in network.initializer}
+    assert not any(node.input[0] in constants for node in network.node)
+    assert {value.type.tensor_type.shape.dim[0].dim_value for value in network.value_info} == {1}
     inside = [(part.nodes.tolist().index(node), feature) for node, feature in flips]
     np.testing.assert_allclose(part.model.scores(inside)[0], expected, 0, noise)
 

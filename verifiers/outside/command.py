@@ -4,17 +4,22 @@ import math
 import os
 import shutil
 import subprocess
+import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from gcnbench.adapter import Instance, Verifier
 from gcnbench.core.errors import Unsupported, one_line
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import Outcome
+from gcnbench.core.outcome import Outcome, Verdict
+from gcnbench.core.rounding import plain_margin
 from gcnbench.formats.answers import Answer, read_answer
 from gcnbench.formats.instance_files import Files, native_network, write_files
+from gcnbench.verifiers.outside.tolerances import sliver_of_lead, well_scaled, with_lower_score
+
+_NEAR_TIE = Outcome(Verdict.UNKNOWN, note="the margin is within the solver's tolerance of a tie")
 
 
 @dataclass
@@ -23,7 +28,7 @@ class Program(Verifier):
 
     name: str = ""
     form: str = "native"
-    max_inputs: int = 100_000  # of a portable instance
+    max_inputs: int = 100_000  # in any form but the native one
 
     def solve(self, instance: Instance, files: Files) -> Answer:
         raise NotImplementedError
@@ -33,13 +38,45 @@ class Program(Verifier):
             native_network(model)
 
     def verify(self, instance: Instance) -> Outcome:
-        files = write_files(instance.model, instance.property, self.form, instance.scratch, self.max_inputs)
+        return self.ask(instance, instance.model, lowered_by=0.0)
+
+    def ask(self, instance: Instance, model: Model, lowered_by: float) -> Outcome:
+        """Ask about `model`, whose label scores at most `lowered_by` less than in the instance's own."""
+        files = write_files(model, instance.property, self.form, instance.scratch, self.max_inputs)
         verdict, values, note = self.solve(instance, files)
-        return Outcome(verdict, witness=None if values is None else files.witness(values), note=note)
+        if values is None:
+            return Outcome(verdict, note=note)
+        witness = files.witness(values)
+        tie_width = lowered_by + files.tie_width
+        if tie_width > 0 and 0 < plain_margin(instance.model, instance.property, witness) <= tie_width:
+            return _NEAR_TIE
+        return Outcome(verdict, witness=witness, note=note)
 
     def read(self, path: Path, files: Files) -> Answer:
         with path.open(errors="replace") as lines:
             return read_answer(lines, "flip" if self.form == "native" else "X", files.inputs)
+
+
+class ProgramWithTolerances(Program):
+    """It gets the network well scaled, and must prove a sliver more than is asked. Its `unsat` then holds at a tie."""
+
+    def verify(self, instance: Instance) -> Outcome:
+        started = time.perf_counter()
+        item = instance.property
+        if not item.rivals:
+            return Outcome(Verdict.UNSAT)
+        scaled = well_scaled(instance.model)
+        sliver = sliver_of_lead(scaled, item.label)
+        instance = replace(instance, model=scaled)
+        # Twice the sliver, since the solver's own counterexample may miss by its tolerance too.
+        outcome = self.ask(instance, with_lower_score(scaled, item.label, sliver), lowered_by=2 * sliver)
+        if outcome is not _NEAR_TIE:
+            return outcome
+        # It stopped at its first counterexample. There may be a clear one as well.
+        seconds_left = max(1.0, instance.timeout - (time.perf_counter() - started))
+        raised = with_lower_score(scaled, item.label, -sliver)
+        second = self.ask(replace(instance, timeout=seconds_left), raised, lowered_by=0.0)
+        return second if second.verdict is Verdict.SAT else _NEAR_TIE
 
 
 def call(arguments: list[Any], scratch: Path, variables: Mapping[str, str] | None = None) -> Path:

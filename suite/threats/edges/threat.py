@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from gcnbench.core.onnx_graph import OnnxInput
 
 ISOLATED = 3  # the last entry of the output `used`
+_NOT_PIECEWISE_LINEAR = "is for changes of features only: a network that reads its edges is not piecewise linear"
 
 
 @cache
@@ -219,11 +220,12 @@ class EdgeFlips(FlipThreat):
         return [int((~deletes).sum()), int(deletes.sum()), int((gained + lost).max()), int(isolated)]
 
     def portable(self, target: int) -> Any:
-        raise Unsupported(
-            "the portable form is for flips of features only: a network that reads its edges is not piecewise linear"
-        )
+        raise Unsupported(f"the portable form {_NOT_PIECEWISE_LINEAR}")
 
-    def torch_module(self) -> Any:
+    def box_inputs(self, item: Property) -> NoReturn:
+        raise Unsupported(f"the box form {_NOT_PIECEWISE_LINEAR}")
+
+    def torch_module(self, targets: Array | None) -> Any:
         from gcnbench.threats.edges.torch_module import EdgeNetwork
 
-        return EdgeNetwork(self.model, self.topology)
+        return EdgeNetwork(self.model, self.topology, targets)

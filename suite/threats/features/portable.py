@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcnbench.core.arrays import Array
-from gcnbench.core.clauses import any_of
+from gcnbench.core.clauses import FlatSyntax
 from gcnbench.core.errors import BadWitness, Unsupported
 from gcnbench.core.layers import FEATURES, Term
 from gcnbench.core.model import Model
@@ -14,30 +14,7 @@ from gcnbench.core.property import Property
 from gcnbench.threats.flips import Pairs
 
 _INPUT_TOLERANCE = 1e-4  # for a solver's own rounding
-
-
-@dataclass(frozen=True)
-class _Syntax:
-    """How a version of VNN-LIB, "1.0" or "2.0", spells the parts of a property."""
-
-    version: str
-
-    def variable(self, name: str, index: int) -> str:
-        return f"{name}_{index}" if self.version == "1.0" else f"{name}[0,{index}]"
-
-    def declarations(self, inputs: int, classes: int) -> list[str]:
-        if self.version == "1.0":
-            sizes = {"X": inputs, "Y": classes}
-            return [f"(declare-const {name}_{index} Real)" for name, size in sizes.items() for index in range(size)]
-        ends = f"(declare-input X real [1,{inputs}]) (declare-output Y real [1,{classes}])"
-        return ["(vnnlib-version <2.0>)", f"(declare-network gcn {ends})"]
-
-    def either(self, cases: list[str]) -> str:
-        if not cases:  # something that is always false
-            return "(<= X_0 -1.0)" if self.version == "1.0" else "(> Y[0,0] Y[0,0])"
-        if self.version == "1.0" and len(cases) > 1:  # its readers expect each case of an `or` to be an `and`
-            return any_of([f"(and {case})" for case in cases])
-        return any_of(cases)
+_MOST_SPELLED_OUT = 2**25  # entries of a weight that is repeated for each node
 
 
 @dataclass(frozen=True)
@@ -66,8 +43,14 @@ class PortableNetwork:
     def network_bytes(self) -> int:
         floats = 0
         for index, block in enumerate(self.model.blocks):
-            rows = len(self.needed_at[index])
-            floats += sum(t.weight.size + rows * (len(self.needed_at[t.source]) + block.width) for t in block.terms)
+            neurons = len(self.needed_at[index]) * block.width
+            floats += neurons
+            for term in block.terms:
+                floats += term.weight.size * (
+                    len(self.needed_at[term.source]) ** 2 if self._is_spelled_out(term) else 1
+                )
+                if self._mixes_nodes(index, term):
+                    floats += len(self.needed_at[term.source]) * block.width * neurons
         return 4 * floats
 
     def check_size(self, max_inputs: int) -> None:
@@ -77,16 +60,17 @@ class PortableNetwork:
                 f"too large to write out: the portable form has {size}; the limit is {max_inputs:,} inputs"
             )
 
+    def _is_spelled_out(self, term: Term) -> bool:
+        return len(self.needed_at[term.source]) ** 2 * term.weight.size <= _MOST_SPELLED_OUT
+
+    def _mixes_nodes(self, index: int, term: Term) -> bool:
+        return term.operator is not None or len(self.needed_at[index]) != len(self.needed_at[term.source])
+
     def _dense_operator(self, index: int, term: Term) -> Array:
-        rows, columns = self.needed_at[index], self.needed_at[term.source]
-        if term.operator is None:
-            return (rows[:, None] == columns).astype(float)
-        return self.model.graph.operators[term.operator][rows][:, columns].toarray()
+        return self.model.mixing(term, self.needed_at[index], self.needed_at[term.source]).toarray()
 
     def _bias(self, index: int) -> Array:
-        """Spelled out per row, as not every verifier broadcasts."""
-        block = self.model.blocks[index]
-        return np.broadcast_to(block.bias, (self.model.graph.node_count, block.width))[self.needed_at[index]]
+        return self.model.bias_at(index, self.needed_at[index])
 
     def clean(self) -> Array:
         """The inputs' values without flips."""
@@ -103,20 +87,33 @@ class PortableNetwork:
         return list(zip(self.nodes[place].tolist(), feature.tolist(), strict=True))
 
     def onnx(self) -> bytes:
+        """Values are [1, nodes · neurons], and every constant is on the right of its product, as most tools need."""
         model = self.model
         builder = GraphBuilder(model.threat.format_version)
-        shape = builder.integers("shape", [len(self.nodes), model.graph.feature_count])
-        features = builder.add("Reshape", ["X", shape], "features")
-        if model.graph.row_normalised:
-            features = builder.add_row_normalisation(features)
 
-        def aggregate(index: int, term: Term, values: str, tag: str) -> str:
-            if term.operator is None and len(self.needed_at[index]) == len(self.needed_at[term.source]):
+        def reshape(values: str, name: str, *shape: int) -> str:
+            """It keeps the batch axis, which a tool may widen."""
+            return builder.add("Reshape", [values, builder.integers(f"{name}_shape", [-1, *shape])], name)
+
+        def add_term(index: int, term: Term, source: str, tag: str) -> str:
+            nodes = len(self.needed_at[term.source])
+            width = model.blocks[index].width
+            if self._is_spelled_out(term):  # Marabou multiplies nothing but matrices
+                values = builder.add_product(source, np.kron(np.eye(nodes), term.weight), tag)
+            else:
+                by_node = reshape(source, f"by_node{tag}", nodes, len(term.weight))
+                values = reshape(builder.add_product(by_node, term.weight, tag), f"row{tag}", nodes * width)
+            if not self._mixes_nodes(index, term):
                 return values
-            operator = builder.constant(f"A{tag}", self._dense_operator(index, term))
-            return builder.add("MatMul", [operator, values], f"sum{tag}")
+            operator = self._dense_operator(index, term).astype(np.float32)
+            for_each_neuron = np.kron(operator.T, np.eye(width, dtype=np.float32))
+            return builder.add("MatMul", [values, builder.constant(f"A{tag}", for_each_neuron)], f"sum{tag}")
 
-        builder.add_blocks(model.blocks, features, aggregate, self._bias, "Y")
+        features = "X"
+        if model.graph.row_normalised:
+            features = reshape(features, "features", len(self.nodes), model.graph.feature_count)
+            features = reshape(builder.add_row_normalisation(features, feature_axis=2), "row", self.inputs)
+        builder.add_blocks(model.blocks, features, add_term, lambda index: self._bias(index).ravel(), "Y")
         proto = builder.finish({"X": [1, self.inputs]}, {"Y": [1, model.class_count]}, opset=13, ir=7)
         return proto.SerializeToString()
 
@@ -162,14 +159,14 @@ class PortableNetwork:
 
     def text(self, item: Property, version: str, free: Array) -> str:
         """The property with only the inputs `free` left free. Each sum is on one line, as Marabou needs."""
-        syntax = _Syntax(version)
+        syntax = FlatSyntax(version)
         clean = self.clean().tolist()
         inputs = [syntax.variable("X", index) for index in range(self.inputs)]
         is_free = set(free.tolist())
         assertions = []
         for index, (name, value) in enumerate(zip(inputs, clean, strict=True)):
             low, high = (0, 1) if index in is_free else (value, value)
-            assertions += [f"(>= {name} {low}.0)", f"(<= {name} {high}.0)"]
+            assertions += syntax.interval(index, low, high)
             if index in is_free:
                 assertions.append(syntax.either([f"(<= {name} 0.0)", f"(>= {name} 1.0)"]))
 
@@ -181,7 +178,5 @@ class PortableNetwork:
                 clean_ones = sum(clean[index] for index in group.tolist())
                 assertions.append(f"(<= (+ {terms}) {limit - clean_ones}.0)")
 
-        label = syntax.variable("Y", item.label)
-        assertions.append(syntax.either([f"(>= {syntax.variable('Y', rival)} {label})" for rival in item.rivals]))
-        lines = syntax.declarations(self.inputs, self.model.class_count)
-        return "\n".join([*lines, *(f"(assert {assertion})" for assertion in assertions)]) + "\n"
+        assertions += syntax.violation(item.label, item.rivals)
+        return syntax.text(self.inputs, self.model.class_count, assertions)

@@ -13,9 +13,11 @@ import scipy.sparse as sp
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.budget import Budget
+from gcnbench.core.errors import Unsupported
 from gcnbench.core.model import Model
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.threat import ExactWeight, Perturbed, Replays, Witness, WitnessColumns
+from gcnbench.threats.features.box_inputs import FlipInputs
 from gcnbench.threats.flips import FlipThreat, Pairs, as_pairs
 
 if TYPE_CHECKING:
@@ -144,7 +146,12 @@ class FeatureFlips(FlipThreat):
 
         return PortableNetwork.of(self.model, target)
 
-    def torch_module(self) -> Any:
+    def box_inputs(self, item: Property) -> FlipInputs:
+        if self.graph.row_normalised:
+            raise Unsupported("the box form needs raw bits: dividing a row by its sum is not piecewise linear")
+        return FlipInputs(self.model, item)
+
+    def torch_module(self, targets: Array | None) -> Any:
         from gcnbench.threats.torch_module import TorchNetwork
 
-        return TorchNetwork(self.model)
+        return TorchNetwork(self.model, targets)

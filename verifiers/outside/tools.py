@@ -1,0 +1,110 @@
+"""Three tools of VNN-COMP, on the box form. docs/other-tools.md has the versions that these adapters were run with."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gcnbench.adapter import Instance
+from gcnbench.core.outcome import Verdict
+from gcnbench.formats.answers import Answer
+from gcnbench.formats.instance_files import Files
+from gcnbench.verifiers.outside.installed import InstalledTool, Layout
+
+_MOST_SECONDS = 10**6  # in place of no time limit
+
+
+def _seconds(instance: Instance) -> float:
+    return min(instance.timeout, _MOST_SECONDS)
+
+
+@dataclass
+class AlphaBetaCrown(InstalledTool):
+    name: str = "abcrown"
+    method: str = "mip"  # its --complete_verifier: mip, bab, bab-refine or auto
+    device: str = "cpu"
+    config: Path | None = None  # a YAML file with any other settings
+
+    layout = Layout(
+        folders=("complete_verifier", "."),
+        landmark="beta_CROWN_solver.py",
+        main="abcrown.py",
+        packages=("torch", "torchvision", "auto_LiRPA", "onnx2pytorch", "gurobipy"),
+        imports=("abcrown",),
+    )
+
+    def missing(self) -> str | None:
+        if self.config and not self.config.is_file():
+            return f"{self.config}: no such file"
+        return super().missing()
+
+    def arguments(self, instance: Instance, files: Files, result: Path) -> list[Any]:
+        config = self.config.absolute() if self.config else instance.scratch / "config.yaml"
+        if not self.config:  # it cannot start without one, and JSON is YAML too
+            config.write_text(json.dumps({"general": {"device": self.device}}))
+        return [
+            *("--config", config, "--device", self.device, "--complete_verifier", self.method),
+            *("--onnx_path", files.onnx, "--vnnlib_path", files.vnnlib, "--timeout", _seconds(instance)),
+            *("--results_file", result, "--save_adv_example"),
+            *("--mip_multi_proc", self.threads, "--mip_threads", 1),
+        ]
+
+
+@dataclass
+class Nnenum(InstalledTool):
+    name: str = "nnenum"
+    settings: str = "auto"  # or control, image or exact
+
+    layout = Layout(
+        folders=("src", "."),
+        landmark="nnenum/enumerate.py",
+        main="nnenum/nnenum.py",
+        packages=("onnx", "onnxruntime", "skl2onnx", "swiglpk", "termcolor", "threadpoolctl"),
+        imports=("nnenum.nnenum",),
+    )
+
+    def variables(self) -> dict[str, str]:
+        """It takes its threads as processes, and insists that each has only one."""
+        return super().variables() | {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+
+    def arguments(self, instance: Instance, files: Files, result: Path) -> list[Any]:
+        return [files.onnx, files.vnnlib, _seconds(instance), result, self.threads, self.settings]
+
+
+@dataclass
+class NeuralSat(InstalledTool):
+    name: str = "neuralsat"
+    device: str = "cpu"
+    split: str | None = None  # its --force_split: input or hidden
+    config: Path | None = None  # a JSON file with any other settings
+
+    layout = Layout(
+        folders=("src", "."),
+        landmark="helper/spec/objective.py",
+        main="main.py",
+        packages=("torch", "torchvision", "beartype", "gurobipy", "onnxruntime"),
+        imports=("main",),
+    )
+
+    def missing(self) -> str | None:
+        if self.config and not self.config.is_file():
+            return f"{self.config}: no such file"
+        return super().missing()
+
+    def arguments(self, instance: Instance, files: Files, result: Path) -> list[Any]:
+        arguments: list[Any] = [
+            *("--net", files.onnx, "--spec", files.vnnlib, "--timeout", _seconds(instance), "--device", self.device),
+            *("--result_file", result, "--export_cex", "--verbosity", 1),
+        ]
+        if self.split:
+            arguments += ["--force_split", self.split]
+        if self.config:
+            arguments += ["--setting_file", self.config.absolute()]
+        return arguments
+
+    def read(self, path: Path, files: Files) -> Answer:
+        """It has words of its own for giving up."""
+        word = path.read_text(errors="replace").partition("\n")[0].strip()
+        if word in ("early_stop", "restart", "invalid_counterexample"):
+            return Answer(Verdict.UNKNOWN, note=word)
+        return super().read(path, files)
