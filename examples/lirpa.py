@@ -8,7 +8,9 @@ import torch
 
 from gcnbench import Budget, Instance, Outcome, Verdict, Verifier, to_torch
 
-TOLERANCE = 1e-4  # auto_LiRPA computes in float32, and does not bound its rounding
+# auto_LiRPA computes in float32, and does not bound its rounding. So this share of the scores' size is a guess, and
+# an `unsat` very near a tie may be wrong. The referee checks it.
+TOLERANCE = 1e-4
 
 
 @dataclass
@@ -38,7 +40,7 @@ class Lirpa(Verifier):
         features = self.library.BoundedTensor(clean, flips_within(asked.budget, clean))
         lower, _ = bounded.compute_bounds((features,), C=leads[None], method=self.method, bound_upper=False)
         bound = float(lower.detach().min())
-        bound -= TOLERANCE * (1 + abs(bound))
+        bound -= TOLERANCE * (1 + abs(bound) + float(network(clean).abs().max()))
         return Outcome(Verdict.UNSAT if bound > 0 else Verdict.UNKNOWN, bound)
 
 

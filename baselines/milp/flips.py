@@ -1,4 +1,7 @@
-"""Flips of features and of edges. Each bit that may flip is a binary, which is 1 if the feature or edge is there."""
+"""Flips of features and of edges. Each bit that may flip is a binary, which is 1 if the feature or edge is there.
+
+So a binary is the bit's new value, and not whether it has flipped.
+"""
 
 from typing import cast
 
@@ -35,11 +38,11 @@ class FlipEncoding(Encoding):
         self.program.constrain([(groups @ sp.diags_array(1.0 - 2 * other), self.bits)], low - ones, high - ones)
 
     def witness(self, solution: Array) -> list[tuple[int, int]]:
-        flipped = (solution[self.bits.number] > 0.5) != self.clean
+        flipped = (solution[self.bits.column] > 0.5) != self.clean
         return [(first, second) for first, second in self.pairs[flipped].tolist()]
 
     def exclude(self, solution: Array) -> None:
-        self._count_differences(sp.csr_array(np.ones((1, len(self.clean)))), solution[self.bits.number] > 0.5, low=1)
+        self._count_differences(sp.csr_array(np.ones((1, len(self.clean)))), solution[self.bits.column] > 0.5, low=1)
 
 
 class FeatureEncoding(FlipEncoding):

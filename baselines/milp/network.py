@@ -57,7 +57,7 @@ class Encoding(ABC):
 
     def weighted_rows(self, matrix: sp.csr_array, values: Variables) -> Variables:
         """`matrix @ values`, for a matrix with no negative entry."""
-        summand = on_rows(matrix, values.number.shape[1]), values
+        summand = on_rows(matrix, values.column.shape[1]), values
         return self.program.define([summand], 0, matrix @ values.low, matrix @ values.high)
 
     def read_features(self, rows: Array, term: Term, weight: Array) -> Variables:

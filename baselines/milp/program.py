@@ -10,14 +10,14 @@ from gcnbench.core.arrays import Array
 
 
 class Variables(NamedTuple):
-    """An array of variables: their numbers in the program, and the box that holds them. All three have one shape."""
+    """An array of variables: their columns in the program, and the box that holds them. All three have one shape."""
 
-    number: Array
+    column: Array
     low: Array
     high: Array
 
     def at(self, index: Any) -> "Variables":
-        return Variables(self.number[index], self.low[index], self.high[index])
+        return Variables(self.column[index], self.low[index], self.high[index])
 
 
 # A coefficient or an array of them, which multiplies the variables entry by entry. Or a sparse matrix, which multiplies
@@ -46,10 +46,10 @@ class MixedProgram:
         for coefficients, variables in summands:
             if not sp.issparse(coefficients):
                 coefficients = sp.diags_array(
-                    np.broadcast_to(coefficients, variables.number.shape).ravel(), dtype=float
+                    np.broadcast_to(coefficients, variables.column.shape).ravel(), dtype=float
                 )
             entries = sp.coo_array(coefficients)
-            columns = variables.number.ravel()[entries.col]
+            columns = variables.column.ravel()[entries.col]
             parts.append(
                 sp.csr_array((entries.data, (entries.row, columns)), (entries.shape[0], self.highs.getNumCol()))
             )
@@ -81,7 +81,7 @@ class MixedProgram:
     def product(self, switches: Variables, values: Variables) -> Variables:
         """Each row of `values` times its switch, which is 0 or 1, by McCormick's four inequalities."""
         result = self.variables(np.minimum(values.low, 0), np.maximum(values.high, 0))
-        switch = switches.at(np.indices(values.number.shape)[0])
+        switch = switches.at(np.indices(values.column.shape)[0])
         self.constrain([(1, result), (-values.low, switch)], low=0)
         self.constrain([(1, result), (-values.high, switch)], high=0)
         self.constrain([(1, result), (-1, values), (-values.high, switch)], low=-values.high)
@@ -98,7 +98,7 @@ class MixedProgram:
         if seconds <= 0:
             raise TimeoutError
         highs = self.highs
-        number = int(variable.number)
+        number = int(variable.column)
         highs.setOptionValue("time_limit", seconds)
         highs.setOptionValue("mip_max_improving_sols", 1)
         highs.changeColCost(number, 1.0)

@@ -41,25 +41,25 @@ class SwitchedSums:
         self.most = most
         self._indicators: dict[int, Variables] = {}
 
-    def _changes(self, node: int) -> Array:
+    def _count_changes(self, node: int) -> Array:
         """By how much the number of its items that are on can change."""
         clean = self.clean[self.owner == node]
         return np.arange(-min(self.most, clean.sum()), min(self.most, (~clean).sum()) + 1)
 
     def _indicator(self, node: int) -> Array:
-        """The numbers of its binaries, one for each of its `_changes`. The one for the actual change is 1."""
+        """The columns of its binaries, one for each of its `_count_changes`. The one for the actual change is 1."""
         if node not in self._indicators:
             own = self.owner == node
-            changes = self._changes(node)
+            changes = self._count_changes(node)
             indicator = self.program.binaries(len(changes))
             self.program.constrain([(_row(np.ones(len(changes))), indicator)], low=1, high=1)
             count = [(_row(np.ones(own.sum())), self.switch.at(own)), (_row(-changes), indicator)]
             self.program.constrain(count, low=self.clean[own].sum(), high=self.clean[own].sum())
             self._indicators[node] = indicator
-        return self._indicators[node].number
+        return self._indicators[node].column
 
     def _largest_sums(self, node: int, values: Array) -> Array:
-        """For each of its `_changes`, the largest sum of the values [its items, width] of those that are on."""
+        """For each of its `_count_changes`, the largest sum of the values [its items, width] of those that are on."""
         clean = self.clean[self.owner == node]
         by_adding = running_totals(values[~clean], self.most)
         by_deleting = running_totals(-values[clean], self.most)
@@ -77,7 +77,7 @@ class SwitchedSums:
         """
         items = np.isin(self.owner, nodes)
         owners = self.owner[items]
-        width = fixed.number.shape[1]
+        width = fixed.column.shape[1]
         switched: Summand
         if isinstance(values, Variables) and (values.low < values.high).any():
             low, high = values.low, values.high
@@ -94,7 +94,7 @@ class SwitchedSums:
 
     def scaled(self, nodes: Array, values: Variables, factor: Factor) -> Variables:
         """Each node's row of values times a factor."""
-        counts = [len(self._changes(node)) for node in nodes]
+        counts = [len(self._count_changes(node)) for node in nodes]
         lows = [np.tile(row, (count, 1)) for row, count in zip(values.low, counts, strict=True)]
         highs = [np.tile(row, (count, 1)) for row, count in zip(values.high, counts, strict=True)]
         return self._scaled(nodes, values, factor, lows, highs)
@@ -102,17 +102,17 @@ class SwitchedSums:
     def _scaled(
         self, nodes: Array, values: Variables, factor: Factor, lows: list[Array], highs: list[Array]
     ) -> Variables:
-        """A row is split into a share for each of its node's `_changes`, and all but the actual one's share are 0.
+        """A row is split into a share for each of its node's `_count_changes`. Only the actual one's is not 0.
 
         `lows` and `highs` have each row's box for each of those changes.
         """
         if len(nodes) == 0:
             return values
-        width = values.number.shape[1]
+        width = values.column.shape[1]
         factors = []
         for node in nodes:
             clean_count = self.always_on[node] + self.clean[self.owner == node].sum()
-            factors.append(factor(node, clean_count + self._changes(node))[:, None])
+            factors.append(factor(node, clean_count + self._count_changes(node))[:, None])
         low = np.vstack(lows)
         high = np.vstack(highs)
         numbers = np.concatenate([self._indicator(node) for node in nodes])

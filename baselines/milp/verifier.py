@@ -11,7 +11,7 @@ from gcnbench.core.exact import exact_margin
 from gcnbench.core.model import BLOCKS, EDGES, REVERSED_FLOW, ROW_NORMALISED
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.rounding import plain_margin
-from gcnbench.verifiers.outside.tolerances import sliver_of_lead, well_scaled
+from gcnbench.verifiers.outside.tolerances import required_margin, well_scaled
 
 _ENCODINGS: dict[str, type[Encoding]] = {"features": FeatureEncoding, "edges": EdgeEncoding}
 
@@ -25,26 +25,26 @@ class Milp(Verifier):
         item = instance.property
         if not item.rivals:
             return Outcome(Verdict.UNSAT)
-        # HiGHS has absolute tolerances. So it gets weights near 1, and must prove a sliver more than is asked.
+        # HiGHS has absolute tolerances. So it gets weights near 1, and must prove a small positive margin.
         model = well_scaled(instance.model)
-        sliver = sliver_of_lead(model, item.label)
+        required = required_margin(model, item.label)
         encoding = _ENCODINGS[item.budget.perturb](model, item)
         margins = encoding.margins()
         clean_scores = model.scores()[item.node, list(item.rivals)]
 
         for position in np.argsort(-clean_scores):  # the closest rival first
-            if margins.low[position] > sliver:
+            if margins.low[position] > required:
                 continue
             while True:
                 seconds = deadline - time.perf_counter()
                 try:
-                    solution = encoding.program.find_at_most(margins.at(position), sliver, seconds)
+                    solution = encoding.program.find_at_most(margins.at(position), required, seconds)
                 except TimeoutError:
                     return Outcome(Verdict.TIMEOUT)
                 if solution is None:
                     break
                 witness = encoding.witness(solution)
-                is_clear = plain_margin(model, item, witness) < -sliver
+                is_clear = plain_margin(model, item, witness) < -required
                 if is_clear or exact_margin(model, item, model.threat.encode(witness))[0] <= 0:
                     return Outcome(Verdict.SAT, witness=witness)
                 encoding.exclude(solution)  # it only comes near to a tie

@@ -1,4 +1,4 @@
-"""The instances of the benchmark in the box form: graded by their number of inputs, with both answers in each grade."""
+"""The instances of the benchmark in the box form: graded by their number of inputs, with both answers in each tier."""
 
 from itertools import pairwise
 
@@ -15,10 +15,10 @@ from gcnbench.formats.known_answers import KnownAnswer
 from gcnbench.instances.builtin import SHIPPED
 from gcnbench.instances.competition.easy_and_hard import Decide
 
-_INPUT_COUNTS = (10, 30, 100, 300, 1000, 3000)  # a grade goes from one of these to just below the next
-GRADES = {f"inputs-{least}-{beyond - 1}": range(least, beyond) for least, beyond in pairwise(_INPUT_COUNTS)}
+_INPUT_COUNTS = (10, 30, 100, 300, 1000, 3000)  # a tier goes from one of these to just below the next
+SIZE_TIERS = {f"inputs-{least}-{beyond - 1}": range(least, beyond) for least, beyond in pairwise(_INPUT_COUNTS)}
 _BUDGETS = (1, 2, 3, 5, 10, 20)
-_NODES_PER_GRADE = 20  # the candidates
+_NODES_PER_TIER = 20  # the candidates
 _PER_KIND_FOR_PAPER_MODEL = 3
 _PER_KIND_FOR_CHALLENGE_MODEL = 1  # there are many of these
 _MOST_NETWORK_BYTES = 20 * 2**20
@@ -26,19 +26,19 @@ _LEAST_GAP = 0.01  # between a margin and a tie. VNN-COMP's tools and its checke
 
 
 def _deletions(model: Model, total: int) -> Budget:
-    """Deletions give inputs of every number: the ones in the receptive field. Additions would give thousands."""
+    """Deletions give all sizes, with an input for each feature that equals 1. Additions would give thousands."""
     return Budget(total, model.threat.default_local, flips="delete")
 
 
-def _nodes_of_grade(model: Model, input_counts: Array, grade: range, random: np.random.Generator) -> list[int]:
+def _nodes_of_tier(model: Model, input_counts: Array, sizes: range, random: np.random.Generator) -> list[int]:
     nodes: list[int] = []
     for node in random.permutation(
-        np.flatnonzero((grade.start <= input_counts) & (input_counts < grade.stop))
+        np.flatnonzero((sizes.start <= input_counts) & (input_counts < sizes.stop))
     ).tolist():
         item = Properties.sweep(model, [_deletions(model, max(_BUDGETS))], [node])[0]
         if BoxInstance(model, item).network_bytes <= _MOST_NETWORK_BYTES:
             nodes.append(node)
-        if len(nodes) == _NODES_PER_GRADE:
+        if len(nodes) == _NODES_PER_TIER:
             break
     return nodes
 
@@ -52,7 +52,7 @@ def _is_clear(model: Model, item: Property, answer: Outcome) -> bool:
 
 
 def pick_graded(name: str, model: Model, random: np.random.Generator, decide: Decide) -> dict[Property, KnownAnswer]:
-    """A few instances of each grade and verdict, with Poly-Jensen's answers, and no two on one node.
+    """A few instances of each tier and verdict, with Poly-Jensen's answers, and no two on one node.
 
     A node's instance is its least budget that is clearly `sat`, or its largest that is clearly `unsat`.
     """
@@ -62,8 +62,8 @@ def pick_graded(name: str, model: Model, random: np.random.Generator, decide: De
     input_counts = model.receptive_fields(np.arange(model.target_count)) @ np.diff(model.graph.features.indptr)
     budgets = [_deletions(model, total) for total in _BUDGETS]
     picked = {}
-    for tier, grade in GRADES.items():
-        nodes = _nodes_of_grade(model, input_counts, grade, random)
+    for tier, sizes in SIZE_TIERS.items():
+        nodes = _nodes_of_tier(model, input_counts, sizes, random)
         if not nodes:
             continue
         candidates = Properties.sweep(model, budgets, nodes)

@@ -91,7 +91,7 @@ def generate(
     **given: Any,
 ) -> None:
     """Write a benchmark folder: ONNX, VNN-LIB and instances.csv."""
-    from gcnbench.formats.folder import write_folder, write_node_names
+    from gcnbench.formats.folder import refuse_other_node_names, write_folder, write_node_names
     from gcnbench.instances.benchmarks import Selection, make_benchmark
     from gcnbench.instances.builtin import load_dataset
     from gcnbench.instances.importing.files import Statement, import_file
@@ -121,6 +121,8 @@ def generate(
         name = graph.stem if graph else f"{suite}-{weights.stem}"
         benchmarks = [make_benchmark(name, model, dataset, Selection(**given), synthetic=suite == "demo")]
 
+    if dataset and dataset.node_names:
+        refuse_other_node_names(out)
     if box:
         _write_box_form(out, benchmarks, however_large=yes)
     elif portable:
@@ -173,7 +175,8 @@ def competition(
     for name in models_in(suites):
         models[name], _ = load_builtin(name, data)
     count = write_competition(out, models, seed, decide, graded=graded or box, box=box)
-    click.echo(f"Wrote {count} instances to {out}, and their answers to answers.csv")
+    answers = "answers.csv in 1.0/ and 2.0/" if box else "answers.csv"
+    click.echo(f"Wrote {count} instances to {out}, and their answers to {answers}")
 
 
 @click.command()

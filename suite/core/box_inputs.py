@@ -22,7 +22,7 @@ class MovedFeatures(NamedTuple):
 class Distance(NamedTuple):
     """`relu(inputs @ weight + bias) @ coefficients`, which is 0 at the inputs that the budget allows.
 
-    Anywhere else in the box, it is at least the L1 distance to the allowed inputs that `BoxInputs.witness` picks.
+    Anywhere else in the box, it is at least the L1 distance to the allowed point that `BoxInputs.witness` maps it to.
     """
 
     weight: sp.csr_array

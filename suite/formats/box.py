@@ -32,10 +32,10 @@ class BoxInstance:
     def __init__(self, model: Model, item: Property) -> None:
         self.model = model
         self.item = item
-        self.box = model.threat.box_inputs(item)
+        self.box_inputs = model.threat.box_inputs(item)
         # Where nothing can change, there is one input that nothing reads, since a tensor cannot be empty.
-        self.inputs = max(1, self.box.count)
-        self.has_penalty = self.box.distance_neurons > 0
+        self.inputs = max(1, self.box_inputs.count)
+        self.has_penalty = self.box_inputs.distance_neurons > 0
         self.unrolling = Unrolling(model, item.node, self.inputs, least_depth=1 if self.has_penalty else 0)
 
     # ---- Its size
@@ -44,7 +44,7 @@ class BoxInstance:
     def network_bytes(self) -> int:
         widths = self.unrolling.widths
         if self.has_penalty:
-            widths[1] += self.box.distance_neurons
+            widths[1] += self.box_inputs.distance_neurons
             for level in range(2, len(widths) - 1):
                 widths[level] += 1
         return 4 * sum((before + 1) * after for before, after in pairwise(widths))
@@ -54,7 +54,7 @@ class BoxInstance:
             raise Unsupported(
                 f"too large to write out: the box form has {self.inputs:,} inputs; the limit is {max_inputs:,}"
             )
-        size = max(self.network_bytes, 4 * self.unrolling.most_work_entries)
+        size = max(self.network_bytes, 4 * self.unrolling.largest_intermediate_entries)
         if size > MAX_BOX_BYTES:
             raise Unsupported(
                 f"too large to write out: the box form has {self.inputs:,} inputs, and its matrices take "
@@ -66,15 +66,15 @@ class BoxInstance:
     @cached_property
     def _unrolled(self) -> list[ChainLayer]:
         """Before the penalty, and before rounding."""
-        return self.unrolling.layers(self.box.moved)
+        return self.unrolling.layers(self.box_inputs.moved)
 
     @cached_property
     def rounding_error(self) -> float:
         """A bound on how far the rounding of the chain's constants to float32 moves a margin, at any allowed change."""
         first, *later = self._unrolled
         rounded = _rounded(first)
-        size = self.box.largest_sums(first.weight) + abs(first.bias)  # bounds the values of each layer in turn
-        error = self.box.largest_sums(rounded.weight - first.weight) + abs(rounded.bias - first.bias)
+        size = self.box_inputs.largest_sums(first.weight) + abs(first.bias)  # bounds the values of each layer in turn
+        error = self.box_inputs.largest_sums(rounded.weight - first.weight) + abs(rounded.bias - first.bias)
         for layer in later:
             rounded = _rounded(layer)
             own_error = size @ abs(rounded.weight - layer.weight) + abs(rounded.bias - layer.bias)
@@ -107,7 +107,7 @@ class BoxInstance:
     def _with_penalty(self, layers: list[ChainLayer]) -> list[ChainLayer]:
         """The distance's ReLUs join the first layer. Each later one has their sum as one more neuron."""
         first, *middle, last = layers
-        distance = self.box.distance()
+        distance = self.box_inputs.distance()
         weight = sp.hstack([first.weight, distance.weight], format="csr")
         widened = [ChainLayer(weight, np.concatenate([first.bias, distance.bias]))]
         to_distance = sp.csr_array(distance.coefficients[:, None])  # from the extra neurons of the layer before
@@ -150,9 +150,9 @@ class BoxInstance:
     # ---- The property, and witnesses
 
     def _intervals(self) -> tuple[Array, Array]:
-        if self.box.count == 0:
+        if self.box_inputs.count == 0:
             return np.zeros(1), np.ones(1)
-        return self.box.moved.low, self.box.moved.high
+        return self.box_inputs.moved.low, self.box_inputs.moved.high
 
     def text(self, version: str) -> str:
         syntax = FlatSyntax(version)
@@ -168,7 +168,7 @@ class BoxInstance:
         if not inside.all():
             at = inside.argmin()
             raise BadWitness(f"input {at} is {values[at]:g}, but the property allows {low[at]:g} to {high[at]:g}")
-        return self.box.witness(values[: self.box.count])
+        return self.box_inputs.witness(values[: self.box_inputs.count])
 
 
 def _in_float32(layer: ChainLayer) -> ChainLayer:

@@ -14,7 +14,16 @@ from gcnbench.core.model import Model
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.rounding import check_range
 from gcnbench.formats.benchmark import Benchmark, file_stem, property_stem
-from gcnbench.formats.files import LATEST_VERSION, claim_folder, read_json, replacing, write_json, write_text, writing
+from gcnbench.formats.files import (
+    LATEST_VERSION,
+    claim_folder,
+    read_json,
+    refuse_foreign,
+    replacing,
+    write_json,
+    write_text,
+    writing,
+)
 from gcnbench.formats.known_answers import ANSWERS, AnswerFile, KnownAnswer, NetworkAnswers, answers_text, path_key
 from gcnbench.formats.listing import LISTING, FolderPaths, ListedInstance, listing_text, read_listing
 from gcnbench.formats.onnx_read import load_model
@@ -190,6 +199,11 @@ def read_folder(folder: Path) -> list[Benchmark]:
 
 
 # ---- The ids that the nodes had in the user's files
+
+
+def refuse_other_node_names(folder: Path) -> None:
+    """A user's own table of nodes may well have that name."""
+    refuse_foreign(folder, MANIFEST, [_NODE_NAMES])
 
 
 def write_node_names(folder: Path, names: list[str]) -> None:

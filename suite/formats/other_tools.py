@@ -5,6 +5,7 @@ Such a folder has `1.0/` and `2.0/`, each a whole benchmark folder in that versi
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -15,15 +16,18 @@ from tqdm import tqdm
 from gcnbench.core.clauses import VNNLIB_VERSIONS
 from gcnbench.core.errors import InputError, Unsupported
 from gcnbench.core.onnx_graph import MAX_ONNX_BYTES
+from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Property
 from gcnbench.formats.benchmark import Benchmark, file_stem, property_stem
 from gcnbench.formats.box import BoxInstance
 from gcnbench.formats.files import replacing, write_text
 from gcnbench.formats.folder import finish_folder, start_folder
+from gcnbench.formats.known_answers import HeldAnswers, KnownAnswer
 from gcnbench.formats.listing import ListedInstance
 from gcnbench.formats.text import csv_text
 
 BOX_INPUTS = "inputs.csv"
+_PORTABLE_FIELDS = "fields.csv"
 # What a property takes for each input, in the two versions together.
 _PORTABLE_BYTES_PER_INPUT = 162 + 130
 _SHARE_IF_FIXED = 0.55  # of those bytes, for an input that cannot flip
@@ -33,7 +37,7 @@ _BOX_BYTES_PER_INPUT = 78 + 56
 class _Contents(NamedTuple):
     """The two files of an instance."""
 
-    network_file: str  # instances that have the same share it
+    network_file: str  # instances with the same file name share one network
     onnx: Callable[[], bytes]
     text: Callable[[str], str]  # by the version of VNN-LIB
     inputs_in_words: str
@@ -98,7 +102,7 @@ def box_bytes(benchmarks: list[Benchmark]) -> int:
 
 def _box_contents(benchmark: Benchmark, item: Property) -> _Contents:
     instance = BoxInstance(benchmark.model, item)
-    moved = instance.box.moved
+    moved = instance.box_inputs.moved
     pairs = " ".join(f"({node} {feature})" for node, feature in zip(moved.node, moved.feature, strict=True))
     return _Contents(f"onnx/{property_stem(benchmark.name, item)}.onnx", instance.onnx, instance.text, pairs)
 
@@ -138,6 +142,21 @@ def _portable_contents(free: int | None, benchmark: Benchmark, item: Property) -
     )
 
 
+def _with_answers_for_fewer_inputs(benchmark: Benchmark, path: Path, free: int) -> Benchmark:
+    """A known `sat` stays known only if its witness is among the inputs that are left free."""
+    known = {}
+    for row, answer in enumerate(benchmark.known_answers()):
+        item = benchmark.properties[row]
+        network = benchmark.model.threat.portable(item.node)
+        free_flips = network.flips_at(network.free_inputs(item, free))
+        if answer.verdict is Verdict.SAT and (answer.witness is None or not set(answer.witness) <= set(free_flips)):
+            answer = KnownAnswer(Verdict.UNKNOWN, tier=answer.tier)
+        known[item] = answer
+    return replace(benchmark, answers=HeldAnswers(path, known))
+
+
 def write_portable(folder: Path, benchmark: Benchmark, free: int | None) -> None:
-    start_folder(folder, [benchmark], form="portable", free=free)
-    _write_both_versions(folder, [benchmark], partial(_portable_contents, free), "fields.csv", "nodes")
+    if free is not None and benchmark.answers:
+        benchmark = _with_answers_for_fewer_inputs(benchmark, benchmark.answers.path, free)
+    start_folder(folder, [benchmark], [_PORTABLE_FIELDS], form="portable", free=free)
+    _write_both_versions(folder, [benchmark], partial(_portable_contents, free), _PORTABLE_FIELDS, "nodes")

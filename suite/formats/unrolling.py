@@ -39,6 +39,7 @@ class Unrolling:
         last_level = {FEATURES: 0}  # the last layer of the chain that must hold these units
         depends_on = {FEATURES: {FEATURES}}  # whose units each output is linear in
 
+        # Each ReLU block stands one level after the units that it reads, and those are held until then.
         for index, block in enumerate(model.blocks):
             read = set().union(*(depends_on[term.source] for term in block.terms))
             level_before = max(self.level[source] for source in read)
@@ -73,8 +74,8 @@ class Unrolling:
         return [max(1, count) for count in counts] + [self.model.class_count]
 
     @property
-    def most_work_entries(self) -> int:
-        """Of any matrix that is held on the way. A block without a ReLU has no part in `widths`, and can be wider."""
+    def largest_intermediate_entries(self) -> int:
+        """The most entries of a matrix on the way. A block without a ReLU has no part in `widths`, and can be wider."""
         linear_blocks = [index for index in range(self.last) if index not in self.units]
         return max(self.widths[:-1]) * max(map(self._neurons, linear_blocks), default=0)
 

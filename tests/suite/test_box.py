@@ -65,7 +65,7 @@ def test_no_point_of_the_box_is_worse_than_its_witness_and_no_allowed_corner_is_
     }
     for point in random.choice([0, 0.1, 0.49, 0.51, 0.9, 1, 1], (20, files.inputs)):
         assert box_margin(point) >= true_margin[tuple(files.witness(point))] - files.tie_width - noise
-    moved = BoxInstance(model, item).box.moved
+    moved = BoxInstance(model, item).box_inputs.moved
     for flips, margin in zip(allowed[:200], margins, strict=False):
         corner = np.resize(flips[moved.node, moved.feature], files.inputs)
         assert margin - files.tie_width - noise <= box_margin(corner) <= margin + noise
@@ -126,6 +126,36 @@ def test_a_folder_in_both_versions(tmp_path, tiny_model):
         np.testing.assert_allclose(scores[0], tiny_model.scores([(node, 1)])[node], atol=1e-4)
     assert "--box" in refusal("run", out, "--out", tmp_path / "run")
     assert "box" in refusal("run", out / "2.0", "--out", tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("name", "form"), [("inputs.csv", "--box"), ("fields.csv", "--portable"), ("nodes.csv", "--box")]
+)
+def test_a_users_table_is_not_overwritten(tmp_path, tiny_model, name, form):
+    weights = save_inputs(tmp_path, tiny_model)[2:]
+    (tmp_path / "e.csv").write_text("source,target\na,b\n")
+    (tmp_path / name).write_text(table := "id,x,y,z\na,1,0,0\nb,0,1,1\n")
+    graph = ["--graph", tmp_path / "e.csv", "--features", tmp_path / name]
+    assert f"already holds {name}" in refusal("generate", *graph, *weights, form, "--out", tmp_path)
+    assert (tmp_path / name).read_text() == table
+
+
+@pytest.mark.slow
+def test_a_new_seed_deletes_nothing_that_a_user_added(tmp_path):
+    asked = ["competition", 1, "--suites", "demo", "--out", tmp_path]
+    cli(*asked, "--graded")
+    (tmp_path / "inputs.csv").write_text("mine")
+    assert "already holds inputs.csv" in refusal(*asked, "--box")
+    with (tmp_path / "instances.csv").open("a") as listing:
+        listing.write("onnx/mine.onnx,vnnlib/mine.vnnlib,100\n")
+    assert "not a competition" in refusal(*asked)
+
+
+@pytest.mark.slow
+def test_fewer_free_inputs_keep_only_the_answers_that_still_hold(tmp_path, data):
+    asked = ["--tiers", "small", "--nodes", "253,533", "--data", data]
+    cli("generate", "challenge", *asked, "--portable", "--free", 2, "--out", tmp_path)
+    assert [row["answer"] for row in read_csv(tmp_path / "1.0" / "answers.csv")] == ["sat", "unsat", "unknown"]
 
 
 @pytest.mark.slow

@@ -107,7 +107,7 @@ def test_gigabytes_are_not_written_unasked(tmp_path):
 
 @pytest.mark.parametrize("seed", range(0, 60, 2))
 def test_the_portable_form_and_the_cut_of_any_network(tmp_path, seed, monkeypatch):
-    monkeypatch.setattr(portable, "_MOST_SPELLED_OUT", 1000 * (seed % 3))
+    monkeypatch.setattr(portable, "_MOST_BLOCK_DIAGONAL", 1000 * (seed % 3))
     model = awkward_model(seed).with_two_classes()
     instance = Instance(model, Property(0, 0, (1,), Budget(3)), 1.0, tmp_path)
     files, part = instance.files("portable-2.0"), instance.cut()

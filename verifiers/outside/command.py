@@ -17,7 +17,7 @@ from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.rounding import plain_margin
 from gcnbench.formats.answers import Answer, read_answer
 from gcnbench.formats.instance_files import Files, native_network, write_files
-from gcnbench.verifiers.outside.tolerances import sliver_of_lead, well_scaled, with_lower_score
+from gcnbench.verifiers.outside.tolerances import required_margin, well_scaled, with_lower_bias
 
 _NEAR_TIE = Outcome(Verdict.UNKNOWN, note="the margin is within the solver's tolerance of a tie")
 
@@ -58,7 +58,7 @@ class Program(Verifier):
 
 
 class ProgramWithTolerances(Program):
-    """It gets the network well scaled, and must prove a sliver more than is asked. Its `unsat` then holds at a tie."""
+    """It gets the network well scaled, and must prove a small positive margin. Its `unsat` then holds at a tie."""
 
     def verify(self, instance: Instance) -> Outcome:
         started = time.perf_counter()
@@ -66,17 +66,17 @@ class ProgramWithTolerances(Program):
         if not item.rivals:
             return Outcome(Verdict.UNSAT)
         scaled = well_scaled(instance.model)
-        sliver = sliver_of_lead(scaled, item.label)
+        required = required_margin(scaled, item.label)
         instance = replace(instance, model=scaled)
-        # Twice the sliver, since the solver's own counterexample may miss by its tolerance too.
-        outcome = self.ask(instance, with_lower_score(scaled, item.label, sliver), lowered_by=2 * sliver)
+        # Twice that margin, since the solver's own counterexample may miss by its tolerance too.
+        outcome = self.ask(instance, with_lower_bias(scaled, item.label, required), lowered_by=2 * required)
         if outcome is not _NEAR_TIE:
             return outcome
         # It stopped at its first counterexample. There may be a clear one as well.
         seconds_left = max(1.0, instance.timeout - (time.perf_counter() - started))
-        raised = with_lower_score(scaled, item.label, -sliver)
+        raised = with_lower_bias(scaled, item.label, -required)
         second = self.ask(replace(instance, timeout=seconds_left), raised, lowered_by=0.0)
-        return second if second.verdict is Verdict.SAT else _NEAR_TIE
+        return second if second.verdict in (Verdict.SAT, Verdict.TIMEOUT) else _NEAR_TIE
 
 
 def call(arguments: list[Any], scratch: Path, variables: Mapping[str, str] | None = None) -> Path:

@@ -33,7 +33,9 @@ class Layout(NamedTuple):
 
 @dataclass
 class InstalledTool(ProgramWithTolerances):
-    """Subclasses give the `layout` and the `arguments`. Without the first two options, variables name the tool."""
+    """Subclasses give the `layout` and the `arguments`.
+    `path` and `python` default to the variables GCNBENCH_<NAME> and GCNBENCH_<NAME>_PYTHON.
+    """
 
     form: str = field(default="box", init=False)
     path: Path | None = None  # its checkout, unless it is installed as a package

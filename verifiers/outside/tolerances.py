@@ -9,7 +9,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.layers import FEATURES, Block
 from gcnbench.core.model import Model
 
-_SLIVER = 2.0**-12  # Marabou was seen to miss violations of 2**-15, and to find those of 2**-14
+_SAFETY_MARGIN = 2.0**-12  # Marabou was seen to miss violations of 2**-15, and to find those of 2**-14
 
 
 def _power_of_two_below(values: Array) -> Array:
@@ -28,7 +28,8 @@ def well_scaled(model: Model) -> Model:
     factors = {FEATURES: np.ones(model.graph.feature_count)}  # by source, what each neuron has been divided by
     for index, block in enumerate(model.blocks):
         weights = [term.weight * factors[term.source][:, None] for term in block.terms]
-        largest = np.abs(np.vstack([*weights, block.bias * _SLIVER])).max(axis=0)
+        # A bias sets the scale only if it is over 4,096 times the weights.
+        largest = np.abs(np.vstack([*weights, block.bias / 4096])).max(axis=0)
         gives_scores = index == len(model.blocks) - 1
         factor = _power_of_two_below(largest.max() if gives_scores else largest)
         terms = [replace(term, weight=weight / factor) for term, weight in zip(block.terms, weights, strict=True)]
@@ -37,12 +38,12 @@ def well_scaled(model: Model) -> Model:
     return Model(model.graph, blocks)
 
 
-def sliver_of_lead(scaled: Model, label: int) -> float:
-    """The margin that a solver must prove on a well-scaled model. It is large enough to survive in the label's bias."""
-    return _SLIVER * max(1.0, np.abs(scaled.blocks[-1].bias[..., label]).max())
+def required_margin(scaled: Model, label: int) -> float:
+    """What a solver must prove on a well-scaled model. It grows with the label's bias, or float32 would lose it."""
+    return _SAFETY_MARGIN * max(1.0, np.abs(scaled.blocks[-1].bias[..., label]).max())
 
 
-def with_lower_score(model: Model, label: int, amount: float) -> Model:
+def with_lower_bias(model: Model, label: int, amount: float) -> Model:
     *hidden, last = model.blocks
     bias = last.bias.copy()
     bias[..., label] -= amount

@@ -2,8 +2,8 @@
 
     python tool_host.py find|serve SETTINGS
 
-SETTINGS is JSON, with the keys `tool`, `path`, `folders`, `landmark`, `packages`, `imports` and `main`, which
-`tools.py` describes. `find` prints what is missing, if anything.
+SETTINGS is JSON, with the `tool`'s name, the `path` of its checkout, and the fields of `Layout` in `installed.py`.
+`find` prints as JSON whether the tool was found, and which packages are lacking.
 
 `serve` imports the tool, which takes seconds, and prints an empty line. Then it reads a request from each line of its
 input. For each it forks, runs the tool's own main program in the child, and prints the child's exit code. So every

@@ -1,4 +1,4 @@
-"""Three tools of VNN-COMP, on the box form. docs/other-tools.md has the versions that these adapters were run with."""
+"""Three tools of VNN-COMP, on the box form. docs/results.md has the versions that these adapters were run with."""
 
 import json
 from dataclasses import dataclass
@@ -19,11 +19,24 @@ def _seconds(instance: Instance) -> float:
 
 
 @dataclass
-class AlphaBetaCrown(InstalledTool):
+class _TorchTool(InstalledTool):
+    device: str = "cpu"
+    config: Path | None = None  # a file in the tool's own format, with any other settings
+
+    @property
+    def config_file(self) -> Path | None:
+        return self.config.expanduser().absolute() if self.config else None
+
+    def missing(self) -> str | None:
+        if self.config_file and not self.config_file.is_file():
+            return f"{self.config}: no such file"
+        return super().missing()
+
+
+@dataclass
+class AlphaBetaCrown(_TorchTool):
     name: str = "abcrown"
     method: str = "mip"  # its --complete_verifier: mip, bab, bab-refine or auto
-    device: str = "cpu"
-    config: Path | None = None  # a YAML file with any other settings
 
     layout = Layout(
         folders=("complete_verifier", "."),
@@ -33,14 +46,9 @@ class AlphaBetaCrown(InstalledTool):
         imports=("abcrown",),
     )
 
-    def missing(self) -> str | None:
-        if self.config and not self.config.is_file():
-            return f"{self.config}: no such file"
-        return super().missing()
-
     def arguments(self, instance: Instance, files: Files, result: Path) -> list[Any]:
-        config = self.config.absolute() if self.config else instance.scratch / "config.yaml"
-        if not self.config:  # it cannot start without one, and JSON is YAML too
+        config = self.config_file or instance.scratch / "config.yaml"
+        if not self.config_file:  # it cannot start without one, and JSON is YAML too
             config.write_text(json.dumps({"general": {"device": self.device}}))
         return [
             *("--config", config, "--device", self.device, "--complete_verifier", self.method),
@@ -64,7 +72,7 @@ class Nnenum(InstalledTool):
     )
 
     def variables(self) -> dict[str, str]:
-        """It takes its threads as processes, and insists that each has only one."""
+        """It runs `threads` processes, and insists that each has one thread."""
         return super().variables() | {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 
     def arguments(self, instance: Instance, files: Files, result: Path) -> list[Any]:
@@ -72,11 +80,9 @@ class Nnenum(InstalledTool):
 
 
 @dataclass
-class NeuralSat(InstalledTool):
+class NeuralSat(_TorchTool):
     name: str = "neuralsat"
-    device: str = "cpu"
     split: str | None = None  # its --force_split: input or hidden
-    config: Path | None = None  # a JSON file with any other settings
 
     layout = Layout(
         folders=("src", "."),
@@ -86,11 +92,6 @@ class NeuralSat(InstalledTool):
         imports=("main",),
     )
 
-    def missing(self) -> str | None:
-        if self.config and not self.config.is_file():
-            return f"{self.config}: no such file"
-        return super().missing()
-
     def arguments(self, instance: Instance, files: Files, result: Path) -> list[Any]:
         arguments: list[Any] = [
             *("--net", files.onnx, "--spec", files.vnnlib, "--timeout", _seconds(instance), "--device", self.device),
@@ -98,8 +99,8 @@ class NeuralSat(InstalledTool):
         ]
         if self.split:
             arguments += ["--force_split", self.split]
-        if self.config:
-            arguments += ["--setting_file", self.config.absolute()]
+        if self.config_file:
+            arguments += ["--setting_file", self.config_file]
         return arguments
 
     def read(self, path: Path, files: Files) -> Answer:

@@ -14,7 +14,7 @@ from gcnbench.core.property import Property
 from gcnbench.threats.flips import Pairs
 
 _INPUT_TOLERANCE = 1e-4  # for a solver's own rounding
-_MOST_SPELLED_OUT = 2**25  # entries of a weight that is repeated for each node
+_MOST_BLOCK_DIAGONAL = 2**25  # entries of a weight that is repeated for each node
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class PortableNetwork:
             floats += neurons
             for term in block.terms:
                 floats += term.weight.size * (
-                    len(self.needed_at[term.source]) ** 2 if self._is_spelled_out(term) else 1
+                    len(self.needed_at[term.source]) ** 2 if self._is_block_diagonal(term) else 1
                 )
                 if self._mixes_nodes(index, term):
                     floats += len(self.needed_at[term.source]) * block.width * neurons
@@ -60,8 +60,8 @@ class PortableNetwork:
                 f"too large to write out: the portable form has {size}; the limit is {max_inputs:,} inputs"
             )
 
-    def _is_spelled_out(self, term: Term) -> bool:
-        return len(self.needed_at[term.source]) ** 2 * term.weight.size <= _MOST_SPELLED_OUT
+    def _is_block_diagonal(self, term: Term) -> bool:
+        return len(self.needed_at[term.source]) ** 2 * term.weight.size <= _MOST_BLOCK_DIAGONAL
 
     def _mixes_nodes(self, index: int, term: Term) -> bool:
         return term.operator is not None or len(self.needed_at[index]) != len(self.needed_at[term.source])
@@ -82,8 +82,10 @@ class PortableNetwork:
         if not is_bit.all():
             at = is_bit.argmin()
             raise BadWitness(f"input {at} is {values[at]:g}, but the property allows only 0 and 1")
-        flipped = np.flatnonzero((values > 0.5) != self.clean())
-        place, feature = np.divmod(flipped, self.model.graph.feature_count)
+        return self.flips_at(np.flatnonzero((values > 0.5) != self.clean()))
+
+    def flips_at(self, inputs: Array) -> Pairs:
+        place, feature = np.divmod(inputs, self.model.graph.feature_count)
         return list(zip(self.nodes[place].tolist(), feature.tolist(), strict=True))
 
     def onnx(self) -> bytes:
@@ -98,7 +100,7 @@ class PortableNetwork:
         def add_term(index: int, term: Term, source: str, tag: str) -> str:
             nodes = len(self.needed_at[term.source])
             width = model.blocks[index].width
-            if self._is_spelled_out(term):  # Marabou multiplies nothing but matrices
+            if self._is_block_diagonal(term):  # Marabou multiplies nothing but matrices
                 values = builder.add_product(source, np.kron(np.eye(nodes), term.weight), tag)
             else:
                 by_node = reshape(source, f"by_node{tag}", nodes, len(term.weight))
