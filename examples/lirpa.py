@@ -1,4 +1,4 @@
-"""CROWN's bounds from auto_LiRPA, with a perturbation of our own that knows the budget. It finds no counterexamples."""
+"""CROWN's bounds from auto_LiRPA, for flips of features and for changes of values. It finds no counterexamples."""
 
 import importlib.util
 from dataclasses import dataclass
@@ -6,18 +6,17 @@ from typing import Any
 
 import torch
 
-from gcnbench import Budget, Instance, Outcome, Verdict, Verifier, to_torch
-
-# auto_LiRPA computes in float32, and does not bound its rounding. So this share of the scores' size is a guess, and
-# an `unsat` very near a tie may be wrong. The referee checks it.
-TOLERANCE = 1e-4
+from gcnbench import Budget, Instance, Outcome, Unsupported, Verdict, Verifier, to_torch
 
 
 @dataclass
 class Lirpa(Verifier):
     name = "lirpa"
-    understands = ("blocks",)
+    understands = ("blocks", "values")
     method: str = "CROWN"  # or any other of its methods, such as alpha-CROWN
+    # auto_LiRPA computes in float32, and does not bound its rounding. So this share of the scores' size is a guess,
+    # and an `unsat` very near a tie may be wrong. The referee checks it.
+    tolerance: float = 1e-4
 
     def missing(self) -> str | None:
         return None if importlib.util.find_spec("auto_LiRPA") else "auto_LiRPA is not installed"
@@ -37,16 +36,28 @@ class Lirpa(Verifier):
         classes = torch.eye(part.model.class_count)
         leads = classes[asked.label] - classes[list(asked.rivals)]
         bounded = self.library.BoundedModule(network, clean)
-        features = self.library.BoundedTensor(clean, flips_within(asked.budget, clean))
+        perturbation = values_within if asked.budget.perturb == "values" else flips_within
+        features = self.library.BoundedTensor(clean, perturbation(asked.budget, clean))
         lower, _ = bounded.compute_bounds((features,), C=leads[None], method=self.method, bound_upper=False)
         bound = float(lower.detach().min())
-        bound -= TOLERANCE * (1 + abs(bound) + float(network(clean).abs().max()))
+        bound -= self.tolerance * (1 + abs(bound) + float(network(clean).abs().max()))
         return Outcome(Verdict.UNSAT if bound > 0 else Verdict.UNKNOWN, bound)
+
+
+def values_within(budget: Budget, clean: torch.Tensor) -> Any:
+    from auto_LiRPA.perturbations import PerturbationLpNorm  # type: ignore[import-not-found, unused-ignore]
+
+    if budget.reach is not None:
+        raise Unsupported("this example lets the values of all nodes move")
+    lowest, highest = budget.clip or (-torch.inf, torch.inf)
+    return PerturbationLpNorm(
+        x_L=(clean - budget.total).clamp(min=lowest), x_U=(clean + budget.total).clamp(max=highest)
+    )
 
 
 def flips_within(budget: Budget, clean: torch.Tensor) -> Any:
     """auto_LiRPA asks a perturbation for a box around it, and for the extremes of linear functions over it."""
-    from auto_LiRPA.perturbations import PerturbationLpNorm  # type: ignore[import-not-found]
+    from auto_LiRPA.perturbations import PerturbationLpNorm
 
     # What flipping each feature adds to it: 1, -1, or 0 where the budget forbids that direction.
     change = {"both": 1 - 2 * clean, "add": 1 - clean, "delete": -clean}[budget.flips]

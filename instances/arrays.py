@@ -28,12 +28,14 @@ def from_arrays(
     self_loops: str | None = None,
     binarise_above: float | None = None,
     row_normalised: bool = False,
+    keep_values: bool = False,
 ) -> Model:
     """A GCN from a raw adjacency matrix, which gets self-loops and the symmetric normalisation here.
 
     The matrices may be dense or sparse, `adjacency[i, j]` is an edge from i to j, and `weights` are [in, out].
-    Directed edges, edge weights and non-binary features are refused unless their option says what to do.
-    With `row_normalised`, or features that show it, the network reads them divided by their number.
+    Directed edges and edge weights are refused unless their option says what to do.
+    With `row_normalised`, or features that show it, the network reads bits divided by their number. Other real values
+    are kept as they are, and with `keep_values` those too.
     """
     if convolve is None:
         convolve = [True] * len(weights)
@@ -49,8 +51,9 @@ def from_arrays(
         duplicates=duplicates,
         self_loops=self_loops,
         binarise_above=binarise_above,
+        keep_values=keep_values,
     )
-    dataset = prepare(edges.T, features, choices, required=("direction", "edge_weights", "binarise_above"))
+    dataset = prepare(edges.T, features, choices, required=("direction", "edge_weights"), binarise=False)
     for note in dataset.notes:
         logging.getLogger("gcnbench").warning(note)
     blocks = as_blocks(make_layers(list(zip(weights, biases, convolve, strict=True))))

@@ -28,7 +28,7 @@ from gcnbench.instances.prepare import Dataset, node_ids
 class Selection:
     """What to ask of a model, or which of a folder's instances to keep. None: the default, or all."""
 
-    budgets: Sequence[int] | None = None
+    budgets: Sequence[float] | None = None
     local: int | None = None
     flips: Flips | None = None
     nodes: Sequence[range] | None = None
@@ -39,11 +39,15 @@ class Selection:
     tiers: Sequence[str] | None = None
     node_ids: Sequence[str] | None = None
     nodes_file: Path | None = None
+    clip: tuple[float, float] | None = None
+    reach: int | None = None
 
     def __post_init__(self) -> None:
         options = threat_named(self.perturb).options if self.perturb else ()
         if (self.isolate and "isolate" not in options) or (self.fragile and "fragile" not in options):
             raise InputError("--isolate and --fragile are for --perturb edges")
+        if (self.clip is not None and "clip" not in options) or (self.reach is not None and "reach" not in options):
+            raise InputError("--clip and --reach are for --perturb values")
 
     @property
     def wanted_tiers(self) -> set[str]:
@@ -99,7 +103,9 @@ def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selecti
         threat = model.threat
         local = threat.default_local if selection.local is None else selection.local
         budgets = [
-            Budget(total, local, flips=selection.flips or "both", perturb=threat.name, isolate=selection.isolate)
+            Budget(
+                total, local, selection.flips or "both", threat.name, selection.isolate, selection.clip, selection.reach
+            )
             for total in selection.budgets or threat.default_totals
         ]
         properties = Properties.sweep(model, budgets, selection.chosen_nodes(model, dataset.node_names))

@@ -28,8 +28,13 @@ GRAPHS = tuple(_COUNTS)
 PRETRAINED = (*GRAPHS, *(f"{graph}-robust" for graph in GRAPHS))
 _SHIPPED_FOLDER = Path(__file__).parent / "challenge" / "models"
 SHIPPED = tuple(sorted(path.stem for path in _SHIPPED_FOLDER.glob("*.npz")))
-NAMES = ("demo", *PRETRAINED, *SHIPPED)
+_ON_REAL_VALUES = ("cora_ml-tfidf",)  # these are shipped too, but are no part of the challenge
+_WEIGHT_FILES = {name: _SHIPPED_FOLDER / f"{name}.npz" for name in SHIPPED} | {
+    name: Path(__file__).parent / "models" / f"{name}.npz" for name in _ON_REAL_VALUES
+}
+NAMES = ("demo", *PRETRAINED, *_WEIGHT_FILES)
 CHALLENGE = "challenge"
+LATER_NAMES = (*_WEIGHT_FILES, CHALLENGE)  # those that the first release did not have
 PAPER_BUDGETS = published.BUDGETS
 
 
@@ -74,7 +79,7 @@ def files_of(name: str) -> list[str]:
     _check_name(name)
     if name in PRETRAINED:
         return [graph_file(name), _weights_file(name)]
-    if name in SHIPPED:
+    if name in _WEIGHT_FILES:
         return [graph_file(name)]
     return []
 
@@ -86,7 +91,7 @@ def load_dataset(name: str, data: Path | None) -> Dataset:
     _check_name(name)
     file = graph_file(name)
     path = _locate(file, data)
-    dataset = read_graph(path, None, Choices())
+    dataset = read_graph(path, None, Choices(keep_values=name in _ON_REAL_VALUES))
     graph = dataset.graph
     counts = graph.node_count, sp.triu(graph.adjacency, 1).nnz, graph.feature_count, graph.features.nnz
     expected = _COUNTS[graph_of(name)]
@@ -104,8 +109,8 @@ def load_builtin(name: str, data: Path | None, dataset: Dataset | None = None) -
     if data is None and dataset is None:  # together, so that an error names every file that is missing
         fetch(files_of(name))
     dataset = dataset or load_dataset(name, data)
-    if name in SHIPPED:
-        path = _SHIPPED_FOLDER / f"{name}.npz"
+    if name in _WEIGHT_FILES:
+        path = _WEIGHT_FILES[name]
         network, _ = read_weights(path)
     else:
         _check_name(name)

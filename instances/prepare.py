@@ -40,11 +40,16 @@ class Choices:
     binarise_above: float | None = None
     dangling: str | None = None
     first_row: str | None = None  # of an edge list
+    keep_values: bool = False
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
             if getattr(self, name) not in (None, *allowed):
                 raise InputError(f"{name} must be {' or '.join(allowed)}, not {getattr(self, name)!r}")
+        if self.keep_values and self.binarise_above is not None:
+            raise InputError(
+                "give either --keep-values or --binarise-above (in Python: keep_values= or binarise_above=)"
+            )
         if self.binarise_above is not None and not self.binarise_above >= 0:
             raise InputError(f"the threshold for binarising must be 0 or more, not {self.binarise_above}")
 
@@ -130,8 +135,7 @@ class _Decider:
             self.notes.append(f"{count:,} {finding}: {option} {chosen}")
             return chosen
         if name in self.required:
-            values = "|".join(CHOICES[name]) if name in CHOICES else "THRESHOLD"
-            raise InputError(f"{count:,} {finding}; choose {option} {values} (in Python: {name}=)")
+            raise InputError(f"{count:,} {finding}; choose {option} {'|'.join(CHOICES[name])} (in Python: {name}=)")
         self.notes.append(f"{count:,} {finding}: {option} {default} (the default)")
         return default
 
@@ -175,22 +179,33 @@ def is_row_normalised(values: sp.csr_array) -> bool:
     return counts.max() > 1 and np.allclose(values.data * np.repeat(counts, counts), 1, rtol=0, atol=1e-3)
 
 
-def _binarise(values: sp.csr_array, decider: _Decider) -> tuple[sp.csr_array, bool]:
-    """The bits, and whether the values are taken as those bits over their sum."""
+def _settle_features(values: sp.csr_array, decider: _Decider, binarise: bool) -> tuple[sp.csr_array, bool]:
+    """The bits or the real values, and whether the given values are taken as those bits over their sum."""
     looks_normalised = bool(values.nnz and is_row_normalised(values))
+    real_count = np.count_nonzero(values.data != 1)
+    by_default = not binarise and not looks_normalised and decider.choices.binarise_above is None
+    if decider.choices.keep_values or by_default:
+        if real_count:
+            decider.notes.append(f"{real_count:,} feature values are not 0 or 1, and are kept as they are")
+        return values, False
     if looks_normalised and decider.choices.binarise_above is None:
         decider.notes.append(
             "the features are row-normalised bits: flips act on the bits, and --binarise-above 0 reads them raw"
         )
         return values > _DEFAULT_THRESHOLD, True
-    threshold = decider.decide("binarise_above", np.count_nonzero(values.data != 1), "feature values are not 0 or 1")
+    threshold = decider.decide("binarise_above", real_count, "feature values are not 0 or 1")
     if looks_normalised:
         decider.notes.append("the features were row-normalised; if the network reads them so, give --row-normalise")
     return values > threshold, False
 
 
-def prepare(edges: sp.coo_array, features: Any, choices: Choices, required: Collection[str] = ()) -> Dataset:
-    """`edges[u, k]` is an edge from k to u. A finding is an error if its choice is `required` but not made."""
+def prepare(
+    edges: sp.coo_array, features: Any, choices: Choices, required: Collection[str] = (), binarise: bool = True
+) -> Dataset:
+    """`edges[u, k]` is an edge from k to u. A finding is an error if its choice is `required` but not made.
+
+    `binarise` says what happens to real-valued features where the user has not chosen.
+    """
     values = canonical_csr(features, "the feature matrix")
     nodes = values.shape[0]
     if edges.shape != (nodes, nodes):
@@ -199,6 +214,6 @@ def prepare(edges: sp.coo_array, features: Any, choices: Choices, required: Coll
         raise InputError("a feature value is NaN or infinite")
     decider = _Decider(choices, required)
     matrix, loops = _settle_loops(_edge_matrix(edges, decider), decider)
-    bits, came_normalised = _binarise(values, decider)
-    graph = Graph(AGGREGATIONS["symmetric"].apply(matrix, loops), bits)
+    values, came_normalised = _settle_features(values, decider, binarise)
+    graph = Graph(AGGREGATIONS["symmetric"].apply(matrix, loops), values)
     return Dataset(graph, matrix, loops, notes=decider.notes, came_normalised=came_normalised)

@@ -11,7 +11,7 @@ from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.folder import read_folder, read_node_names
 from gcnbench.formats.known_answers import CHALLENGE_TIERS
 from gcnbench.instances.benchmarks import Selection, builtin_benchmark
-from gcnbench.instances.builtin import CHALLENGE, NAMES, SHIPPED
+from gcnbench.instances.builtin import CHALLENGE, LATER_NAMES, NAMES
 from gcnbench.instances.challenge.suite import load_challenge
 
 
@@ -23,6 +23,8 @@ def narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
 
     def fits(kind: Budget) -> bool:
         if selection.isolate and not kind.isolate:
+            return False
+        if selection.clip not in (None, kind.clip) or selection.reach not in (None, kind.reach):
             return False
         return selection.flips in (None, kind.flips) and selection.perturb in (None, kind.perturb)
 
@@ -53,7 +55,7 @@ def sampled(benchmarks: list[Benchmark], count: int, seed: int) -> list[Benchmar
 
 def _is_built_in(suite: str) -> bool:
     """The first release's names hide a folder. A name that came later must not take the place of a user's folder."""
-    if suite in (*SHIPPED, CHALLENGE):
+    if suite in LATER_NAMES:
         return not (Path(suite) / "instances.csv").exists()
     return suite in NAMES
 
@@ -77,7 +79,7 @@ def _chosen(suite: str, whole: list[Benchmark], selection: Selection) -> list[Be
         for benchmark in kept:
             lacking.difference_update(benchmark.properties.total.tolist())
         if lacking or not kept:
-            what = f"with the global budget {min(lacking)} " if lacking else ""
+            what = f"with the {whole[0].model.threat.total_noun} {min(lacking)} " if lacking else ""
             raise InputError(f"no instance {what}fits the options, which choose among its properties")
     return kept
 
@@ -97,7 +99,7 @@ def open_suite(suite: str, data: Path | None, selection: Selection) -> list[Benc
         raise InputError(
             f"{suite} is neither a benchmark folder nor a built-in suite ({', '.join([CHALLENGE, *NAMES])})"
         )
-    if suite in (*SHIPPED, CHALLENGE):
+    if suite in LATER_NAMES:
         say(f"{suite} is taken as the benchmark folder here, not as the built-in suite of that name.")
     whole = read_folder(Path(suite))
     if selection.tiers:

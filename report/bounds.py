@@ -5,7 +5,7 @@ import pandas as pd
 from gcnbench.report.common import SCENARIO
 from gcnbench.report.metrics import regions
 from gcnbench.report.tables import ReportTable, beside, spread
-from gcnbench.report.wording import dagger_note, extent_note, marked, sentences
+from gcnbench.report.wording import dagger_note, extent_note, marked, sentences, total_noun
 
 _ROWS = ["scenario", "verifier"]
 _DATA_KEYS = [*SCENARIO, "verifier", "global", "instances"]
@@ -35,7 +35,7 @@ def _lower_bounds(frame: pd.DataFrame, caveat: str) -> ReportTable:
     notes = [extent_note(frame), caveat, _pubmed_note(frame), _brackets_note(frame), dagger_note(frame.verifier)]
     return ReportTable(
         key="lower_bounds",
-        title="Lower bound: percent of nodes certified, by global budget",
+        title=f"Lower bound: percent of nodes certified, by {total_noun(frame)}",
         shown=_for_reading(spread(cells, _ROWS, "global")),
         data=frame[[*_DATA_KEYS, "lower", "published"]],
         note=sentences(notes),
@@ -47,7 +47,7 @@ def _upper_bounds(frame: pd.DataFrame, caveat: str) -> ReportTable:
     cells = frame.assign(cell=frame.upper.map("{:.2f}".format))
     return ReportTable(
         key="upper_bounds",
-        title="Upper bound: percent of nodes without a counterexample, by global budget",
+        title=f"Upper bound: percent of nodes without a counterexample, by {total_noun(frame)}",
         shown=_for_reading(spread(cells, _ROWS, "global")),
         data=frame[[*_DATA_KEYS, "upper"]],
         note=sentences([extent_note(frame), caveat, dagger_note(frame.verifier)]),
@@ -57,9 +57,11 @@ def _upper_bounds(frame: pd.DataFrame, caveat: str) -> ReportTable:
 
 def _uncertainty_regions(frame: pd.DataFrame, curves: pd.DataFrame, caveat: str) -> ReportTable:
     areas = regions(frame, curves)
-    shown = areas.assign(trapezoid=list(map(beside, areas.trapezoid, areas.published)), sum=areas["sum"].map(beside))
+    digits = 2 if (frame["global"] % 1 == 0).all() else 5  # an area over radii is small
+    trapezoids = [beside(ours, theirs, digits) for ours, theirs in zip(areas.trapezoid, areas.published, strict=True)]
+    shown = areas.assign(trapezoid=trapezoids, sum=areas["sum"].map(beside))
     notes = [
-        "The share of nodes left undecided: its trapezoid area over the global budget, "
+        f"The share of nodes left undecided: its trapezoid area over the {total_noun(frame)}, "
         "which the paper prints, and its sum over the budgets run."
     ]
     if curves is not frame:

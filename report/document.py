@@ -138,7 +138,9 @@ class Document:
 
     def add_timings(self, timings: pd.DataFrame) -> None:
         """Timings of the paper's experiment that have no run beside them."""
-        data = runtime.medians(timings).assign(scenario=lambda frame: frame.network, extent="all nodes")
+        data = runtime.medians(timings).assign(
+            scenario=lambda frame: frame.network, extent="all nodes", total_noun="global budget"
+        )
         self.items.append(runtime.runtime_table(data, manifests=[]))
         self.items += runtime.runtime_plots(data, styles(data.verifier.unique()))
 

@@ -84,6 +84,7 @@ def shares(run: Run, rows: pd.DataFrame) -> pd.DataFrame:
     frame["lower"] = 100 * frame.unsat / frame.instances
     frame["upper"] = 100 - 100 * frame.sat / frame.instances
     frame["scenario"] = scenario_names(run, frame)
+    frame["total_noun"] = [run.threat_of(network).total_noun for network in frame.network]
     frame["extent"] = _extents(run, rows, frame)
     frame["paper_graph"] = [
         _paper_graph(run.networks[row.network], row.local, row.flips, row.instances) for row in frame.itertuples()

@@ -166,10 +166,14 @@ class BudgetCurve(NamedTuple):
 def budget_curves(frame: pd.DataFrame, y: str, style: Styles) -> tuple[Figure, list[BudgetCurve]]:
     """A figure with a panel for each scenario, and the curves that the caller is to draw against the global budget."""
     scenarios = frame.groupby("scenario", sort=False)
-    figure, axes = panels([f"{name}, {rows.extent.iat[0]}" for name, rows in scenarios], x="global budget", y=y)
+    figure, axes = panels([f"{name}, {rows.extent.iat[0]}" for name, rows in scenarios], x="", y=y)
     looks = layered(style, set(frame.verifier))
     curves = []
     for panel, (_, scenario) in zip(axes, scenarios, strict=True):
+        panel.set_xlabel(scenario.total_noun.iat[0])
+        if (scenario["global"] % 1 != 0).any():
+            panel.xaxis.set_major_locator(MaxNLocator(nbins=5))
+            panel.xaxis.set_major_formatter("{x:g}")
         for verifier, rows in scenario.groupby("verifier", sort=False):
             look = looks[str(verifier)] | {"markevery": max(1, len(rows) // 12)}
             curves.append(BudgetCurve(panel, rows, look))

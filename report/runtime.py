@@ -22,7 +22,7 @@ from gcnbench.report.plots import (
     with_legend,
 )
 from gcnbench.report.tables import ReportTable, spread
-from gcnbench.report.wording import counted, dagger_note, extent_note, marked, network_name, sentences
+from gcnbench.report.wording import counted, dagger_note, extent_note, marked, network_name, sentences, total_noun
 
 PER_BUDGET = "per-budget"
 # The ways of timing, from the best down.
@@ -55,7 +55,7 @@ def runtimes(run: Run, rows: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
 
     `frame` has the shares of `rows`.
     """
-    columns = [*_TIMED, "scenario", "extent", "instances", "timing", "seconds"]
+    columns = [*_TIMED, "scenario", "extent", "total_noun", "instances", "timing", "seconds"]
     data = frame.loc[frame.seconds.notna(), columns].assign(repeats=0)  # a union has no time
     if run.timings.empty:
         return data
@@ -93,7 +93,7 @@ def runtime_table(data: pd.DataFrame, manifests: list[dict[str, Any]]) -> Report
     notes += [_warm_up_note(manifests), dagger_note(data.verifier)]
     return ReportTable(
         key="runtime",
-        title="Runtime: seconds summed over the nodes, by global budget",
+        title=f"Runtime: seconds summed over the nodes, by {total_noun(data)}",
         shown=spread(cells, keys, "global"),
         data=data[[*_TIMED, "seconds", "repeats", "timing"]],
         note=sentences(notes),

@@ -82,6 +82,8 @@ def settings_table(run: Run) -> ReportTable:
     for network, rows in run.rows.groupby("network", observed=True):
         local_budgets = ", ".join(map(str, rows.local.unique()))
         directions = ", ".join(rows.flips.unique())
-        records.append(("", f"{network}: budgets", f"local {local_budgets}; flips: {directions}"))
+        has_local_budget = run.threat_of(str(network)).has_local_budget
+        budgets = f"local {local_budgets}; flips: {directions}" if has_local_budget else directions
+        records.append(("", f"{network}: budgets", budgets))
     data = pd.DataFrame(records, columns=["run", "setting", "value"])
     return ReportTable(key="settings", title="Settings and hardware", shown=data, data=data, key_columns=2)

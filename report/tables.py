@@ -12,6 +12,7 @@ from tabulate import tabulate
 
 from gcnbench.core.errors import one_line
 from gcnbench.formats.files import write_text
+from gcnbench.formats.own_tables import amount_text
 from gcnbench.formats.text import as_cell
 from gcnbench.report.latex import latex_table
 
@@ -111,5 +112,8 @@ def summed(*columns: str) -> dict[str, tuple[str, str]]:
 
 def spread(frame: pd.DataFrame, rows: list[str], column: str) -> pd.DataFrame:
     """The column `cell`, as one column for each value of `column`. Rows keep the order in which they first appear."""
-    wide = frame.pivot(index=rows, columns=column, values="cell").reset_index()
+    wide = frame.pivot(index=rows, columns=column, values="cell")
+    if pd.api.types.is_float_dtype(wide.columns):
+        wide = wide.rename(columns=amount_text)
+    wide = wide.reset_index()
     return frame[rows].drop_duplicates().merge(wide, on=rows, how="left")

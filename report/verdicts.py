@@ -103,7 +103,7 @@ def left_out_note(common: Common) -> str:
 
 def faults_table(faults: pd.DataFrame) -> ReportTable:
     shown = with_short_witnesses(faults.head(_MOST_FAULTS_SHOWN))
-    note = "A witness lists its flips as (node feature) or (node node). faults.csv has every fault and whole witness."
+    note = "Flips are listed as (node feature) or (node node). faults.csv has every fault and whole witness."
     title = title_of_first("UNSOUND answers", len(shown), len(faults))
     return ReportTable(key="faults", title=title, shown=shown, data=faults, note=note, key_columns=3)
 

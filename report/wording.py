@@ -55,6 +55,11 @@ def extent_note(frame: pd.DataFrame) -> str:
     return "; ".join(extents) + "." if extents else ""
 
 
+def total_noun(frame: pd.DataFrame) -> str:
+    """What the column `global` of these rows is called."""
+    return " or ".join(frame.total_noun.unique()) or "global budget"
+
+
 def network_name(name: str, facts: Mapping[str, Any]) -> str:
     return f"{name} (synthetic)" if facts.get("synthetic") else name
 
@@ -65,5 +70,7 @@ def scenario_names(run: Run, frame: pd.DataFrame) -> pd.Series:
     names = []
     for network, local, flips in frame[SCENARIO].to_numpy(object):
         name = network_name(network, run.networks[network])
-        names.append(f"{name}, local {local}, {flips}" if several else name)
+        if several and run.threat_of(network).has_local_budget:
+            name += f", local {local}"
+        names.append(f"{name}, {flips}" if several else name)
     return pd.Series(names, frame.index, dtype=str)

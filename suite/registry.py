@@ -50,6 +50,15 @@ _NATIVE_CLASSES = {
         "poly-jensen": "gcnbench.verifiers.edges.verifiers:EdgePolyJensen",
         "exact": "gcnbench.verifiers.edges.verifiers:EdgeExact",
     },
+    "values": {
+        "interval": "gcnbench.verifiers.values.verifiers:ValueInterval",
+        "poly-max": "gcnbench.verifiers.values.verifiers:ValuePoly",
+        "poly-topk": "gcnbench.verifiers.values.verifiers:ValuePoly",
+        "dual-o": "gcnbench.verifiers.values.verifiers:ValueDual",
+        "dual-f": "gcnbench.verifiers.values.verifiers:ValueDual",
+        "poly-jensen": "gcnbench.verifiers.values.verifiers:ValuePolyJensen",
+        "exact": "gcnbench.verifiers.values.verifiers:ValueExact",
+    },
 }
 _FROM_TOML = "gcnbench.verifiers.outside.toml_file:from_toml"
 

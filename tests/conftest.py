@@ -3,13 +3,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from gcnbench.report.plots import Plot
 from support import cli, plain_model, save_inputs
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-settings.register_profile("quick", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+# Most examples are just seeds, and a smaller seed is no simpler.
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    phases=[Phase.explicit, Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
 settings.register_profile("deep", settings.get_profile("quick"), derandomize=False, max_examples=3000)
 settings.register_profile("long", settings.get_profile("quick"), max_examples=1000)
 settings.load_profile("quick")

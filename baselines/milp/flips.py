@@ -41,8 +41,9 @@ class FlipEncoding(Encoding):
         flipped = (solution[self.bits.column] > 0.5) != self.clean
         return [(first, second) for first, second in self.pairs[flipped].tolist()]
 
-    def exclude(self, solution: Array) -> None:
+    def exclude(self, solution: Array) -> bool:
         self._count_differences(sp.csr_array(np.ones((1, len(self.clean)))), solution[self.bits.column] > 0.5, low=1)
+        return True
 
 
 class FeatureEncoding(FlipEncoding):

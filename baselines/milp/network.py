@@ -25,9 +25,9 @@ class Encoding(ABC):
     @abstractmethod
     def witness(self, solution: Array) -> Witness: ...
 
-    @abstractmethod
-    def exclude(self, solution: Array) -> None:
-        """Rule out the change that this solution makes."""
+    def exclude(self, solution: Array) -> bool:
+        """Rule out the change that this solution makes. False if that cannot be done."""
+        return False
 
     def margins(self) -> Variables:
         """The label's lead over each rival."""

@@ -90,17 +90,18 @@ class MixedProgram:
 
     # ---- Solving
 
-    def find_at_most(self, variable: Variables, most: float, seconds: float) -> Array | None:
+    def find_at_most(self, variable: Variables, most: float, seconds: float, least: bool = False) -> Array | None:
         """The values of all variables in a solution where this one is at most `most`. None if there is none.
 
-        HiGHS minimises it, which guides the search, and stops at the first solution. Raises TimeoutError.
+        HiGHS minimises it, which guides the search, but stops at the first solution unless the `least` is wanted.
+        Raises TimeoutError.
         """
         if seconds <= 0:
             raise TimeoutError
         highs = self.highs
         number = int(variable.column)
         highs.setOptionValue("time_limit", seconds)
-        highs.setOptionValue("mip_max_improving_sols", 1)
+        highs.setOptionValue("mip_max_improving_sols", highspy.kHighsIInf if least else 1)
         highs.changeColCost(number, 1.0)
         highs.changeColBounds(number, float(variable.low), min(most, float(variable.high)))
         highs.run()

@@ -7,18 +7,21 @@ import numpy as np
 from gcnbench.adapter import Instance, Verifier
 from gcnbench.baselines.milp.flips import EdgeEncoding, FeatureEncoding
 from gcnbench.baselines.milp.network import Encoding
+from gcnbench.baselines.milp.program import Variables
+from gcnbench.baselines.milp.values import ValueEncoding
 from gcnbench.core.exact import exact_margin
-from gcnbench.core.model import BLOCKS, EDGES, REVERSED_FLOW, ROW_NORMALISED
+from gcnbench.core.model import ABILITIES
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.rounding import plain_margin
+from gcnbench.core.threat import Witness
 from gcnbench.verifiers.outside.tolerances import required_margin, well_scaled
 
-_ENCODINGS: dict[str, type[Encoding]] = {"features": FeatureEncoding, "edges": EdgeEncoding}
+_ENCODINGS: dict[str, type[Encoding]] = {"features": FeatureEncoding, "edges": EdgeEncoding, "values": ValueEncoding}
 
 
 class Milp(Verifier):
     name = "milp"
-    understands = (BLOCKS, ROW_NORMALISED, EDGES, REVERSED_FLOW)
+    understands = ABILITIES
 
     def verify(self, instance: Instance) -> Outcome:
         deadline = time.perf_counter() + instance.timeout
@@ -32,20 +35,33 @@ class Milp(Verifier):
         margins = encoding.margins()
         clean_scores = model.scores()[item.node, list(item.rivals)]
 
-        for position in np.argsort(-clean_scores):  # the closest rival first
-            if margins.low[position] > required:
-                continue
-            while True:
-                seconds = deadline - time.perf_counter()
-                try:
-                    solution = encoding.program.find_at_most(margins.at(position), required, seconds)
-                except TimeoutError:
-                    return Outcome(Verdict.TIMEOUT)
+        def breaks(witness: Witness) -> bool:
+            is_clear = plain_margin(model, item, witness) < -required
+            return is_clear or exact_margin(model, item, model.threat.encode(witness))[0] <= 0
+
+        def against(margin: Variables) -> Outcome:
+            wants_least = False
+            while margin.low <= required:
+                solution = encoding.program.find_at_most(margin, required, deadline - time.perf_counter(), wants_least)
                 if solution is None:
                     break
                 witness = encoding.witness(solution)
-                is_clear = plain_margin(model, item, witness) < -required
-                if is_clear or exact_margin(model, item, model.threat.encode(witness))[0] <= 0:
+                if breaks(witness):
                     return Outcome(Verdict.SAT, witness=witness)
-                encoding.exclude(solution)  # it only comes near to a tie
-        return Outcome(Verdict.UNSAT)
+                if wants_least:
+                    return Outcome(Verdict.UNKNOWN, note="the margin is within the solver's tolerance of a tie")
+                # This solution only comes near to a tie. Go on without it, or else to the very least margin.
+                wants_least = not encoding.exclude(solution)
+            return Outcome(Verdict.UNSAT)
+
+        result = Outcome(Verdict.UNSAT)
+        for position in np.argsort(-clean_scores):  # the closest rival first
+            try:
+                outcome = against(margins.at(position))
+            except TimeoutError:
+                return Outcome(Verdict.TIMEOUT)
+            if outcome.verdict is Verdict.SAT:
+                return outcome
+            if outcome.verdict is Verdict.UNKNOWN:
+                result = outcome
+        return result

@@ -139,12 +139,14 @@ def _read_pair(edges_path: Path, features_path: Path, choices: Choices) -> Datas
 
     values = features.values
     with located(f"{edges_path} with {features_path}"):
-        if choices.binarise_above is None and features.labels is None and _last_column_looks_like_classes(values):
+        has_chosen = choices.binarise_above is not None or choices.keep_values
+        if not has_chosen and features.labels is None and _last_column_looks_like_classes(values):
             raise InputError(
                 "only the last column has values other than 0 and 1. If it holds the classes, add a heading row "
-                "that calls it label, or call it so in the heading; otherwise choose --binarise-above THRESHOLD"
+                "that calls it label, or call it so in the heading; otherwise choose --binarise-above THRESHOLD "
+                "or --keep-values"
             )
-        dataset = prepare(matrix.T, values, choices, required=("edge_weights", "binarise_above"))
+        dataset = prepare(matrix.T, values, choices, required=("edge_weights",), binarise=False)
     size = f"read {values.shape[0]:,} nodes, {values.shape[1]:,} features and {matrix.nnz:,} edges"
     return replace(
         dataset,

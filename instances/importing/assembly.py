@@ -46,13 +46,14 @@ class Traced(NamedTuple):
 class Assembly:
     """`row_normalised` says whether the model is given its features so. With `fold`, no block of ones is made."""
 
-    def __init__(self, bits: sp.csr_array, row_normalised: bool, fold: bool = False) -> None:
+    def __init__(self, clean: sp.csr_array, row_normalised: bool, fold: bool = False) -> None:
         self.fold = fold
         self.ones = ONES
-        self.bits = bits
+        self.clean = clean
+        self.is_binary = bool((clean.data == 1).all())
         self.row_normalised = row_normalised
-        self.nodes = bits.shape[0]
-        self.features = Flow.of(FEATURES, *bits.shape)
+        self.nodes = clean.shape[0]
+        self.features = Flow.of(FEATURES, *clean.shape)
         self.blocks: list[Block] = []
         self.operators: list[sp.csr_array] = []
 
@@ -78,7 +79,7 @@ class Assembly:
             weight = -weight if operator.data.min(initial=0) < 0 else weight
             chain.append(self._number(abs(operator.astype(np.float32))))
         if path.source == ONES == self.ones:
-            self.ones = self._append([Term(ONES, np.zeros((self.bits.shape[1], 1)))], np.ones(1))
+            self.ones = self._append([Term(ONES, np.zeros((self.clean.shape[1], 1)))], np.ones(1))
         return _Route(self.ones if path.source == ONES else path.source, tuple(chain), weight)
 
     def _append(self, terms: Sequence[Term], bias: Array | None = None, relu: bool = False) -> int:
@@ -132,7 +133,7 @@ class Assembly:
         """With a `slope` on the negative side it is leaky: `(1 - slope) * relu(z) + slope * z`."""
         flow = linear(value)
         slope = np.asarray(slope, float)
-        if (slope == 1).all() or reads_features(flow):
+        if (slope == 1).all() or (self.is_binary and reads_features(flow)):
             return flow
         output = replace(Flow.of(self._block(flow, True), self.nodes, flow.channels), shape=flow.shape, axis=flow.axis)
         return output.times(1 - slope).plus(flow.times(slope)) if slope.any() else output
@@ -152,7 +153,7 @@ class Assembly:
         if is_constant(threshold) and dense(threshold).size == 1:
             least = float(dense(threshold).flat[0])
             keeps_bits = {"gt": 0 <= least < 1, "ge": 0 < least <= 1, "ne": least == 0}[comparison]
-            if keeps_bits and reads_features(flow) and not self.row_normalised:
+            if keeps_bits and self.is_binary and reads_features(flow) and not self.row_normalised:
                 return flow
             if least == 0 and comparison != "ne":
                 return Mask(flow, self.relu(flow))
@@ -166,6 +167,8 @@ class Assembly:
         used = {self._block(scores, False)}
         for index in range(len(self.blocks) - 1, -1, -1):
             used |= {term.source for term in self.blocks[index].terms} if index in used else set()
+        if NORMALISED in used and not self.is_binary:
+            raise Unrepresentable("divides real-valued features by their sum; do that beforehand, and import the rest")
         if {FEATURES, NORMALISED} <= used and not self.row_normalised:
             raise Unrepresentable("reads the features both raw and row-normalised")
         kept = [index for index in sorted(used) if index >= 0]
@@ -176,9 +179,9 @@ class Assembly:
             replace(block, terms=[Term(sources[t.source], t.weight, numbers.get(t.operator)) for t in block.terms])
             for block in map(self.blocks.__getitem__, kept)
         ]
-        check_shape(self.nodes, self.bits.shape[1], [block.width for block in blocks])
+        check_shape(self.nodes, self.clean.shape[1], [block.width for block in blocks])
         first, *others = [self.operators[number] for number in needed] or [sp.eye_array(self.nodes, format="csr")]
-        model = Model(Graph(first, self.bits, self.row_normalised or NORMALISED in used, others), blocks)
+        model = Model(Graph(first, self.clean, self.row_normalised or NORMALISED in used, others), blocks)
         return Traced(reassembled(model, 0.0, fold=True).model if ONES in used else model, model, functions)
 
 

@@ -27,33 +27,52 @@ def cannot_represent(cause: Unrepresentable | str) -> InputError:
     )
 
 
-def as_input(bits: Array, row_normalised: bool) -> Array:
+def as_input(features: Array, row_normalised: bool) -> Array:
     if not row_normalised:
-        return bits.astype(np.float32)
-    return bits / np.maximum(bits.sum(axis=1, keepdims=True, dtype=np.float32), 1)
+        return features.astype(np.float32)
+    return features / np.maximum(features.sum(axis=1, keepdims=True, dtype=np.float32), 1)
 
 
-def bits_of(features: sp.csr_array, row_normalised: bool | None) -> tuple[sp.csr_array, bool]:
-    """The bits behind a model's input, and whether it is given them row-normalised."""
-    binary = bool((features.data == 1).all())
-    if not binary and not is_row_normalised(features):
-        raise InputError("the features are not binary, nor bits divided by their number, so flips have no meaning")
-    if not binary and row_normalised is False:
-        raise InputError("the features are row-normalised, but row_normalised=False says that they are not")
-    return features > 0, bool(row_normalised) or not binary
+def features_of(given: sp.csr_array, row_normalised: bool | None) -> tuple[sp.csr_array, bool]:
+    """The bits or the real values behind a model's input, and whether it is given them row-normalised."""
+    if (given.data == 1).all():
+        return given > 0, bool(row_normalised)
+    if is_row_normalised(given) and row_normalised is not False:
+        return given > 0, True
+    if row_normalised:
+        raise InputError("row_normalised=True, but the features are not bits, nor bits divided by their number")
+    return Graph(sp.csr_array((given.shape[0],) * 2), given).features, False
 
 
 @dataclass(frozen=True)
 class FeatureComparison:
     model: Model
     functions: Sequence[str]  # those that the user's model applies to its scores, such as softmax
-    run: Callable[[Array], Array]  # the user's model, on a dense array of bits
+    run: Callable[[Array], Array]  # the user's model, on a dense input
+    is_given_normalised: bool
+
+    @property
+    def normalises_itself(self) -> bool:
+        """Then it has no input for the values that it reads."""
+        return self.model.graph.row_normalised and not self.is_given_normalised
 
     def disagreement_after(self, flips: Array) -> str:
         bits = self.model.graph.features.toarray() > 0
         bits.flat[flips] ^= True
         ours = self.model.scores(np.stack(np.divmod(flips, bits.shape[1]), axis=1))
-        return disagreement(ours, self.functions, self.run(bits))
+        return disagreement(ours, self.functions, self.run(as_input(bits, self.is_given_normalised)))
+
+    def disagreement_on(self, values: Array) -> str:
+        """With these real values as the features that the network reads."""
+        if self.normalises_itself:
+            return ""
+        model = self.model.under("values")
+        ours = model.scores_on(model.threat.perturbed_by(())._replace(features=values.astype(float)))
+        return disagreement(ours, self.functions, self.run(values))
+
+    def disagreement_after_moves(self, codes: Array) -> str:
+        features = self.model.under("values").threat.perturbed(codes).features
+        return self.disagreement_on(features.toarray().astype(np.float32))
 
     def check_on_random_flips(self) -> None:
         """Each trial also empties a row, where a row-normalised model may divide by zero."""
@@ -67,6 +86,31 @@ class FeatureComparison:
                 raise cannot_represent(
                     f"differs from the network that was read off it with {share:.1%} of the features flipped: {fault}"
                 )
+
+    def fault_on_random_values(self) -> str:
+        """Empty if there is none. They have both signs, and are up to twice as large as the clean ones."""
+        clean = self.model.graph.inputs().astype(np.float32).toarray()
+        size = np.abs(clean).max() or np.float32(1)
+        values = clean + size * (2 * np.random.default_rng(0).random(clean.shape, np.float32) - 1)
+        try:
+            return self.disagreement_on(values)
+        except InputError as error:
+            return str(error)
+
+    def check(self) -> str:
+        """Raises InputError if the import is wrong. Returns why it is for bits only, if it is."""
+        is_binary = self.model.graph.is_binary
+        if is_binary:
+            self.check_on_random_flips()
+        fault = self.fault_on_random_values()
+        if fault and not is_binary:
+            raise cannot_represent(f"differs from the network that was read off it on other values: {fault}")
+        if not fault:
+            return ""
+        return (
+            "it has a step that leaves bits as they are, but not other values, such as a ReLU or a threshold on the "
+            "features; take that step beforehand, and import the rest"
+        )
 
 
 @dataclass(frozen=True)
@@ -105,10 +149,13 @@ class UsersModel:
     edges: EdgeComparison | None
 
     def _disagreement_after(self, perturb: Perturb, flips: Array) -> str:
-        comparison = self.edges if perturb == "edges" and self.edges else self.features
         try:
             with _running:
-                return comparison.disagreement_after(flips)
+                if perturb == "values":
+                    return self.features.disagreement_after_moves(flips)
+                if perturb == "edges" and self.edges:
+                    return self.edges.disagreement_after(flips)
+                return self.features.disagreement_after(flips)
         except InputError as error:
             return str(error)
 
@@ -116,7 +163,8 @@ class UsersModel:
         fault = self._disagreement_after(perturb, flips) if len(flips) else ""
         # A model that differs even without flips was trained on, or changed, after its import. It is no guide then.
         if fault and not self._disagreement_after(perturb, flips[:0]):
+            change = "a change of values" if perturb == "values" else f"{len(flips):,} flips of {perturb}"
             raise InputError(
-                f"your model differs from the network that was imported from it, after {len(flips):,} flips of "
-                f"{perturb}: {fault}. It has a step, such as a cap or a branch, that the import's trials did not reach"
+                f"your model differs from the network that was imported from it, after {change}: "
+                f"{fault}. It has a step, such as a cap or a branch, that the import's trials did not reach"
             )

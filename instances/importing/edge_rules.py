@@ -127,8 +127,9 @@ def _establish(traced: Traced, given: GivenGraph) -> EdgeComparison:
 def with_edge_rules(traced: Traced, given: GivenGraph | str, features: FeatureComparison | None = None) -> Model:
     """The model, with its provenance. `given` is a reason if the user's model cannot be run on other graphs.
 
-    With `features`, it keeps the user's model as its `original`.
+    With `features`, it is checked on other features first, and keeps the user's model as its `original`.
     """
+    why_not_on_values = features.check() if features else ""
     edges = None
     try:
         if isinstance(given, str):
@@ -138,9 +139,11 @@ def with_edge_rules(traced: Traced, given: GivenGraph | str, features: FeatureCo
         reason = str(cause)
     except InputError as error:
         reason = f"it does not run on another graph: {one_line(error, 200)}"
-    original = UsersModel(features, edges) if features else None
+    provenance = Provenance(
+        why_not_on_values=why_not_on_values, original=UsersModel(features, edges) if features else None
+    )
     if edges is None:
-        return traced.model.with_provenance(Provenance(why_not_on_edges=reason, original=original))
+        return traced.model.with_provenance(replace(provenance, why_not_on_edges=reason))
     graph = Graph.of(edges.topology, traced.model.graph.features, traced.model.graph.row_normalised)
-    on_edges = Model(graph, traced.for_any_graph.blocks).with_provenance(Provenance(original=original))
-    return traced.model.with_provenance(Provenance(on_edges, original=original))
+    on_edges = Model(graph, traced.for_any_graph.blocks).with_provenance(provenance)
+    return traced.model.with_provenance(replace(provenance, on_edges=on_edges))

@@ -4,8 +4,6 @@ import itertools
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from gcnbench.core.aggregation import AGGREGATIONS
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.layers import as_blocks, as_layers
@@ -21,6 +19,7 @@ from gcnbench.formats.text import parse_number
 from gcnbench.instances.importing import summary
 from gcnbench.instances.importing.assembly import reassembled
 from gcnbench.instances.importing.edge_rules import GivenGraph, with_edge_rules
+from gcnbench.instances.importing.flow import same_matrix
 from gcnbench.instances.importing.onnx_models import Imported, import_onnx
 from gcnbench.instances.importing.state_dicts import read_state_dict
 from gcnbench.instances.importing.stated_outputs import Outputs
@@ -91,9 +90,8 @@ def _assumptions(network: Network, stated: Statement) -> list[str]:
 
 def _remedy(network: Network, dataset: Dataset, stated: Statement, outputs: Outputs) -> str:
     """Options under which the network does give the user's outputs."""
-    choices = itertools.product(
-        (None, "none", "leaky-relu"), (None, *AGGREGATIONS), (stated.row_normalise, not stated.row_normalise)
-    )
+    normalising = (stated.row_normalise, not stated.row_normalise) if dataset.graph.is_binary else (False,)
+    choices = itertools.product((None, "none", "leaky-relu"), (None, *AGGREGATIONS), normalising)
     for activation, aggregation, normalise in choices:
         fault, _ = outputs.compare(_stated(network, dataset, Statement(None, activation, aggregation, normalise)))
         if not fault:
@@ -132,13 +130,11 @@ def _from_onnx(path: Path, dataset: Dataset, stated: Statement) -> Imported:
         if proto.producer_name != "gcnbench":
             return import_onnx(proto, dataset, stated.row_normalise, stated.aggregation, stated.output)
     model = load_model(path)
-    if model.graph.features.shape != dataset.graph.features.shape or not np.array_equal(
-        model.graph.ones, dataset.graph.ones
-    ):
+    if not same_matrix(model.graph.features, dataset.graph.features):
         raise InputError(f"{path}: this is a gcnbench network, which holds its own graph, and that has other features")
     if stated.aggregation or stated.row_normalise > model.graph.row_normalised:
         raise InputError(f"{path}: this is a gcnbench network, which holds its own aggregation and normalisation")
-    return Imported(model.under("features"), ["its edges are those in the file"], [])
+    return Imported(model.under(dataset.graph.perturb), ["its edges are those in the file"], [])
 
 
 def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statement, outputs: Outputs | None) -> Model:
@@ -163,7 +159,7 @@ def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statem
             assumed = _assumptions(network, stated)
     with located(path):
         check_range(model)
-    if not model.graph.row_normalised:
+    if model.graph.is_binary and not model.graph.row_normalised:
         assumed.append("it reads the features raw (--row-normalise)")
     notes = [] if complete else [f"assumed: {line}" for line in assumed]
     if outputs is None:

@@ -160,10 +160,10 @@ def import_onnx(
     feed = feed_for(proto.graph, dataset, aggregation)
     process = OnnxProcess()
 
-    def inputs_with(bits: Array) -> dict[str, Array]:
-        return feed.graph | feed.features.given(checks.as_input(bits, row_normalised))
+    def inputs_with(values: Array) -> dict[str, Array]:
+        return feed.graph | feed.features.given(values)
 
-    clean = inputs_with(dataset.graph.features.toarray() > 0)
+    clean = inputs_with(checks.as_input(dataset.graph.features.toarray(), row_normalised))
     names = [value.name for value in proto.graph.output]
     outputs = dict(zip(names, _run(process, proto, names, clean), strict=True))
     scores = _scores_among(proto.graph, outputs, dataset, output)
@@ -183,19 +183,19 @@ def import_onnx(
     if fault := disagreement(traced.model.scores(), traced.functions, outputs[scores]):
         raise checks.cannot_represent(f"differs from the network that was read off it on the clean features: {fault}")
 
-    def on_bits(bits: Array) -> Array:
-        return _run(process, proto, [scores], inputs_with(bits))[0]
+    def on_features(values: Array) -> Array:
+        return _run(process, proto, [scores], inputs_with(values))[0]
 
     def on_edges(edges: sp.csr_array) -> Array:
         other = feed_for(proto.graph, dataset.with_edges(edges), aggregation)
         return _run(process, proto, [scores], clean | other.graph)[0]
 
-    comparison = checks.FeatureComparison(traced.model, traced.functions, on_bits)
-    comparison.check_on_random_flips()
+    comparison = checks.FeatureComparison(traced.model, traced.functions, on_features, row_normalised)
     held = _held_fixed(straight.graph, nodes, constants, feed, dataset.graph.node_count)
     given = GivenGraph(dataset.edges, on_edges, held) if feed.graph else "its ONNX file holds its edges as constants"
     assumed = list(feed.assumed)
     if len(outputs) > 1 and not output:
         assumed.append(f"the scores are its output {one_line(scores)!r} (--output)")
     warnings = [*summary.held_fixed_notes(held), *summary.sigmoid_notes(traced.model, traced.functions)]
+    assumed += summary.normalising_notes(comparison.normalises_itself)
     return Imported(with_edge_rules(traced, given, comparison), assumed, warnings)

@@ -135,7 +135,7 @@ def _counts_features(flow: Flow) -> bool:
 
 
 def reads_features(flow: Flow) -> bool:
-    """Whether it is the features themselves, which are never negative."""
+    """Whether it is the features themselves."""
     path, *others = flow.paths
     plain = not others and path.source == FEATURES and not path.chain and not flow.bias.any()
     return (

@@ -99,7 +99,8 @@ def from_pyg(model: Any, data: Any, *, call: Call | None = None, row_normalised:
     """The network that a model computes on its `Data`, in evaluation mode. It is printed, and the model is not changed.
 
     `call` takes features and gives the scores, as in `lambda x: model(x, data.edge_index, data.edge_attr)`.
-    `data.x` holds bits, or bits divided by their number; `row_normalised=True` says so where they cannot show it.
+    `data.x` holds bits, bits divided by their number, or any real values. `row_normalised` says whether they are the
+    second, where they cannot show it or only look like it.
     """
     if not isinstance(getattr(data, "x", None), Tensor) or data.x.dim() != 2:
         raise InputError("the data needs its features as a tensor x of shape [nodes, features]")

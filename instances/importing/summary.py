@@ -25,6 +25,12 @@ def held_fixed_notes(names: Sequence[str]) -> list[str]:
     ]
 
 
+def normalising_notes(normalises_itself: bool) -> list[str]:
+    if not normalises_itself:
+        return []
+    return ["it divides its features by their sum, so under changes of values it is those quotients that move"]
+
+
 def sigmoid_notes(model: Model, functions: Sequence[str]) -> list[str]:
     if model.class_count == 1 or tuple(functions[:1]) != ("sigmoid",) or any("softmax" in name for name in functions):
         return []
@@ -49,7 +55,7 @@ def _has_one_hot_degrees(bits: sp.csr_array, topology: Topology) -> bool:
 
 def _edge_notes(model: Model) -> list[str]:
     if model.provenance.on_edges is None:
-        return [f"only for flips of features: {model.provenance.why_not_on_edges}"]
+        return [f"not for flips of edges: {model.provenance.why_not_on_edges}"]
     topology = model.provenance.on_edges.graph.topology
     if topology is None:
         return []
@@ -83,6 +89,8 @@ def present(
         lines.append("its one logit z is read as two classes, with the scores 0 and z")
     model = model.with_two_classes()
     lines += _edge_notes(model)
+    if model.provenance.why_not_on_values:
+        lines.append(f"not for changes of values: {model.provenance.why_not_on_values}")
     if labels is not None and (labels >= 0).any():
         lines += _accuracy_notes(model, labels, masks or {})
     say("\n".join(["The network to verify:", in_words(model), *(f"  {line}" for line in lines)]))

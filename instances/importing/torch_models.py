@@ -170,15 +170,15 @@ def _import_called(called: CalledModel, row_normalised: bool | None) -> tuple[Mo
     call = called.call
     features = called.features
     graph = called.graph
-    bits, normalised = checks.bits_of(canonical_csr(features, "the feature matrix"), row_normalised)
+    clean, normalised = checks.features_of(canonical_csr(features, "the feature matrix"), row_normalised)
 
-    def as_tensor(other_bits: Array) -> Tensor:
-        return torch.as_tensor(checks.as_input(other_bits, normalised)).to(called.features)
+    def as_tensor(values: Array) -> Tensor:
+        return torch.as_tensor(values).to(called.features)
 
     if normalised and bool(((features == 0) | (features == 1)).all()):
-        features = as_tensor(bits.toarray())
+        features = as_tensor(checks.as_input(clean.toarray(), row_normalised=True))
     clean_outputs = run(module, call, features)
-    assembly = Assembly(bits, normalised)
+    assembly = Assembly(clean, normalised)
     trace, outputs = _trace(called, assembly, features)
     chosen = _scores_among(outputs, trace, called)
     try:
@@ -192,8 +192,8 @@ def _import_called(called: CalledModel, row_normalised: bool | None) -> tuple[Mo
             "cache of other data or computes in less than float32"
         )
 
-    def on_bits(other_bits: Array) -> Array:
-        return plain_array(run(module, call, as_tensor(other_bits), keep_caches=False)[chosen])
+    def on_features(values: Array) -> Array:
+        return plain_array(run(module, call, as_tensor(values), keep_caches=False)[chosen])
 
     def on_edges(edges: sp.csr_array) -> Array:
         def after_clean_graph(given: Tensor) -> Any:
@@ -203,10 +203,10 @@ def _import_called(called: CalledModel, row_normalised: bool | None) -> tuple[Mo
 
         return plain_array(run(module, after_clean_graph, features)[chosen])
 
-    comparison = checks.FeatureComparison(traced.model, traced.functions, on_bits)
-    comparison.check_on_random_flips()
+    comparison = checks.FeatureComparison(traced.model, traced.functions, on_features, normalised)
     held = _held_fixed(called, trace, outputs[chosen], traced.for_any_graph)
     notes = [*summary.held_fixed_notes(held), *summary.sigmoid_notes(traced.model, traced.functions)]
+    notes += summary.normalising_notes(comparison.normalises_itself)
     if len(outputs) > 1:
         notes.append(f"the scores are output {chosen} of its {len(outputs)}; call= can choose another")
     if isinstance(graph, str):
@@ -243,8 +243,9 @@ def from_torch(
 ) -> Model:
     """The network that `model(features, *arguments)` computes in evaluation mode, or that `call(features)` does.
 
-    The features are bits, or bits divided by their number. `row_normalised=True` says that the model reads them so,
-    where they cannot show it. The network is printed, with its accuracy if there are `labels`.
+    The features are bits, bits divided by their number, or any real values. `row_normalised` says whether they are the
+    second, where they cannot show it or only look like it.
+    The network is printed, with its accuracy if there are `labels`.
     """
     given = as_features(model, features)
     if given.dim() != 2 or (call is not None and (arguments or not callable(call))):

@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from gcnbench.core.property import Property
     from gcnbench.core.threat import Perturb
 
-_DEFAULT_TOTAL = 10
-
 
 @dataclass(frozen=True)
 class _InstanceOptions:
@@ -25,18 +23,22 @@ class _InstanceOptions:
 
     node: int | None = None
     node_id: str | None = None
-    budget: int | None = None
+    budget: float | None = None
     local: int | None = None
     flips: "Flips | None" = None
     perturb: "Perturb | None" = None
     isolate: bool = False
     fragile: tuple[str, ...] = ()
+    clip: tuple[float, float] | None = None
+    reach: int | None = None
 
-    def applied_to(self, budget: "Budget") -> "Budget":
-        changes = options.without_unset({"local": self.local, "flips": self.flips})
+    def applied_to(self, budget: "Budget", usual_total: float) -> "Budget":
+        changes = options.without_unset(
+            {"local": self.local, "flips": self.flips, "clip": self.clip, "reach": self.reach}
+        )
         if self.isolate:
             changes["isolate"] = True
-        return replace(budget, total=_DEFAULT_TOTAL if self.budget is None else self.budget, **changes)
+        return replace(budget, total=usual_total if self.budget is None else self.budget, **changes)
 
 
 def _instance_of_suite(
@@ -58,7 +60,7 @@ def _instance_of_suite(
     budget = benchmark.properties[0].budget
     if budget.perturb != model.graph.perturb:
         budget = Budget(0, perturb=model.graph.perturb)
-    budget = asked.applied_to(budget)
+    budget = asked.applied_to(budget, model.threat.usual_total)
     nodes: Any = [asked.node]
     if asked.node_id is not None:
         nodes = Selection(node_ids=[asked.node_id]).chosen_nodes(model, names)
@@ -69,7 +71,13 @@ def _instance_of_suite(
 @click.argument("suite", metavar="SUITE|QUERY")
 @click.option("--node", "--nodes", type=int, metavar="N", help="The node of a SUITE, by position from 0.")
 @click.option("--node-id", metavar="ID", help="Or by its id in your files.")
-@click.option("--budget", "--budgets", type=options.COUNT, metavar="N", help="Its global budget [default: 10].")
+@click.option(
+    "--budget",
+    "--budgets",
+    callback=options.one_budget,
+    metavar="N",
+    help="Its global budget [default: 10], or radius [0.01].",
+)
 @click.option(
     "--network", multiple=True, callback=one_network, metavar="NAME=MODEL.onnx", help="The network of a QUERY file."
 )

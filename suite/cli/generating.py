@@ -119,6 +119,8 @@ def generate(
         outputs = Outputs.read(outputs_file, dataset.node_ids, are_classes=not scores) if outputs_file else None
         model = import_file(weights, dataset, graph_files or suite, stated, outputs)
         name = graph.stem if graph else f"{suite}-{weights.stem}"
+        # Also where the features are real values, so that a count of flips is never taken for a radius.
+        given["perturb"] = given["perturb"] or "features"
         benchmarks = [make_benchmark(name, model, dataset, Selection(**given), synthetic=suite == "demo")]
 
     if dataset and dataset.node_names:

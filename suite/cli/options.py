@@ -36,10 +36,42 @@ def _nodes(context: Any, option: Any, text: str | None) -> list[range] | None:
     return None if text is None else _spans(text, "node")
 
 
-def _budgets(context: Any, option: Any, text: str | None) -> list[int] | None:
+def _totals(text: str) -> range | list[float]:
+    """Whole numbers, or one radius. The threat refuses what it cannot take."""
+    if _SPAN.fullmatch(text) or re.fullmatch(r"-\d+", text):
+        return _span(text, "budget")
+    try:
+        radius = float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a number, or a range such as 0-99 or 0-1000:20") from None
+    if not 0 <= radius < math.inf:
+        raise click.BadParameter(f"the budget {text} is negative, or not a finite number")
+    return [radius]
+
+
+def one_budget(context: Any, option: Any, text: str | None) -> float | None:
     if text is None:
         return None
-    spans = _spans(text, "budget")
+    totals = _totals(text.strip())
+    if len(totals) != 1:
+        raise click.BadParameter(f"{text!r} is not one number")
+    return totals[0]
+
+
+def _clip(context: Any, option: Any, text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not two numbers, such as 0,1 or 0,inf") from None
+    return low, high
+
+
+def _budgets(context: Any, option: Any, text: str | None) -> list[float] | None:
+    if text is None:
+        return None
+    spans = [_totals(part.strip()) for part in text.split(",")]
     if sum(map(len, spans)) > _MOST_BUDGETS:
         raise click.BadParameter(f"that is more than {_MOST_BUDGETS:,} budgets")
     return sorted({budget for span in spans for budget in span})
@@ -128,12 +160,24 @@ row_normalise = click.option(
 )
 
 
-def budgets(default: str) -> Decorator:
-    return click.option("--budgets", callback=_budgets, metavar="1,10,20", help=f"Global budgets [default: {default}].")
+def _whole_budgets(context: Any, option: Any, text: str | None) -> list[float] | None:
+    if text is not None:
+        _spans(text, "budget")
+    return _budgets(context, option, text)
+
+
+def budgets(default: str, or_radii: bool = False) -> Decorator:
+    explanation = f"Global budgets{', or radii' if or_radii else ''} [default: {default}]."
+    callback = _budgets if or_radii else _whole_budgets
+    return click.option("--budgets", callback=callback, metavar="1,10,20", help=explanation)
 
 
 threat = together(
-    click.option("--perturb", type=click.Choice(["features", "edges"]), help="What is flipped [default: features]."),
+    click.option(
+        "--perturb",
+        type=click.Choice(["features", "edges", "values"]),
+        help="Flip features, flip edges, or move real values [default: features].",
+    ),
     click.option("--isolate", is_flag=True, help="A node may lose its last edge."),
     click.option(
         "--fragile",
@@ -141,9 +185,13 @@ threat = together(
         metavar="PAIRS.csv",
         help="The pairs of nodes that can change [default: present, which is every edge]. May be repeated.",
     ),
+    click.option("--clip", callback=_clip, metavar="LOW,HIGH", help="Values that move stay within these."),
+    click.option(
+        "--reach", type=COUNT, metavar="HOPS", help="Values move only so near the target [default: anywhere]."
+    ),
 )
 selection = together(
-    budgets("1,5-50:5; for edges 1,2,5,10"),
+    budgets("1,5-50:5; for edges 1,2,5,10; for values 0.002,0.005,0.01,0.02", or_radii=True),
     local,
     flips,
     threat,
@@ -166,6 +214,7 @@ graph = together(
     click.option("--self-loops", metavar="reset|keep|add", help="Loops in the file [default: reset to weight 1]."),
     click.option("--dangling", metavar="drop", help="Edges to a node that has no features."),
     click.option("--binarise-above", type=Real(0), metavar="X", help="A feature is set if its value is above X."),
+    click.option("--keep-values", is_flag=True, help="Take the features as the real values that they are."),
 )
 
 

@@ -63,6 +63,8 @@ def train(suite: str | None, device: str, data: Path | None, out: Path, **given:
     if out.suffix.lower() != ".npz":
         raise InputError(f"--out must end in .npz, not {out.name!r}")
     dataset = read_own_graph(suite, given) or load_dataset(str(suite), data)
+    if not dataset.graph.is_binary:
+        raise InputError("training is for flips, so the features must be bits; choose --binarise-above THRESHOLD")
     given["row_normalise"] |= dataset.came_normalised
     is_plain_gcn = given["architecture"] == "gcn" and not given["row_normalise"]
     if given["method"] is None and not is_plain_gcn:

@@ -42,18 +42,17 @@ def _run_trials(
     from tqdm import tqdm
 
     from gcnbench.batch import Batch
-    from gcnbench.conformance.enumeration import Enumeration
-    from gcnbench.conformance.trials import objection, trials
+    from gcnbench.conformance.trials import objection, trials, truth_for
     from gcnbench.harness.api import outcomes
 
     tallies: dict[str, Counter[str]] = {}
     failures = []
     for number, trial in enumerate(tqdm(list(trials(seed)), desc=entry.name, leave=False, disable=None)):
-        truth = Enumeration(trial.model)
+        truth = truth_for(trial.model)
         batch = Batch.of(trial.model, trial.properties, timeout, jobs)
         for row, outcome in enumerate(outcomes(entry, batch, strict=False)):
             item = trial.properties[row]
-            fault = objection(outcome, truth.worst(item))
+            fault = None if outcome.verdict == "unsupported" else objection(outcome, truth.worst(item))
             tally = tallies.setdefault(trial.kind, Counter())
             if fault:
                 tally["failed"] += 1

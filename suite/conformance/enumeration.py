@@ -78,7 +78,7 @@ class _EdgeInputs:
         self.clean = self.topology.deletable.astype(np.int8)
 
     def features(self, inputs: Array) -> Array:
-        return self.fixed_features.astype(inputs.dtype)
+        return self.fixed_features.astype(object if inputs.dtype == object else float)
 
     def operators(self, inputs: Array, convert: Convert, normalise: bool) -> list[Array]:
         operators = []

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from gcnbench.conformance.enumeration import Enumeration
+from gcnbench.conformance.regions import LinearRegions
 from gcnbench.core.budget import Budget
 from gcnbench.core.graph import Graph
 from gcnbench.core.layers import FEATURES, Block, Layer, Term, as_blocks
-from gcnbench.core.model import BLOCKS, EDGES, REVERSED_FLOW, ROW_NORMALISED, Model
+from gcnbench.core.model import BLOCKS, EDGES, REAL_FEATURES, REVERSED_FLOW, ROW_NORMALISED, VALUES, Model
 from gcnbench.core.network import Network
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Properties, Property
@@ -38,6 +39,18 @@ class Trial:
     properties: Properties
 
 
+def truth_for(model: Model) -> Enumeration | LinearRegions:
+    return LinearRegions(model) if model.graph.moves_values else Enumeration(model)
+
+
+def with_real_features(model: Model, seed: int | Sequence[int]) -> Model:
+    """From -1 to 1, and a quarter of them 0."""
+    random = np.random.default_rng(seed)
+    shape = model.graph.features.shape
+    features = random.uniform(-1, 1, shape) * (random.random(shape) < 0.75)
+    return Model(replace(model.graph, features=features, row_normalised=False, moves_values=True), model.layers)
+
+
 def random_model(
     seed: int | Sequence[int],
     nodes: int,
@@ -62,7 +75,7 @@ def random_model(
 
 def with_margins(model: Model, item: Property, margins: Sequence[float]) -> Model:
     """Shift each rival's bias, so that the worst margin over it is its entry of `margins`, up to float32."""
-    truth = Enumeration(model)
+    truth = truth_for(model)
     *hidden, last = model.layers
     bias = last.bias.copy()
     for rival, margin in zip(item.rivals, margins, strict=True):
@@ -174,6 +187,31 @@ def _edge_trials(seed: int) -> Iterator[Trial]:
     complete = random_model([seed, 8], nodes=5, features=4, widths=(6, _NEAR_TIE_CLASSES), density=1)
     yield _near_ties(EDGES, complete.under("edges"), isolating)
 
+    yield _swept(REAL_FEATURES, with_real_features(complete.under("edges"), [seed, 10]), budgets)
+
+
+# ---- Changes of values
+
+
+def _value_trials(seed: int) -> Iterator[Trial]:
+    budgets = [
+        Budget(0, perturb="values"),
+        Budget(0.05, perturb="values"),
+        Budget(0.3, perturb="values", clip=(-1, 1)),
+        Budget(0.5, perturb="values", reach=0),
+    ]
+    plain = random_model([seed, 11], nodes=3, features=3, widths=(3, 3), density=0.7)
+    deep = random_model([seed, 12], nodes=3, features=2, widths=(2, 2, 3), density=0.7)
+    for model in (plain, deep, _with_skips(plain, seed)):
+        yield _swept(VALUES, with_real_features(model, [seed, 13]), budgets)
+
+    pair = random_model([seed, 14], nodes=2, features=2, widths=(2, _NEAR_TIE_CLASSES), density=1)
+    yield _near_ties(VALUES, with_real_features(pair, [seed, 15]), Budget(0.3, perturb="values"))
+    for lead in (0.5, 1.0):  # the second is an exact tie
+        needle = _needle(seed, lead).under("values")
+        radii = [Budget(radius, perturb="values", clip=(0, 1)) for radius in (0.5, 1)]
+        yield Trial(VALUES, needle, Properties.sweep(needle, radii))
+
 
 def trials(seed: int) -> Iterator[Trial]:
     yield from _ordinary_trials(seed)
@@ -182,6 +220,7 @@ def trials(seed: int) -> Iterator[Trial]:
     yield from _needle_trials(seed)
     yield from _architecture_trials(seed)
     yield from _edge_trials(seed)
+    yield from _value_trials(seed)
 
 
 def objection(outcome: Outcome, worst: float) -> str | None:

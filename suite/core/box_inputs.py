@@ -33,21 +33,28 @@ class Distance(NamedTuple):
 class BoxInputs(ABC):
     """The inputs for one property. Its two counts cost little, so that a size can be estimated first."""
 
+    witness_rounding = 0.0  # the share of a feature's size by which `witness` may miss an allowed point
+
     @property
     @abstractmethod
     def count(self) -> int: ...
 
     @property
-    @abstractmethod
+    def largest_move(self) -> float:
+        """By how much a feature can grow beyond the largest clean one."""
+        return 0.0
+
+    @property
     def distance_neurons(self) -> int:
-        """How many ReLUs `distance` has. It is 0 if the budget allows the whole box."""
+        """How many ReLUs `distance` has. It is 0 if the budget allows the whole box, and then none is asked for."""
+        return 0
 
     @property
     @abstractmethod
     def moved(self) -> MovedFeatures: ...
 
-    @abstractmethod
-    def distance(self) -> Distance: ...
+    def distance(self) -> Distance:
+        raise NotImplementedError
 
     @abstractmethod
     def largest_sums(self, weight: sp.csr_array) -> Array:

@@ -20,16 +20,22 @@ class Budget:
 
     `perturb` names the threat. A flip of an edge counts at both its ends. No node may lose its last edge, unless
     `isolate`.
+
+    Under changes of values, `total` is the radius. The values stay within `clip`, and move only at the nodes that are
+    at most `reach` hops from the target.
     """
 
-    total: int
+    total: Any  # an int for flips, and a float for values
     local: int | None = None
     flips: Flips = "both"
     perturb: Perturb = "features"
     isolate: bool = False
+    clip: tuple[float, float] | None = None
+    reach: int | None = None
 
     def __post_init__(self) -> None:
-        threat_named(self.perturb).check_budget(self)
+        for name, value in threat_named(self.perturb).checked_fields(self).items():
+            object.__setattr__(self, name, value)
 
     @property
     def kind(self) -> "Budget":
@@ -68,7 +74,9 @@ class Budgets:
         return cls(total, np.array(local, np.int64), np.array(kind, np.int64), tuple(positions))
 
     def __getitem__(self, row: int) -> Budget:
-        return replace(self.kinds[self.kind[row]], total=self.total[row].item(), local=int(self.local[row]))
+        kind = self.kinds[self.kind[row]]
+        local = int(self.local[row]) if threat_named(kind.perturb).has_local_budget else None
+        return replace(kind, total=self.total[row].item(), local=local)
 
     def take(self, rows: Array) -> Self:
         return type(self)(self.total[rows], self.local[rows], self.kind[rows], self.kinds)
@@ -76,6 +84,18 @@ class Budgets:
     def by_kind(self, value_of: Callable[[Budget], Any], dtype: type = bool) -> Array:
         """A column of some value that depends on a budget's kind alone."""
         return np.array([value_of(kind) for kind in self.kinds], dtype)[self.kind]
+
+    @property
+    def lowest(self) -> Array:
+        return self.by_kind(lambda kind: kind.clip[0] if kind.clip else -np.inf, float)
+
+    @property
+    def highest(self) -> Array:
+        return self.by_kind(lambda kind: kind.clip[1] if kind.clip else np.inf, float)
+
+    @property
+    def reach(self) -> Array:
+        return self.by_kind(lambda kind: np.inf if kind.reach is None else kind.reach, float)
 
     @property
     def words(self) -> Array:

@@ -14,11 +14,11 @@ class Limit(NamedTuple):
     """The sum of some entries of the network's output `used` is at most `most`, or less than that if `strict`."""
 
     entries: tuple[int, ...]  # in rising order
-    most: int | Fraction
+    most: int | float | Fraction
     strict: bool = False
 
 
-def decimal_text(value: float) -> str:
+def decimal_text(value: float | Fraction) -> str:
     """With a point and without an exponent, as VNN-LIB has it, and with the digits that give the same float back."""
     return np.format_float_positional(float(value), trim="0")
 

@@ -33,6 +33,8 @@ def _formula(block: Block, index: int) -> str:
 def in_words(model: Model) -> str:
     graph = model.graph
     features = "row-normalised: X = bits / max(1, their sum)" if graph.row_normalised else "raw: X is 0 or 1"
+    if not graph.is_binary:
+        features = "real values from {:.3g} to {:.3g}".format(*graph.value_range)
     lines = [f"{graph.node_count:,} nodes with {graph.feature_count:,} features, {features}"]
     used = sorted({term.operator for block in model.blocks for term in block.terms if term.operator is not None})
     lines += [f"A{number} = {_operator_in_words(graph.operators[number])}" for number in used]

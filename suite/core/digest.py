@@ -35,6 +35,10 @@ def network_digest(graph: Graph, blocks: Sequence[Block], is_plain_gcn: bool) ->
         for number in used:
             rule = topology.rules[number]
             reals.append(np.append([rule.target_power, rule.source_power], rule.loops))
+    if graph.moves_values:
+        integers.append([-2])
+    if not graph.is_binary:
+        reals.append(graph.features.data)
     digest = hashlib.sha256()
     for part in integers:
         digest.update(np.asarray(part, "<i8").tobytes())

@@ -72,7 +72,7 @@ def rounded_with_sign(margin: Fraction) -> float:
 
 def exact_margin(model: Model, item: Property, codes: Array) -> tuple[Fraction, int]:
     """The least margin over the rivals after the change with these codes, and its rival. Its sign is exact."""
-    bits, _, exact_row = model.threat.perturbed(codes)
+    features, _, exact_row = model.threat.perturbed(codes)
 
     @cache
     def weight(index: int, number: int) -> Array:
@@ -83,7 +83,11 @@ def exact_margin(model: Model, item: Property, codes: Array) -> tuple[Fraction, 
         term = model.blocks[index].terms[number]
         if term.source != FEATURES:
             return output(term.source, node).times(weight(index, number), _SCALE_BITS)
-        ones = bits.indices[bits.indptr[node] : bits.indptr[node + 1]]
+        row = slice(features.indptr[node], features.indptr[node + 1])
+        ones = features.indices[row]
+        if (features.data[row] != 1).any():
+            values = _whole(features.data[row].astype(float))
+            return _Vector({1: values @ weight(index, number)[ones]}, 1 << 2 * _SCALE_BITS)
         divisor = max(1, len(ones)) if model.graph.row_normalised else 1
         return _Vector({1: _whole(term.weight[ones]).sum(axis=0)}, divisor << _SCALE_BITS)
 

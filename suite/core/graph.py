@@ -1,4 +1,4 @@
-"""The nodes' binary features, and the operators with which a network mixes nodes."""
+"""The nodes' features, and the operators with which a network mixes nodes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,8 +19,9 @@ def _checked_features(matrix: Any) -> sp.csr_array:
     if 0 in features.shape:
         raise InputError(f"the feature matrix has shape {features.shape}: it needs a node and a feature")
     if (features.data != 1).any():
-        raise InputError(f"features must be 0 or 1, but one is {features.data[features.data != 1][0]}")
-    return features.astype(np.int8)
+        features.data = float32_values(features.data, "the feature matrix")
+        features.eliminate_zeros()
+    return features if (features.data != 1).any() else features.astype(np.int8)
 
 
 def _checked_operator(matrix: Any, nodes: int) -> sp.csr_array:
@@ -36,11 +37,13 @@ def _checked_operator(matrix: Any, nodes: int) -> sp.csr_array:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """`adjacency[u, k]` is the normalised weight with which node u reads node k. `features` is binary.
+    """`adjacency[u, k]` is the normalised weight with which node u reads node k. `features` are bits, or any
+    real values.
 
     With `row_normalised`, the network reads each node's features divided by their number, after any flips.
     `others` are further matrices like `adjacency`, for a network that aggregates in more than one way.
-    With a `topology`, flips act on the edges, and the matrices follow from those.
+    With a `topology`, flips act on the edges, and the matrices follow from those. With `moves_values`, the attacker
+    moves the features' values and flips nothing. That always holds for real features without a topology.
     """
 
     adjacency: sp.csr_array
@@ -48,6 +51,7 @@ class Graph:
     row_normalised: bool = False
     others: Sequence[sp.csr_array] = ()
     topology: Topology | None = None
+    moves_values: bool = False
     _most_nodes_within: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -59,6 +63,9 @@ class Graph:
         object.__setattr__(self, "adjacency", _checked_operator(self.adjacency, nodes))
         object.__setattr__(self, "others", tuple(_checked_operator(matrix, nodes) for matrix in self.others))
         object.__setattr__(self, "row_normalised", bool(self.row_normalised))
+        object.__setattr__(self, "moves_values", not self.topology and bool(self.moves_values or not self.is_binary))
+        if self.row_normalised and (self.moves_values or not self.is_binary):
+            raise InputError("only bits can be read row-normalised; divide real values by their sums beforehand")
 
     @classmethod
     def of(cls, topology: Topology, features: sp.csr_array, row_normalised: bool = False) -> "Graph":
@@ -70,7 +77,24 @@ class Graph:
     @property
     def perturb(self) -> Perturb:
         """The name of the threat that it is under."""
-        return "features" if self.topology is None else "edges"
+        if self.topology:
+            return "edges"
+        return "values" if self.moves_values else "features"
+
+    @property
+    def is_binary(self) -> bool:
+        return self.features.dtype == np.int8
+
+    @cached_property
+    def value_range(self) -> tuple[float, float]:
+        return float(self.features.min()), float(self.features.max())
+
+    @cached_property
+    def largest_values(self) -> Array:
+        """For each feature, its largest absolute value at any node."""
+        largest = np.zeros(self.feature_count)
+        np.maximum.at(largest, self.features.indices, np.abs(self.features.data).astype(float))
+        return largest
 
     @property
     def node_count(self) -> int:
@@ -103,7 +127,7 @@ class Graph:
 
     @cached_property
     def ones(self) -> Array:
-        """The features that are set, each as `node * feature_count + feature`, in rising order."""
+        """The features that are not 0, each as `node * feature_count + feature`, in rising order."""
         nodes = np.repeat(np.arange(self.node_count), np.diff(self.features.indptr))
         return nodes * self.feature_count + self.features.indices
 
@@ -116,9 +140,9 @@ class Graph:
         return sp.diags_array(1 / np.maximum(np.diff(bits.indptr), 1)) @ bits
 
     def among(self, nodes: Array) -> "Graph":
-        """The graph on some nodes, numbered in their order. Edges keep their weights, and flips act on features."""
+        """The graph on some nodes, numbered in their order. Edges keep their weights, and cannot change."""
         first, *others = (operator[nodes][:, nodes] for operator in self.operators)
-        return Graph(first, self.features[nodes], self.row_normalised, others)
+        return Graph(first, self.features[nodes], self.row_normalised, others, moves_values=self.moves_values)
 
     def most_nodes_within(self, hops: int) -> Array:
         """Per node, an upper bound on how many nodes reach it within so many hops, itself included."""

@@ -15,7 +15,7 @@ from gcnbench.core.errors import InputError
 from gcnbench.core.graph import Graph
 from gcnbench.core.layers import FEATURES, Block, Layer, Term, as_blocks, as_layers
 from gcnbench.core.targets import checked_nodes
-from gcnbench.core.threat import Perturb, Threat, Witness, threat_named
+from gcnbench.core.threat import Perturb, Perturbed, Threat, Witness, threat_named
 from gcnbench.core.topology import Topology
 
 # What an instance may have beyond a plain GCN under flips of features, in the words of `Verifier.understands`.
@@ -23,7 +23,9 @@ BLOCKS = "blocks"
 ROW_NORMALISED = "row-normalised"
 EDGES = "edges"
 REVERSED_FLOW = "reversed-flow"
-ABILITIES = (BLOCKS, ROW_NORMALISED, EDGES, REVERSED_FLOW)
+REAL_FEATURES = "real-features"  # as constants, under flips of edges
+VALUES = "values"
+ABILITIES = (BLOCKS, ROW_NORMALISED, EDGES, REVERSED_FLOW, REAL_FEATURES, VALUES)
 
 
 class Original(Protocol):
@@ -42,6 +44,8 @@ class Provenance:
         "it holds its aggregation as a fixed matrix, so how that follows from the edges is not known; "
         "import the model with its graph, or generate its folder with --perturb edges"
     )
+    why_not_on_values: str = ""  # empty if the network may be given any real values
+    normalised_bits: sp.csr_array | None = None  # under changes of values: the bits, if it had them row-normalised
     original: Original | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -142,7 +146,18 @@ class Model:
 
     def scores(self, flips: Witness = ()) -> Array:
         """The float64 scores [nodes, classes] after the change that a witness states, or on the clean graph."""
-        perturbed = self.threat.perturbed_by(flips)
+        model = self._under_threat_of(flips)
+        return model.scores_on(model.threat.perturbed_by(flips))
+
+    def features_after(self, witness: Witness) -> sp.csr_array:
+        """The features [nodes, features] after the change that a witness states."""
+        return self._under_threat_of(witness).threat.perturbed_by(witness).features
+
+    def _under_threat_of(self, witness: Witness) -> "Model":
+        """One that gcnbench has handed out knows its threat. Any other is taken to be for this model's."""
+        return self.under(getattr(witness, "perturb", self.graph.perturb))
+
+    def scores_on(self, perturbed: Perturbed) -> Array:
         outputs = {FEATURES: self.graph.inputs(perturbed.features)}
         for index, block in enumerate(self.blocks):
             total = block.bias
@@ -197,10 +212,10 @@ class Model:
         block = self.blocks[index]
         return np.broadcast_to(block.bias, (self.graph.node_count, block.width))[nodes]
 
-    def neighbourhood(self, node: int) -> Array:
+    def neighbourhood(self, node: int, most_hops: int | None = None) -> Array:
         """`node`, and then the nodes on the paths by which features can reach it, nearest first."""
         nodes = newest = np.array([node])
-        for _ in range(self.hops):
+        for _ in range(self.hops if most_hops is None else min(most_hops, self.hops)):
             newest = np.setdiff1d(self.graph.links[newest].indices, nodes)
             nodes = np.concatenate([nodes, newest])
         return nodes
@@ -216,10 +231,17 @@ class Model:
         return Model(graph or self.graph, [change(block) for block in self.blocks])
 
     def under(self, perturb: Perturb) -> "Model":
-        """The same network under a threat: `features` or `edges`."""
+        """The same network under a threat: `features`, `edges` or `values`."""
         if perturb == self.graph.perturb:
             return self
-        return threat_named(perturb).applied_to(self)
+        threat = threat_named(perturb)
+        if perturb not in self._under:
+            self._under[perturb] = threat.applied_to(self)
+        return self._under[perturb]
+
+    @cached_property
+    def _under(self) -> dict[str, "Model"]:
+        return {}
 
     def with_fragile(self, pairs: ArrayLike) -> "Model":
         """The model in which just these (source, target) pairs can change, by deletion or by addition."""

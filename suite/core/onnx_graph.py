@@ -107,6 +107,9 @@ class GraphIndex:
             raise InputError(f"{self.describe(name)} stands where {operator} belongs; {NOT_NATIVE}")
         return node
 
+    def input_is_read_by(self, operator: str) -> bool:
+        return any(node.op_type == operator and self.graph.input[0].name in node.input for node in self.graph.node)
+
     def is_from(self, name: str, operator: str) -> bool:
         return name in self.producers and self.producers[name].op_type == operator
 
@@ -180,6 +183,11 @@ class OnnxInput(ABC):
     @property
     @abstractmethod
     def shape(self) -> list[int]: ...
+
+    @property
+    @abstractmethod
+    def used_size(self) -> int:
+        """The length of the output `used`."""
 
     @property
     @abstractmethod

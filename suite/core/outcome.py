@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from gcnbench.core.arrays import Array
+from gcnbench.core.budget import Budget
 from gcnbench.core.threat import Threat, Witness, WitnessColumns
 
 
@@ -30,7 +31,8 @@ BAD_WITNESS = "bad witness"  # how the note of a rejected `sat` begins
 class Outcome:
     """`bound` is a proven lower bound on the margin.
 
-    A `sat` needs a `witness`: the (node, feature) pairs to flip, or under flips of edges the pairs of nodes.
+    A `sat` needs a `witness`: the (node, feature) pairs to flip, or under flips of edges the pairs of nodes. Under
+    changes of values it is the new features, or a dict of some nodes' new rows.
     """
 
     verdict: Verdict
@@ -68,7 +70,7 @@ class Outcomes:
         )
 
     @classmethod
-    def single(cls, threat: Threat, row: int, outcome: Outcome, seconds: float) -> Self:
+    def single(cls, threat: Threat, row: int, outcome: Outcome, seconds: float, budget: Budget | None = None) -> Self:
         """A `sat` whose witness is missing or malformed becomes an error."""
         result = cls.blank(np.array([row]), VERDICTS.index(outcome.verdict), str(outcome.note))
         result.seconds[0] = seconds
@@ -79,7 +81,7 @@ class Outcomes:
         try:
             if outcome.witness is None:
                 raise ValueError("sat came without a witness")
-            result.codes = threat.encode(outcome.witness)
+            result.codes = threat.encode(outcome.witness, budget)
             result.lengths[0] = len(result.codes)
         except ValueError as error:
             result.reject(0, str(error))
@@ -101,6 +103,13 @@ class Outcomes:
     @property
     def witnesses(self) -> WitnessColumns:
         return WitnessColumns(np.cumsum(self.lengths) - self.lengths, self.lengths, self.codes)
+
+    def take(self, mask: Array) -> Self:
+        """Of answers that have no notes."""
+        codes = self.codes[np.repeat(mask, self.lengths)]
+        return type(self)(
+            self.rows[mask], self.verdict[mask], self.bound[mask], self.seconds[mask], self.lengths[mask], codes
+        )
 
     def reject(self, position: int, cause: str) -> None:
         self.verdict[position] = ERROR

@@ -49,10 +49,18 @@ class Magnitude(NamedTuple):
     gain: Array  # from the aggregations
 
 
-def _propagate_magnitudes(model: Model, least_size: float) -> list[Magnitude]:
+def _input_sizes(model: Model) -> Array:
+    """For each feature, under flips."""
+    least = _NORMALISED_INPUT_SIZE if model.graph.row_normalised else 1.0
+    if model.graph.is_binary:
+        return np.full(model.graph.feature_count, least)
+    return np.maximum(model.graph.largest_values, least)
+
+
+def magnitudes_for(model: Model, input_sizes: Array, least_size: float = 0.0) -> list[Magnitude]:
+    """One for each block, if each feature's absolute value is at most its entry of `input_sizes`."""
     graph, threat = model.graph, model.threat
-    input_size = _NORMALISED_INPUT_SIZE if graph.row_normalised else 1.0
-    found = {FEATURES: Magnitude(np.full(graph.feature_count, input_size), np.ones(graph.node_count))}
+    found = {FEATURES: Magnitude(input_sizes, np.ones(graph.node_count))}
     for index, block in enumerate(model.blocks):
         size = np.abs(np.atleast_2d(block.bias)).max(axis=0)
         gain = np.ones(graph.node_count)
@@ -72,9 +80,9 @@ _largest: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()
 
 
 def magnitudes(model: Model) -> list[Magnitude]:
-    """One for each block."""
+    """One for each block, under flips."""
     if model not in _magnitudes:
-        _magnitudes[model] = _propagate_magnitudes(model, least_size=0.0)
+        _magnitudes[model] = magnitudes_for(model, _input_sizes(model))
     return _magnitudes[model]
 
 
@@ -85,7 +93,7 @@ def _largest_values(model: Model) -> Array:
     """
     if model not in _largest:
         with np.errstate(over="ignore", invalid="ignore"):
-            found = _propagate_magnitudes(model, least_size=1.0)
+            found = magnitudes_for(model, _input_sizes(model), least_size=1.0)
             _largest[model] = np.array([size.max() * gain.max() for size, gain in found])
     return _largest[model]
 
@@ -109,7 +117,9 @@ def float32_noise(model: Model, target: int, witness: Witness) -> float:
     largest = _largest_values(model).max()
     if largest > FLOAT32_MAX:  # it may overflow
         return np.inf
-    sum_of_terms = model.with_blocks(_absolute).scores(witness)[target].max()
+    perturbed = model.threat.perturbed_by(witness)
+    perturbed = perturbed._replace(features=abs(perturbed.features))
+    sum_of_terms = model.with_blocks(_absolute).scores_on(perturbed)[target].max()
     operations = _FLOAT32_OPERATIONS + model.graph.most_nodes_within(1).max()
     return float(operations * (2.0**-24 * sum_of_terms + 2.0**-149 * largest))  # by rounding, and by underflow
 

@@ -28,12 +28,13 @@ if TYPE_CHECKING:
     from gcnbench.core.onnx_graph import OnnxInput
     from gcnbench.core.property import Properties, Property
 
-Perturb = Literal["features", "edges"]
+Perturb = Literal["features", "edges", "values"]
 Witness: TypeAlias = Any
 # Where each threat is. They are loaded on first use, since they build on the rest of `core`.
 _THREATS = {
     "features": "gcnbench.threats.features.threat:FeatureFlips",
     "edges": "gcnbench.threats.edges.threat:EdgeFlips",
+    "values": "gcnbench.threats.values.threat:ValueMoves",
 }
 
 
@@ -44,7 +45,7 @@ def _load(name: str) -> type[Threat]:
 
 def threat_named(name: str) -> type[Threat]:
     if not isinstance(name, str) or name not in _THREATS:
-        raise InputError(f"perturb must be {' or '.join(_THREATS)}, not {name!r}")
+        raise InputError(f"perturb must be one of {', '.join(_THREATS)}, not {name!r}")
     return _load(name)
 
 
@@ -71,10 +72,13 @@ class Perturbed(NamedTuple):
 class Spending(NamedTuple):
     """What some witnesses use of their budgets, as columns."""
 
-    added: Array
+    added: Array  # flips from 0 to 1, or values that rise
     deleted: Array
-    peak: Array  # the most at one node
+    peak: Array  # the most flips at one node, or the largest move of a value
     isolates: Array  # whether a node loses its last edge
+    lowest: Array  # these two bound the values that have moved
+    highest: Array
+    hops: Array  # from the target to the farthest node whose values have moved
 
 
 class Replays(NamedTuple):
@@ -86,11 +90,14 @@ class Replays(NamedTuple):
     deleted: Array
     peak: Array
     isolates: Array
+    lowest: Array
+    highest: Array
+    hops: Array
     repeated: Array  # how many of its changes it lists twice, which makes it malformed
 
     @property
     def spending(self) -> Spending:
-        return Spending(self.added, self.deleted, self.peak, self.isolates)
+        return Spending(self.added, self.deleted, self.peak, self.isolates, self.lowest, self.highest, self.hops)
 
 
 class WitnessColumns(NamedTuple):
@@ -117,7 +124,10 @@ class Threat(ABC):
     name: ClassVar[Perturb]
     change_noun: ClassVar[str]  # what a witness is made of, in the singular
     options: ClassVar[tuple[str, ...]] = ()  # those of the command line that only this threat takes
-    default_totals: ClassVar[tuple[int, ...]]
+    total_noun: ClassVar[str]  # what a budget's total is called
+    has_local_budget: ClassVar[bool] = True
+    default_totals: ClassVar[tuple[float, ...]]
+    usual_total: ClassVar[float]  # for a single instance
     network_suffix: ClassVar[str]  # tells a network under this threat from the same under another
     run_format_version: ClassVar[int]  # the first version of run.json that can hold its results
 
@@ -154,8 +164,8 @@ class Threat(ABC):
 
     @classmethod
     @abstractmethod
-    def check_budget(cls, budget: Budget) -> None:
-        """Raise InputError if it makes no sense under this threat."""
+    def checked_fields(cls, budget: Budget) -> dict[str, Any]:
+        """Plain values for any fields that users may spell in several ways. Raises InputError if it makes no sense."""
 
     def check_usable(self, budget: Budget) -> None:
         """Raise InputError if this model cannot be asked about it."""
@@ -182,15 +192,15 @@ class Threat(ABC):
         """A local budget that never binds."""
 
     @abstractmethod
-    def limits(self, budget: Budget) -> list[Limit]:
-        """The budget as the clauses of a property."""
+    def limits(self, item: Property) -> list[Limit]:
+        """A property's budget as clauses."""
 
     @abstractmethod
     def check_limit(self, limit: Limit) -> None:
         """Raise InputError if no budget has a clause of this form."""
 
     @abstractmethod
-    def budget_within(self, limits: Sequence[Limit]) -> Budget:
+    def budget_within(self, limits: Sequence[Limit], target: int) -> Budget:
         """The budget that these clauses state. Raises InputError if no budget does."""
 
     @classmethod
@@ -213,8 +223,11 @@ class Threat(ABC):
     # ---- Witnesses
 
     @abstractmethod
-    def encode(self, witness: Witness) -> Array:
-        """Its codes. Raises ValueError on anything that is no witness for this model."""
+    def encode(self, witness: Witness, budget: Budget | None = None) -> Array:
+        """Its codes. Raises ValueError on anything that is no witness for this model.
+
+        Given the budget that it is meant for, it may be moved by a rounding error so that it fits.
+        """
 
     @abstractmethod
     def decode(self, codes: Array) -> Witness: ...
@@ -226,8 +239,12 @@ class Threat(ABC):
 
     @classmethod
     @abstractmethod
-    def code_counts(cls, spending: Spending) -> Array:
-        """How many codes each witness has."""
+    def code_counts(cls, spending: Spending) -> Array | None:
+        """How many codes each witness has. None if that does not follow from its spending."""
+
+    def change_count(self, codes: Array) -> int:
+        """How many things a witness changes."""
+        return len(codes)
 
     @classmethod
     @abstractmethod
@@ -266,7 +283,11 @@ class Threat(ABC):
     # ---- The native ONNX network, whose input states the change and whose output `used` measures it
 
     input_name: ClassVar[str]
-    used_names: ClassVar[tuple[str, ...]]
+
+    @property
+    @abstractmethod
+    def used_names(self) -> Sequence[str]:
+        """What each entry of `used` is."""
 
     @property
     @abstractmethod

@@ -15,7 +15,7 @@ from torch_geometric.data import Data
 from torch_geometric.transforms import ToSparseTensor
 
 from gcnbench.core.network import Network
-from gcnbench.instances.builtin import graph_of, load_dataset
+from gcnbench.instances.builtin import load_dataset
 from gcnbench.instances.importing.pyg import from_pyg
 from gcnbench.instances.prepare import Dataset
 from gcnbench.instances.weight_files import write_weights
@@ -57,6 +57,7 @@ MODELS: dict[str, Callable[[int, int], nn.Module]] = {
     "cora_ml-jk3": _stock(gnn.GCN, layers=3, jk="cat"),
     "cora_ml-kipf2": _stock(gnn.GCN, layers=2, width=16),
     "cora_ml-sage4": _stock(gnn.GraphSAGE, layers=4),
+    "cora_ml-tfidf": _stock(gnn.GCN, layers=2),  # on the graph's real values, and not in the challenge
     "pubmed-gcn3": _stock(gnn.GCN, layers=3),
     "pubmed-gin2": _stock(gnn.GIN, layers=2, norm="batch_norm"),
     "pubmed-sage4": _stock(gnn.GraphSAGE, layers=4),
@@ -93,4 +94,4 @@ def trained(name: str, dataset: Dataset) -> Network:
 def write_model(path: Path, name: str, data: Path | None) -> None:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # weight decay leaves many tiny weights, which would slow every epoch down
-    write_weights(path, trained(name, load_dataset(graph_of(name), data)))
+    write_weights(path, trained(name, load_dataset(name, data)))

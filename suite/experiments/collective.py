@@ -147,8 +147,8 @@ def certify_collectively(
     referee: bool = True,
 ) -> None:
     """Write each node's limit and the curve into `folder`, unless it has the curve already."""
-    if model.graph.topology:
-        raise InputError(f"{name}: the collective certificate is for flips of features, not of edges")
+    if model.graph.perturb != "features":
+        raise InputError(f"{name}: the collective certificate is for flips of features, not for {model.graph.perturb}")
     identity = {"network": model.digest, "verifier": {entry.name: entry.fingerprint}, **asdict(settings)}
     with exclusive(folder):
         if not claim_folder(folder, COLLECTIVE_MANIFEST, identity, [CURVE, _LIMITS, _SEARCH_STATE]):

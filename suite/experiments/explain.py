@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 from tabulate import tabulate
 
-from gcnbench import registry
 from gcnbench.batch import Batch
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import SoundnessError, one_line
@@ -14,6 +13,7 @@ from gcnbench.core.property import Properties, Property
 from gcnbench.core.threat import Witness
 from gcnbench.harness.api import outcomes
 from gcnbench.registry import VerifierEntry
+from gcnbench.threats.features.threat import FeatureFlips
 from gcnbench.verifiers.features.poly import rate_flips
 
 _MOST_RATED = 10
@@ -37,8 +37,8 @@ def _witness_paragraph(model: Model, names: Sequence[str] | None, finder: str, w
 
 
 def _harmful_flips(model: Model, item: Property, names: Sequence[str] | None) -> str:
-    """Empty where poly-topk does not apply, or rates no flip."""
-    if not item.rivals or not registry.one("poly-topk").serves(model):
+    """Empty for any threat but flips of features, and where poly-topk rates no flip."""
+    if not item.rivals or not isinstance(model.threat, FeatureFlips):
         return ""
     rival, rated = rate_flips(model, item)
     if not rated:

@@ -17,7 +17,7 @@ from gcnbench.core.errors import BadWitness, Unsupported
 from gcnbench.core.model import Model
 from gcnbench.core.onnx_graph import GraphBuilder
 from gcnbench.core.property import Property
-from gcnbench.core.rounding import FLOAT32_MAX, UNIT_ROUNDOFF, magnitudes
+from gcnbench.core.rounding import FLOAT32_MAX, UNIT_ROUNDOFF, magnitudes_for
 from gcnbench.core.threat import Witness
 from gcnbench.formats.unrolling import ChainLayer, Unrolling
 
@@ -87,8 +87,14 @@ class BoxInstance:
         nodes = self.unrolling.nodes
         terms = [term for block in self.model.blocks for term in block.terms]
         operations = sum(len(term.weight) + len(nodes[term.source]) + 2 for term in terms)
-        size, gain = magnitudes(self.model)[-1]
-        return float(4 * UNIT_ROUNDOFF * operations * size.max() * gain[self.item.node])
+        return 4 * UNIT_ROUNDOFF * operations * self._magnitude
+
+    @cached_property
+    def _magnitude(self) -> float:
+        """A score with every term taken as positive."""
+        sizes = np.maximum(self.model.graph.largest_values, 1) + self.box_inputs.largest_move
+        size, gain = magnitudes_for(self.model, sizes)[-1]
+        return float(size.max() * gain[self.item.node])
 
     def _lipschitz_constant(self, layers: list[ChainLayer]) -> float:
         """Bounds the slope of the margin over any rival, along any input, by intervals from the scores backwards."""
@@ -127,8 +133,9 @@ class BoxInstance:
 
     @property
     def tie_width(self) -> float:
-        """The least margin over the box is at most the true one, and at most this far below it."""
-        return float(_rounded(self._unrolled[-1]).bias[self.item.label] - self._label_bias + self.rounding_error)
+        """The least margin over the box is at most the true one. A point's witness has at most this much more."""
+        lowered_by = _rounded(self._unrolled[-1]).bias[self.item.label] - self._label_bias
+        return float(lowered_by + self.rounding_error + 2 * self.box_inputs.witness_rounding * self._magnitude)
 
     def onnx(self) -> bytes:
         layers = [_rounded(layer) for layer in self._unrolled]

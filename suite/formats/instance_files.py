@@ -30,6 +30,7 @@ class Files:
     inputs: int  # how many values the network's input has
     _witness_at: Callable[[Array], Witness]
     tie_width: float = 0.0  # a counterexample for these files may leave the model itself a margin up to this
+    input_name: str = "X"
 
     def witness(self, values: ArrayLike) -> Witness:
         """The change that an assignment to the network's input stands for."""
@@ -58,7 +59,9 @@ def write_files(model: Model, item: Property, form: str, scratch: Path, max_inpu
     threat = model.threat
     if form == "native":
         query.write_text(property_text(model, item))
-        return Files(native_network(model), query, math.prod(threat.input_shape), threat.witness_at)
+        return Files(
+            native_network(model), query, math.prod(threat.input_shape), threat.witness_at, input_name=threat.input_name
+        )
     network_file = folder / "gcn.onnx"
     family, _, version = form.partition("-")
     if family == "box":

@@ -8,6 +8,7 @@ from gcnbench.core.outcome import Verdict
 from gcnbench.core.threat import Perturb
 
 Count = Annotated[int, Meta(ge=0, le=2**53)]
+Radius = Annotated[float, Meta(ge=0)]
 Seconds = Annotated[float, Meta(ge=0)]
 InstanceNumber = Annotated[str, Meta(pattern=r"^[0-9]{1,9}$")]
 
@@ -70,7 +71,9 @@ class VerifierFacts(TypedDict):
 
 class OnnxChecks(TypedDict):
     checked: Count
-    objections: list[tuple[str, Count, Count, Count, str, str, str]]  # the cells of OBJECTION_KEY, and the cause
+    objections: list[
+        tuple[str, Count, Count | Radius, Count, str, str, str]
+    ]  # the cells of OBJECTION_KEY, and the cause
     samples: NotRequired[dict[str, dict[str, Count]]]  # how many witnesses were run, by network and verifier
     too_large: NotRequired[list[str]]
 

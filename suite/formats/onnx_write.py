@@ -39,7 +39,7 @@ class NativeGraph:
         add_term = partial(self._add_term, builder, operator_numbered)
         builder.add_blocks(self.blocks, features, add_term, lambda index: self.blocks[index].bias, "score")
         self.input.add_used(builder)
-        outputs = {"score": [self.input.node_count, self.blocks[-1].width], "used": [len(self.threat.used_names)]}
+        outputs = {"score": [self.input.node_count, self.blocks[-1].width], "used": [self.input.used_size]}
         return builder.finish({self.threat.input_name: self.input.shape}, outputs, OPSET, _IR_VERSION)
 
     def _add_term(

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,13 @@ from gcnbench.core.errors import InputError, one_line
 from gcnbench.formats.files import check_file, write_text
 from gcnbench.formats.text import DELIMITERS, as_cell, csv_text, from_cell, read_text, split_rows
 
-Columns = Mapping[str, str]  # the pandas type of each, by name
+Columns = Mapping[str, str]  # the pandas type of each, or one of the two below, by name
+# A number that is not negative, and is written without a point if it is whole. It is read back to the last digit.
+AMOUNT = "amount"  # a column of these is read as int64 if they are all whole
+OPTIONAL_AMOUNT = "optional amount"
 _MOST_BYTES = 2**40
 _MOST_CELL_LENGTH = 10**6
+_MOST_AMOUNT = 2**53
 _FIRST_ROW_LINE = 2  # after the heading
 
 
@@ -30,7 +35,29 @@ def _text_columns(columns: Columns) -> list[str]:
 
 
 def _float_columns(columns: Columns) -> list[str]:
-    return [name for name, kind in columns.items() if kind.startswith("float")]
+    return [name for name, kind in _pandas_types(columns).items() if kind.startswith("float")]
+
+
+def _amount_columns(columns: Columns) -> list[str]:
+    return [name for name, kind in columns.items() if kind in (AMOUNT, OPTIONAL_AMOUNT)]
+
+
+def _pandas_types(columns: Columns) -> dict[str, str]:
+    return {**columns, **dict.fromkeys(_amount_columns(columns), "float64")}
+
+
+def empty_table(columns: Columns) -> pd.DataFrame:
+    return pd.DataFrame(columns=list(columns)).astype(_pandas_types(columns))
+
+
+def whole_if_possible(amounts: pd.Series) -> pd.Series:
+    return amounts.astype("int64") if (amounts % 1 == 0).all() else amounts
+
+
+def amount_text(amount: float) -> str:
+    if math.isnan(amount):
+        return ""
+    return str(int(amount)) if amount % 1 == 0 else repr(float(amount))
 
 
 # ---- Writing
@@ -48,6 +75,8 @@ def table_text(frame: pd.DataFrame, columns: Columns) -> str:
             spelled[name] = frame[name].map(lambda text: as_cell(text, _MOST_CELL_LENGTH))
         elif kind == "float32":  # which stands for a whole number that may be absent
             spelled[name] = frame[name].astype("Int64")
+        elif kind in (AMOUNT, OPTIONAL_AMOUNT):
+            spelled[name] = frame[name].map(amount_text)
     return frame[list(columns)].assign(**spelled).to_csv(index=False, header=False, lineterminator="\n")
 
 
@@ -109,12 +138,17 @@ def _read_plain(content: bytes, columns: Columns, needs_line_break: bool) -> pd.
     return frame
 
 
-def _read_csv(content: bytes, types: Columns) -> pd.DataFrame:
+def _read_csv(content: bytes, types: Columns, **options: Any) -> pd.DataFrame:
     """Only an empty cell in a column of floats is NaN, and not a text such as `NA`."""
     blanks = {name: [""] for name in _float_columns(types)}
     with warnings.catch_warnings(action="ignore"):
         return pd.read_csv(
-            io.BytesIO(content), dtype=dict(types), keep_default_na=False, na_values=blanks, skip_blank_lines=False
+            io.BytesIO(content),
+            dtype=_pandas_types(types),
+            keep_default_na=False,
+            na_values=blanks,
+            skip_blank_lines=False,
+            **options,
         )
 
 
@@ -136,7 +170,21 @@ def _parse(content: bytes, columns: Columns) -> pd.DataFrame:
     texts = {name: frame[name].map(from_cell).astype("category") for name in _text_columns(columns)}
     if any(text != text.strip() for column in texts.values() for text in column.cat.categories):
         raise ValueError("a cell has spaces around it")
-    return frame.assign(**texts)
+    return frame.assign(**texts, **_exact_amounts(content, columns, frame))
+
+
+def _exact_amounts(content: bytes, columns: Columns, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """pandas' quick reader may miss the last digit of a long number, so the slow one reads any such column again."""
+    names = _amount_columns(columns)
+    if ((frame[names] % 1 > 0) | (frame[names] > 1e15)).any(axis=None):
+        frame = _read_csv(content, columns, usecols=names, float_precision="round_trip")
+    amounts = {}
+    for name in names:
+        is_required = columns[name] == AMOUNT
+        if not (frame[name].between(0, _MOST_AMOUNT) | (frame[name].isna() & (not is_required))).all():
+            raise ValueError("an amount is missing or out of range")
+        amounts[name] = whole_if_possible(frame[name]) if is_required else frame[name]
+    return amounts
 
 
 # ---- Respelling what another program saved
@@ -203,4 +251,7 @@ def _respelled_cell(cell: str, kind: str, decimal_commas: bool) -> str:
         number = float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-") or "nan")
     except ValueError:
         raise ValueError("is not a number") from None
+    needs_amount = kind == AMOUNT or (kind == OPTIONAL_AMOUNT and not math.isnan(number))
+    if needs_amount and not 0 <= number <= _MOST_AMOUNT:
+        raise ValueError("is not a number from 0 to 2**53")
     return "" if math.isnan(number) else repr(number)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import vnnlib
 
-from gcnbench.core.clauses import Limit, any_of
+from gcnbench.core.clauses import Limit, any_of, decimal_text
 from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.model import Model
 from gcnbench.core.property import Property
@@ -43,7 +43,7 @@ def shapes(model: Model) -> dict[str, list[int]]:
 def _limit_text(limit: Limit) -> str:
     entries = " ".join(f"used[{entry}]" for entry in limit.entries)
     total = entries if len(limit.entries) == 1 else f"(+ {entries})"
-    return f"(<= {total} {limit.most}.0)"
+    return f"(<= {total} {decimal_text(limit.most)})"
 
 
 def property_text(model: Model, item: Property) -> str:
@@ -53,7 +53,7 @@ def property_text(model: Model, item: Property) -> str:
     violations = [f"(>= score[{item.node},{rival}] {own})" for rival in item.rivals]
     if not violations:  # without a rival there is none, which takes a comparison that is always false
         violations = [f"(> {own} {own})"]
-    assertions = [*map(_limit_text, threat.limits(item.budget)), any_of(violations)]
+    assertions = [*map(_limit_text, threat.limits(item)), any_of(violations)]
     return (
         "(vnnlib-version <2.0>)\n(declare-network gcn\n"
         f"  (declare-input {threat.input_name} real [{size[threat.input_name]}])\n"
@@ -134,7 +134,7 @@ class _AssertionReader:
         if self.violation is None:
             raise InputError("no assertion compares the scores of a node")
         node, label, rivals = self.violation
-        return Property(node, label, rivals, self.threat.budget_within(self.limits))
+        return Property(node, label, rivals, self.threat.budget_within(self.limits, node))
 
 
 def _as_limit(inequality: Inequality) -> Limit:
@@ -143,8 +143,6 @@ def _as_limit(inequality: Inequality) -> Limit:
         raise InputError("only upper limits on an entry of `used`, or on a plain sum of entries, are known")
     (coefficient,) = coefficients
     most = -inequality.constant / coefficient
-    if most < 0 or (most == 0 and inequality.strict):
-        raise InputError("the budget is negative")
     entries = sorted(variable.indices[0] for variable in inequality.terms)
     return Limit(tuple(entries), most, inequality.strict)
 

@@ -1,6 +1,7 @@
 """One target's network as a plain chain of layers, each a matrix and a bias, with a ReLU between them.
 
-A *unit* is an input, or one ReLU at one node. Its *level* is the number of ReLU layers up to it. Whatever a block
+A *unit* is an input less its lower end, or one ReLU at one node, so it is never negative.
+Its *level* is the number of ReLU layers up to it. Whatever a block
 computes is linear in the units before it, so a block without a ReLU folds into those that read it. A chain has no side
 branch. So a unit that is read more than one level later is carried along, through ReLUs that leave it as it is.
 """
@@ -95,7 +96,7 @@ class Unrolling:
         entries = moved.scale[:, None] * weight[moved.feature]
         matrix = sp.csr_array((entries.ravel(), (rows, columns.ravel())), shape=(self.unit_count, len(nodes) * width))
         clean = self.model.graph.inputs()[nodes] @ weight
-        return ChainLayer(matrix, clean.ravel())
+        return ChainLayer(matrix, clean.ravel() + moved.low @ matrix[: len(moved.low)])
 
     def _term(self, index: int, term: Term, outputs: dict[int, ChainLayer], moved: MovedFeatures) -> ChainLayer:
         sources = self.nodes[term.source]
@@ -119,7 +120,7 @@ class Unrolling:
         return sums
 
     def layers(self, moved: MovedFeatures) -> list[ChainLayer]:
-        """A ReLU follows each but the last, which gives the scores. An input that is carried must not be negative."""
+        """A ReLU follows each but the last, which gives the scores."""
         sums = self._before_relus(moved)
         layers = []
         for level, held in enumerate(self.held):
@@ -133,6 +134,8 @@ class Unrolling:
             if len(bias) == 0:  # as where the target has no neighbour. A tensor cannot be empty, so it gets a zero
                 bias = np.zeros(1)
             weight.resize(self.widths[level], len(bias))
+            if level == 0:
+                bias = bias - moved.low @ weight[: len(moved.low)]
             layers.append(ChainLayer(weight, bias))
         return layers
 

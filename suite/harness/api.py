@@ -68,7 +68,7 @@ def verify(
     timeout: float = DEFAULT_TIMEOUT,
     jobs: int | None = None,
 ) -> list[Outcome]:
-    """Whether each node (by default every one) keeps its predicted class under all flips within `budget`.
+    """Whether each node (by default every one) keeps its predicted class under all changes within `budget`.
 
     `nodes` are numbers or a mask. `verifier` is a name, a .py or .toml file, or an object. `timeout` is in seconds
     a node. Witnesses are replayed, and a bad one raises SoundnessError.

@@ -80,10 +80,10 @@ class OnnxCheck:
         """Why the witness fails here, if it does. Unless `strict`, float32 may tip a near-tie the other way."""
         threat = self.model.threat
         scores, used = self.run(witness)
-        for limit in threat.limits(item.budget):
+        for limit in threat.limits(item):
             amount = float(used[list(limit.entries)].sum())
             if amount > limit.most:
-                what = " and ".join(threat.used_names[entry] for entry in limit.entries)
+                what = " and ".join(dict.fromkeys(np.array(threat.used_names)[list(limit.entries)]))
                 return f"onnxruntime counts {amount:g} {what}, but the property allows {limit.most}"
         own = scores[item.node].astype(np.float64)
         margin = own[item.label] - own[list(item.rivals)].max()

@@ -104,7 +104,7 @@ def _faults_between_rows(run: Run, skipped: set[int]) -> dict[int, _Fault]:
         claim_row = rows.iloc[claim]
         witness_row = rows.iloc[witness]
         threat = run.threat_of(witness_row.network)
-        (changes,) = threat.code_counts(spending_of(rows.iloc[[witness]]))
+        changes = witness_row.added + witness_row.deleted
         evidence = refutation(threat.change_noun, int(changes), witness_row.verifier, witness_row.margin)
         cause = _contradicted(claim_row, evidence, verdict_is_wrong=claim_row.verdict == "unsat")
         shown = threat.witness_text(stored[witness]) if witness in stored else ""

@@ -80,7 +80,7 @@ def check_known(model: Model, known: Mapping[Property, Outcome]) -> None:
     """Refuse known answers whose witnesses do not hold."""
     for item, outcome in known.items():
         if outcome.verdict is Verdict.SAT and outcome.witness is not None:
-            part = Outcomes.single(model.threat, 0, replace(outcome, note=""), 0.0)
+            part = Outcomes.single(model.threat, 0, replace(outcome, note=""), 0.0, item.budget)
             audit(Batch.of(model, Properties.of(model, [item]), np.inf), part)
             if part.verdict[0] != SAT:
                 raise InputError(f"{outcome.note}: {part.notes[0]}")
@@ -117,7 +117,7 @@ class Referee:
             on_proof, evidence = self._on_proof(claim.property, judged, least)
         is_refuted = on_bound == CONTRADICTED or (claim.proof and least.is_violated)
         if is_refuted and least.witness is not None:
-            changes = len(self.model.threat.encode(least.witness))
+            changes = self.model.threat.change_count(self.model.threat.encode(least.witness))
             evidence = refutation(self.model.threat.change_noun, changes, least.source, least.upper)
             return Ruling(on_proof, on_bound, evidence, least.witness)
         return Ruling(on_proof, on_bound, evidence)

@@ -28,7 +28,7 @@ from gcnbench.harness.rows import (
 )
 from gcnbench.registry import NATIVE
 
-FORMAT_VERSION = 2  # the latest. A run is written in the first version that can hold its threats
+FORMAT_VERSION = 3  # the latest. A run is written in the first version that can hold its threats
 # How a row's seconds came about.
 ONE_CORE = "one-core"  # alone, on one core
 SINGLE = "single"  # alone
@@ -147,7 +147,7 @@ def _witness_columns(folder: Path, networks: dict[str, NetworkEntry], rows: pd.D
     files: list[str] = []
     file_of_row = np.full(len(rows), -1)
     lost = np.zeros(len(rows), bool)
-    sat_rows = rows.loc[rows.verdict == "sat", [*ANSWER_KEY, "flips", "added", "deleted", "peak"]]
+    sat_rows = rows.loc[rows.verdict == "sat", [*ANSWER_KEY, "global", "local", "flips", "added", "deleted", "peak"]]
     for (network, verifier), own in sat_rows.groupby(["network", "verifier"], observed=True):
         path = witnesses.witness_path(folder, network, verifier)
         lengths = threat_named(networks[network]["perturb"]).code_counts(spending_of(own))

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -10,20 +11,20 @@ import pandas as pd
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.budget import Budget, Budgets, kind_named
-from gcnbench.core.errors import InputError, one_line
+from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import VERDICTS
 from gcnbench.core.property import Properties
 from gcnbench.core.threat import Spending
-from gcnbench.formats.own_tables import read_table
+from gcnbench.formats.own_tables import AMOUNT, OPTIONAL_AMOUNT, read_table, whole_if_possible
 
-# float32 stands for a whole number that may be absent.
+# float32 stands for a whole number that may be absent. A count under flips is a real number under changes of values.
 COLUMNS = {
     "network": "category",
     "node": "int32",
     "label": "int16",
     "local": "int64",
-    "global": "int64",
+    "global": AMOUNT,
     "flips": "category",
     "verifier": "category",
     "verdict": "category",
@@ -35,7 +36,7 @@ COLUMNS = {
     "rival": "float32",
     "added": "float32",
     "deleted": "float32",
-    "peak": "float32",
+    "peak": OPTIONAL_AMOUNT,
     "note": "category",
 }
 _WITNESS_FIGURES = ["margin", "rival", "added", "deleted", "peak"]  # every `sat` has them
@@ -83,14 +84,23 @@ def _kinds_of(rows: pd.DataFrame) -> tuple[Array, tuple[Budget, ...]]:
 
 def budgets_of(rows: pd.DataFrame) -> Budgets:
     positions, kinds = _kinds_of(rows)
-    return Budgets(total=rows["global"].to_numpy(), local=rows.local.to_numpy(), kind=positions, kinds=kinds)
+    return Budgets(
+        total=whole_if_possible(rows["global"]).to_numpy(), local=rows.local.to_numpy(), kind=positions, kinds=kinds
+    )
 
 
 def spending_of(rows: pd.DataFrame) -> Spending:
-    """What their witnesses use. The table does not say whether one isolates a node, so it does wherever it may."""
-    positions, kinds = _kinds_of(rows)
-    may_isolate = np.array([kind.isolate for kind in kinds], bool)[positions]
-    return Spending(rows.added.to_numpy(), rows.deleted.to_numpy(), rows.peak.to_numpy(), may_isolate)
+    """What their witnesses use. Of what the table does not say, each is taken to use all that its budget allows."""
+    budgets = budgets_of(rows)
+    return Spending(
+        added=rows.added.to_numpy(),
+        deleted=rows.deleted.to_numpy(),
+        peak=rows.peak.to_numpy(),
+        isolates=budgets.by_kind(lambda kind: kind.isolate),
+        lowest=budgets.lowest,
+        highest=budgets.highest,
+        hops=budgets.reach,
+    )
 
 
 def properties_of(rows: pd.DataFrame, model: Model) -> Properties:
@@ -125,11 +135,19 @@ def _refuse_repeats(path: Path, rows: pd.DataFrame, key: list[str], cause: str) 
         raise InputError(f"{path}, lines {rows.index[same_key][0]} and {line}: {cause}")
 
 
+def _check_totals(path: Path, rows: pd.DataFrame) -> None:
+    """Whether a total may have a fraction depends on its threat."""
+    for line, row in rows[rows["global"] % 1 != 0].drop_duplicates("flips").iterrows():
+        with located(f"{path}, line {line}"):
+            replace(cast(Budget, kind_named(row.flips)), total=row["global"])
+
+
 def read_results(path: Path) -> pd.DataFrame:
     """Indexed by line, with rows that stand twice taken once."""
     rows = read_table(path, COLUMNS)
     check_values(path, rows, "verdict", VERDICTS)
     check_values(path, rows, "flips", [word for word in rows.flips.cat.categories if kind_named(word)])
+    _check_totals(path, rows)
     lacks_figures = (rows.verdict == "sat") & rows[_WITNESS_FIGURES].isna().any(axis=1)
     damaged = lacks_figures | rows.seconds.isna() | (rows.instance < 0)
     if damaged.any():

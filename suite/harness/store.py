@@ -20,7 +20,7 @@ from gcnbench.core.threat import Replays
 from gcnbench.formats.benchmark import Benchmark, file_stem
 from gcnbench.formats.files import append_bytes, refuse_foreign, replacing, write_json, writing
 from gcnbench.formats.layout import RESULTS, RULINGS, RUN_MANIFEST, TIMINGS
-from gcnbench.formats.own_tables import table_text, write_table
+from gcnbench.formats.own_tables import empty_table, table_text, write_table
 from gcnbench.harness import admission, witnesses
 from gcnbench.harness.logs import ERRORS, OUTPUT, Logs
 from gcnbench.harness.manifest import new_manifest, note_circumstances
@@ -117,7 +117,7 @@ class Store:
         self.manifest = read_manifest(folder) if (folder / RUN_MANIFEST).exists() else new_manifest(jobs)
         has_results = self.results_path.exists() and self.results_path.stat().st_size > 0
         earlier = read_run(folder) if has_results else None
-        stored_rows = earlier.rows if earlier else pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)
+        stored_rows = earlier.rows if earlier else empty_table(COLUMNS)
         try:
             self._admit(plan, stored_rows, one_at_a_time)
         except admission.Conflict as cause:

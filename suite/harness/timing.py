@@ -30,7 +30,7 @@ class _Setting(NamedTuple):
     local: int
     kind: str  # the budget's word
     verifier: str
-    total: int
+    total: float
 
 
 class _Timing(NamedTuple):

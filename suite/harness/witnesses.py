@@ -67,8 +67,10 @@ def read(path: Path, wanted: Container[int] | None = None) -> WitnessFile:
     return WitnessFile(codes, start * _WORD.itemsize)
 
 
-def lost(path: Path, instances: ArrayLike, lengths: ArrayLike) -> Array:
-    """Which of the witnesses of these instances, with these lengths, the file does not have."""
+def lost(path: Path, instances: ArrayLike, lengths: ArrayLike | None) -> Array:
+    """Which of the witnesses of these instances, with these lengths if they are known, the file does not have."""
+    if lengths is None:
+        return ~np.isin(instances, list(read(path).codes))
     lengths = np.asarray(lengths, np.int64)
     expected_bytes = _WORD.itemsize * (_HEADER_WORDS + lengths).sum()
     if path.is_file() and path.stat().st_size == expected_bytes:  # the usual case, without reading it

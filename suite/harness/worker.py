@@ -63,11 +63,11 @@ def _outcomes(verifier: Verifier, instances: list[Instance]) -> Iterator[object]
         yield verifier.verify(instance)
 
 
-def _checked_reply(outcome: object, model: Model) -> Reply:
+def _checked_reply(outcome: object, model: Model, item: Property) -> Reply:
     """Going through `Outcomes` turns the verifier's values into plain ones, and a malformed witness into an error."""
     if not isinstance(outcome, Outcome):
         raise TypeError(f"it returned {type(outcome).__name__}, not an Outcome")
-    columns = Outcomes.single(model.threat, 0, outcome, 0.0)
+    columns = Outcomes.single(model.threat, 0, outcome, 0.0, item.budget)
     (plain,) = columns.unpack(model.threat)
     return _reply(plain, codes=None if plain.witness is None else columns.codes.tolist())
 
@@ -87,7 +87,7 @@ def _attempt(
                     outcome = next(outcomes)
                 finally:
                     seconds += time.perf_counter() - started
-                reply = _checked_reply(outcome, model)
+                reply = _checked_reply(outcome, model, instances[position].property)
             except (Exception, SystemExit) as error:
                 failure = _failure(error, verifier)
                 for _ in instances[position:]:

@@ -8,7 +8,7 @@ import re
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.budget import FLIPS, MAX_BUDGET, Budget, Budgets, Flips
 from gcnbench.core.clauses import Limit
 from gcnbench.core.errors import InputError
+from gcnbench.core.property import Property
 from gcnbench.core.threat import Overspending, Perturbed, Spending, Threat, Witness
 
 ADDED, DELETED, PEAK = 0, 1, 2  # the first entries of the output `used`
@@ -29,8 +30,16 @@ def directions(budgets: Budgets) -> Array:
     return budgets.by_kind(lambda kind: FLIPS.index(kind.flips), np.int64)
 
 
-def as_pairs(codes: Array, pair_base: int) -> Pairs:
-    return [divmod(code, pair_base) for code in codes.tolist()]
+class FlipPairs(list[tuple[int, int]]):
+    """A witness as users get it: a plain list of pairs, which also tells `Model.scores` what its pairs are."""
+
+    perturb: str
+
+
+def as_pairs(codes: Array, pair_base: int, perturb: str) -> Pairs:
+    pairs = FlipPairs([divmod(code, pair_base) for code in codes.tolist()])
+    pairs.perturb = perturb
+    return pairs
 
 
 def whole_limits(limits: Sequence[Limit]) -> dict[tuple[int, ...], int]:
@@ -44,6 +53,8 @@ def whole_limits(limits: Sequence[Limit]) -> dict[tuple[int, ...], int]:
 
 class FlipThreat(Threat):
     change_noun = "flip"
+    total_noun = "global budget"
+    usual_total = 10
     input_name = "flip"
     pair_meaning: ClassVar[str]  # what a flip's two numbers are
 
@@ -69,7 +80,9 @@ class FlipThreat(Threat):
     # ---- Budgets
 
     @classmethod
-    def check_budget(cls, budget: Budget) -> None:
+    def checked_fields(cls, budget: Budget) -> dict[str, Any]:
+        if budget.clip is not None or budget.reach is not None:
+            raise InputError('clip and reach are only for changes of values, with perturb="values"')
         for name, value in (("global", budget.total), ("local", 0 if budget.local is None else budget.local)):
             if not isinstance(value, Integral) or not 0 <= int(value) <= MAX_BUDGET:
                 raise InputError(f"the {name} budget must be a whole number from 0 to 2**53, not {value!r}")
@@ -77,6 +90,7 @@ class FlipThreat(Threat):
             raise InputError(f"flips must be one of {', '.join(FLIPS)}, not {budget.flips!r}")
         if budget.isolate not in (False, True) or (budget.isolate and "isolate" not in cls.options):
             raise InputError("isolate is true or false, and is only for flips of edges")
+        return {}
 
     @classmethod
     def kind_named(cls, word: str) -> Budget | None:
@@ -84,7 +98,8 @@ class FlipThreat(Threat):
         kinds = (Budget(0, None, flips, cls.name, isolate) for flips in FLIPS for isolate in isolation)
         return next((kind for kind in kinds if kind.word == word), None)
 
-    def limits(self, budget: Budget) -> list[Limit]:
+    def limits(self, item: Property) -> list[Limit]:
+        budget = item.budget
         limits = [Limit((ADDED, DELETED), budget.total)]
         if budget.local is not None:
             limits.append(Limit((PEAK,), budget.local))
@@ -95,10 +110,12 @@ class FlipThreat(Threat):
         return limits
 
     def check_limit(self, limit: Limit) -> None:
+        if limit.most < 0 or (limit.most == 0 and limit.strict):
+            raise InputError("the budget is negative")
         if len(limit.entries) > 1 and limit.entries != (ADDED, DELETED):
             raise InputError("only upper limits on added + deleted, added, deleted and each other count are known")
 
-    def budget_within(self, limits: Sequence[Limit]) -> Budget:
+    def budget_within(self, limits: Sequence[Limit], target: int) -> Budget:
         most = whole_limits(limits)
         total = most.get((ADDED, DELETED), math.prod(self.input_shape))
         added = min(total, most.get((ADDED,), total))
@@ -135,7 +152,7 @@ class FlipThreat(Threat):
 
     # ---- Witnesses
 
-    def encode(self, witness: Witness) -> Array:
+    def encode(self, witness: Witness, budget: Budget | None = None) -> Array:
         pairs = np.asarray(witness if isinstance(witness, np.ndarray) else list(witness))
         if pairs.size == 0:
             return np.empty(0, np.int64)
@@ -148,7 +165,7 @@ class FlipThreat(Threat):
         return self.perturbed(self.encode(np.asarray(witness, np.int64).reshape(-1, 2)))
 
     def decode(self, codes: Array) -> Pairs:
-        return as_pairs(codes, self.pair_base)
+        return as_pairs(codes, self.pair_base, self.name)
 
     @classmethod
     def code_counts(cls, spending: Spending) -> Array:

@@ -157,3 +157,8 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
     fields = sum(model.receptive_fields(range(s, min(s + 50_000, model.graph.node_count))).nnz for s in starts)
     sizes = {"nodes": model.graph.node_count, "hub": int(model.graph.reach(1)[0].max()), "field_nodes": fields}
     record(benchmark, **sizes, seconds=round(seconds, 2), peak_mb=int(peak) // 1024, decided=round(decided, 3))
+
+
+def test_a_run_under_changes_of_values(benchmark, data, tmp_path):
+    command(benchmark, "run", "pubmed", "--perturb", "values", "--data", data, "--out", tmp_path)
+    record(benchmark, disk_mb=sum(path.stat().st_size for path in tmp_path.rglob("*")) // 10**6)

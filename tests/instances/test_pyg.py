@@ -225,6 +225,3 @@ def test_other_data_is_refused(graph):
     graph.edge_weight = -3 * torch.ones(30)
     with pytest.raises(InputError, match="negative"):
         gcnbench.from_pyg(Net(), graph)
-    graph.x /= 7
-    with pytest.raises(InputError, match="not binary"):
-        gcnbench.from_pyg(Net(), graph)

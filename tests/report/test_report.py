@@ -86,8 +86,8 @@ def test_a_damaged_or_newer_run_is_refused(tiny, tmp_path):
     cli("run", tiny, "--verifiers", "exact", "--out", run)
     (run / "results.csv").write_text((run / "results.csv").read_text().replace(",unsat,", ",maybe,", 1))
     assert "results.csv, line 2: 'maybe'" in refusal("report", run)
-    (run / "run.json").write_text(json.dumps({"format": 3}))
-    assert "format version 3" in refusal("report", run)
+    (run / "run.json").write_text(json.dumps({"format": 4}))
+    assert "format version 4" in refusal("report", run)
 
 
 def test_the_training_table_marks_large_effects(tmp_path):

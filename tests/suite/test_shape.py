@@ -64,7 +64,7 @@ def test_nothing_asks_which_threat_is_in_force(part):
             if isinstance(node, ast.Compare):
                 constants = {side.value for side in ast.walk(node) if isinstance(side, ast.Constant)}
                 is_about_threat = "perturb" in ast.unparse(node) or "threat" in ast.unparse(node)
-                assert not (is_about_threat and constants & {"edges", "features"}), path
+                assert not (is_about_threat and constants & {"edges", "features", "values"}), path
 
 
 def test_no_class_name_stands_for_two_things():

@@ -203,3 +203,15 @@ def test_the_auto_lirpa_example(tmp_path):
     model = gcnbench.builtin_model("demo")
     theirs, ours = (gcnbench.verify(model, Budget(5, 3), range(10), verifier=name) for name in (example, "poly-topk"))
     assert [outcome.bound for outcome in theirs] == pytest.approx([outcome.bound for outcome in ours], abs=0.01)
+
+
+@pytest.mark.parametrize("clip", [None, (0, 1)])
+@pytest.mark.parametrize("name", ["pubmed", "cora_ml-tfidf"])
+def test_poly_is_crown_under_changes_of_values(data, name, clip):
+    """On two layers, where both have the same boxes, and so the same lines."""
+    pytest.importorskip("auto_LiRPA", reason="PyPI's release of auto_LiRPA needs a torch below 1.13")
+    model, budget = gcnbench.builtin_model(name, data), Budget(0.002, perturb="values", clip=clip)
+    nodes = [node for node in range(200) if model.receptive_fields(node).nnz < 20][:15]
+    crown = gcnbench.verify(model, budget, nodes, verifier=f"{ROOT / 'examples' / 'lirpa.py'}:tolerance=0")
+    poly = gcnbench.verify(model, budget, nodes, verifier="poly-topk")
+    assert [outcome.bound for outcome in crown] == pytest.approx([outcome.bound for outcome in poly], abs=2e-5)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gcnbench.adapter import Instance, Verifier
-from gcnbench.core.errors import Unsupported, one_line
+from gcnbench.core.errors import BadWitness, Unsupported, one_line
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.rounding import plain_margin
@@ -33,6 +33,9 @@ class Program(Verifier):
     def solve(self, instance: Instance, files: Files) -> Answer:
         raise NotImplementedError
 
+    def form_for(self, model: Model) -> str:
+        return self.form
+
     def prepare(self, model: Model) -> None:
         if self.form == "native":
             native_network(model)
@@ -42,11 +45,15 @@ class Program(Verifier):
 
     def ask(self, instance: Instance, model: Model, lowered_by: float) -> Outcome:
         """Ask about `model`, whose label scores at most `lowered_by` less than in the instance's own."""
-        files = write_files(model, instance.property, self.form, instance.scratch, self.max_inputs)
+        files = write_files(model, instance.property, self.form_for(model), instance.scratch, self.max_inputs)
         verdict, values, note = self.solve(instance, files)
         if values is None:
             return Outcome(verdict, note=note)
-        witness = files.witness(values)
+        threat = instance.model.threat
+        try:
+            witness = threat.decode(threat.encode(files.witness(values), instance.property.budget))
+        except ValueError as error:
+            raise BadWitness(str(error)) from None
         tie_width = lowered_by + files.tie_width
         if tie_width > 0 and 0 < plain_margin(instance.model, instance.property, witness) <= tie_width:
             return _NEAR_TIE
@@ -54,7 +61,7 @@ class Program(Verifier):
 
     def read(self, path: Path, files: Files) -> Answer:
         with path.open(errors="replace") as lines:
-            return read_answer(lines, "flip" if self.form == "native" else "X", files.inputs)
+            return read_answer(lines, files.input_name, files.inputs)
 
 
 class ProgramWithTolerances(Program):

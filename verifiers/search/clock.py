@@ -22,6 +22,10 @@ class Clock:
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
 
+    @property
+    def seconds_left(self) -> float:
+        return max(0.0, self._seconds - self.elapsed)
+
     def check(self) -> None:
         if self._cancelled or self.elapsed >= self._seconds:
             raise OutOfTime

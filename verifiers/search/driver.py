@@ -32,7 +32,8 @@ class _Driver:
 
     def open_rivals(self) -> list[int]:
         self.collect_bounds()
-        return self.instance.open_rivals()
+        given_up = [rival for rival, search in self.searches.items() if search.gave_up]
+        return [rival for rival in self.instance.open_rivals() if rival not in given_up]
 
     @property
     def effort(self) -> float:
@@ -50,7 +51,7 @@ class _Driver:
     def take_turn(self, rival: int, effort: float, small: float) -> None:
         search = self.searches[rival]
         end = search.effort + effort
-        while search.effort < end and not search.bound > 0:
+        while search.effort < end and not search.bound > 0 and not search.gave_up:
             self.instance.clock.check()
             enumerator = search.branch(end - search.effort, small)
             if enumerator is not None:
@@ -97,5 +98,7 @@ def decide(instance: InstanceSearch, row: int, complete: bool) -> Outcomes:
     result.bound[0] = instance.bounds.min()
     if result.bound[0] > 0 and result.verdict[0] != SAT:
         result.verdict[0] = UNSAT
+    if complete and result.verdict[0] == UNKNOWN:
+        result.notes[0] = "what is left could be neither proven nor broken in float32, as happens very near a tie"
     result.seconds[0] = instance.clock.elapsed
     return result

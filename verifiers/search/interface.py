@@ -45,6 +45,7 @@ class RivalSearch(ABC):
 
     effort = 0.0  # spent so far
     least_margin = float("inf")  # of any change that it has tried, if it keeps that
+    gave_up = False  # all that is left of it lies within the rounding error of a tie
 
     @property
     @abstractmethod
@@ -59,9 +60,9 @@ class RivalSearch(ABC):
     def branch(self, effort: float, small: float) -> Enumerator | None:
         """Go on for about so much effort. It stops at a subproblem that takes at most `small` to enumerate."""
 
-    @abstractmethod
     def close_enumerated(self, bound: float) -> None:
         """The subproblem at which `branch` stopped has this positive bound."""
+        raise NotImplementedError
 
 
 class InstanceSearch(ABC):
@@ -83,10 +84,10 @@ class InstanceSearch(ABC):
     def bound_effort(self) -> float:
         """Of bounding one subproblem."""
 
-    @abstractmethod
     def enumeration_effort(self) -> float:
-        """Of trying every allowed change. It should rather be too high than too low."""
+        """Of trying every allowed change, rather too high than too low. Infinite if there is no end to them."""
+        return float("inf")
 
-    @abstractmethod
     def enumerator(self, rivals: Sequence[int]) -> Enumerator:
         """Of the whole instance. No search for a rival goes on after this."""
+        raise NotImplementedError

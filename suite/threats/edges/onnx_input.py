@@ -11,13 +11,12 @@ from typing import Self, cast
 import numpy as np
 from onnx import TensorProto
 
-from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError
 from gcnbench.core.graph import Graph
 from gcnbench.core.model import Model
 from gcnbench.core.onnx_graph import GraphBuilder, GraphIndex, OnnxInput, OperatorNames, OperatorTensors
 from gcnbench.core.topology import Rule, Topology
-from gcnbench.threats.onnx_flips import FLIPPED, add_flipped, bits_with, read_ones
+from gcnbench.threats.onnx_parts import FLIPPED, CleanFeatures, add_flipped
 
 
 def _read_topology(found: GraphIndex, numbers: Sequence[str], nodes: int) -> Topology:
@@ -52,8 +51,10 @@ def _read_topology(found: GraphIndex, numbers: Sequence[str], nodes: int) -> Top
 class EdgeInput(OnnxInput):
     node_count: int
     feature_count: int
-    ones: Array
+    clean: CleanFeatures
     topology: Topology
+
+    used_size = 4
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -62,7 +63,7 @@ class EdgeInput(OnnxInput):
             raise InputError(
                 "no flip of an edge is possible: no pair of nodes is fragile, or no layer reads its neighbours"
             )
-        return cls(graph.node_count, graph.feature_count, graph.ones, topology)
+        return cls(graph.node_count, graph.feature_count, CleanFeatures.of(graph), topology)
 
     @classmethod
     def is_in(cls, found: GraphIndex) -> bool:
@@ -75,10 +76,11 @@ class EdgeInput(OnnxInput):
             raise InputError("the shape of its features is not two positive numbers")
         nodes, feature_count = shape.tolist()
         numbers = [names.weight.removeprefix("edge_weight") for names in operators]
-        return cls(nodes, feature_count, read_ones(found, features), _read_topology(found, numbers, nodes))
+        clean = CleanFeatures.read(found, found.node(features, "Reshape", 2).input[0])
+        return cls(nodes, feature_count, clean, _read_topology(found, numbers, nodes))
 
     def graph(self, row_normalised: bool) -> Graph:
-        return Graph.of(self.topology, bits_with(self.ones, (self.node_count, self.feature_count)), row_normalised)
+        return Graph.of(self.topology, self.clean.matrix(self.node_count, self.feature_count), row_normalised)
 
     @property
     def shape(self) -> list[int]:
@@ -87,7 +89,7 @@ class EdgeInput(OnnxInput):
     @property
     def most_bytes(self) -> int:
         """An arc or a self-loop takes at most 84 bytes, in the lists of arcs, pairs, loops and counts."""
-        return 8 * len(self.ones) + 84 * (self.topology.possible.nnz + self.node_count)
+        return self.clean.most_bytes + 84 * (self.topology.possible.nnz + self.node_count)
 
     def _count(self, builder: GraphBuilder, nodes: str, values: str, name: str) -> str:
         """Per node, the sum of the values that are listed for it."""
@@ -103,10 +105,7 @@ class EdgeInput(OnnxInput):
         sign = builder.add("Sub", [addable, deletable], "sign")
         builder.add("Mul", [flipped, sign], "change")
 
-        size = builder.integers("flat_shape", [self.node_count * self.feature_count])
-        zeros = builder.add("ConstantOfShape", [size], "no_bits")
-        values = builder.add("Expand", [one, builder.integers("one_count", [len(self.ones)])], "set_bits")
-        flat = builder.add("ScatterElements", [zeros, builder.integers("ones", self.ones), values], "bits", axis=0)
+        flat = self.clean.add_flat(builder, self.node_count * self.feature_count)
         shape = builder.integers("shape", [self.node_count, self.feature_count])
         return builder.add("Reshape", [flat, shape], "features")
 

@@ -197,7 +197,7 @@ def _term_records(terms: list[ScaledTerm], scales: list[Scale]) -> Records:
 
 
 def _size_of_scores(model: Model) -> float:
-    inputs = model.graph.inputs()
+    inputs = abs(model.graph.inputs())
     sizes: list[Array] = []
     for block in model.blocks:
         size = np.abs(np.atleast_2d(block.bias)).max(axis=0)

@@ -18,7 +18,7 @@ from gcnbench.core.budget import Budget, Budgets
 from gcnbench.core.clauses import Limit
 from gcnbench.core.errors import InputError, Unsupported
 from gcnbench.core.graph import Graph
-from gcnbench.core.model import EDGES, REVERSED_FLOW, Model
+from gcnbench.core.model import EDGES, REAL_FEATURES, REVERSED_FLOW, Model
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.threat import ExactWeight, Overspending, Perturbed, Replays, Spending, Witness, WitnessColumns
 from gcnbench.core.topology import Topology
@@ -63,11 +63,16 @@ class EdgeFlips(FlipThreat):
 
     @property
     def needs(self) -> frozenset[str]:
-        return frozenset([EDGES, REVERSED_FLOW] if self.topology.reversed_flow else [EDGES])
+        needs = {EDGES}
+        if self.topology.reversed_flow:
+            needs.add(REVERSED_FLOW)
+        if not self.graph.is_binary:
+            needs.add(REAL_FEATURES)
+        return frozenset(needs)
 
     @property
     def format_version(self) -> int:
-        return 3 if self.topology.reversed_flow else 2
+        return 2 if self.needs == {EDGES} else 3
 
     def around(self, target: int) -> tuple[Array, Model]:
         nodes, topology = topology_around(self.topology, self.model.neighbourhood(target))
@@ -100,14 +105,14 @@ class EdgeFlips(FlipThreat):
     def no_local_limit(self) -> int:
         return self.graph.node_count * (2 if self.topology.directed else 1)
 
-    def limits(self, budget: Budget) -> list[Limit]:
-        limits = super().limits(budget)
-        if not budget.isolate:
+    def limits(self, item: Property) -> list[Limit]:
+        limits = super().limits(item)
+        if not item.budget.isolate:
             limits.append(Limit((ISOLATED,), 0))
         return limits
 
-    def budget_within(self, limits: Sequence[Limit]) -> Budget:
-        budget = super().budget_within(limits)
+    def budget_within(self, limits: Sequence[Limit], target: int) -> Budget:
+        budget = super().budget_within(limits, target)
         most_isolated = whole_limits(limits).get((ISOLATED,))
         if most_isolated and most_isolated < min(2 * budget.total, self.graph.node_count):
             raise InputError("a limit on used[3], the nodes that lose their last edge, is supported only when it is 0")
@@ -146,7 +151,7 @@ class EdgeFlips(FlipThreat):
 
     @classmethod
     def decode_stored(cls, codes: Array, facts: Mapping[str, Any]) -> Pairs:
-        return as_pairs(codes, facts["nodes"])
+        return as_pairs(codes, facts["nodes"], cls.name)
 
     def flip_in_words(self, first: int, second: int, name_of: Callable[[int], str]) -> str:
         (position,) = self.positions(self.encode([(first, second)]))

@@ -5,7 +5,6 @@ The modules that need Numba, ONNX or torch are imported on first use, since a re
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,11 +12,12 @@ import scipy.sparse as sp
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.budget import Budget
-from gcnbench.core.errors import Unsupported
+from gcnbench.core.errors import InputError, Unsupported
 from gcnbench.core.model import Model
 from gcnbench.core.property import Properties, Property
-from gcnbench.core.threat import ExactWeight, Perturbed, Replays, Witness, WitnessColumns
+from gcnbench.core.threat import Replays, Witness, WitnessColumns
 from gcnbench.threats.features.box_inputs import FlipInputs
+from gcnbench.threats.fixed_operators import FixedOperatorThreat
 from gcnbench.threats.flips import FlipThreat, Pairs, as_pairs
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def default_local(feature_count: int) -> int:
     return max(1, (feature_count + 50) // 100)
 
 
-class FeatureFlips(FlipThreat):
+class FeatureFlips(FlipThreat, FixedOperatorThreat):
     name = "features"
     default_totals = (1, *range(5, 51, 5))  # the paper's
     network_suffix = ""
@@ -41,16 +41,21 @@ class FeatureFlips(FlipThreat):
 
     @classmethod
     def applied_to(cls, model: Model) -> Model:
-        fixed = Model(replace(model.graph, topology=None), model.layers)
-        return fixed.with_provenance(replace(model.provenance, on_edges=model))
+        provenance = model.provenance
+        graph = replace(model.graph, topology=None, moves_values=False)
+        if provenance.normalised_bits is not None:
+            graph = replace(graph, features=provenance.normalised_bits, row_normalised=True, moves_values=False)
+        if not graph.is_binary:
+            raise InputError(
+                "the features are not binary, so flips of them have no meaning; choose --perturb values or edges "
+                '(in Python: perturb="values"), or make them bits with --binarise-above THRESHOLD (binarise_above=)'
+            )
+        on_edges = model if model.graph.topology else provenance.on_edges
+        return Model(graph, model.layers).with_provenance(replace(provenance, on_edges=on_edges, normalised_bits=None))
 
     @property
     def needs(self) -> frozenset[str]:
         return frozenset()
-
-    def around(self, target: int) -> tuple[Array, Model]:
-        nodes = self.model.neighbourhood(target)
-        return nodes, self.model.among(nodes)
 
     # ---- Budgets
 
@@ -61,10 +66,6 @@ class FeatureFlips(FlipThreat):
     @property
     def default_local(self) -> int:
         return default_local(self.graph.feature_count)
-
-    @property
-    def no_local_limit(self) -> int:
-        return self.graph.feature_count
 
     def question_in_words(self, item: Property) -> str:
         question = self._question_opening(item.node, item.label, item.budget)
@@ -86,7 +87,7 @@ class FeatureFlips(FlipThreat):
 
     @classmethod
     def decode_stored(cls, codes: Array, facts: Mapping[str, Any]) -> Pairs:
-        return as_pairs(codes, facts["features"])
+        return as_pairs(codes, facts["features"], cls.name)
 
     def flip_in_words(self, first: int, second: int, name_of: Callable[[int], str]) -> str:
         verb = "delete" if self.graph.features[first, second] else "add"
@@ -95,34 +96,20 @@ class FeatureFlips(FlipThreat):
     def restored(self, witness: Witness, nodes: Array) -> Pairs:
         return [(int(nodes[int(node)]), int(feature)) for node, feature in witness]
 
-    def perturbed(self, codes: Array) -> Perturbed:
+    def features_after(self, codes: Array) -> sp.csr_array:
         bits = self.graph.features
-        if len(codes):
-            flipped = sp.csr_array((np.ones(len(codes), bool), np.divmod(codes, self.pair_base)), shape=bits.shape)
-            bits = bits != flipped
-        return Perturbed(bits, self.graph.operators, self._exact_row)
+        if len(codes) == 0:
+            return bits
+        return bits != sp.csr_array((np.ones(len(codes), bool), np.divmod(codes, self.pair_base)), shape=bits.shape)
 
-    def _exact_row(self, number: int, node: int) -> list[ExactWeight]:
-        operator = self.graph.operators[number]
-        row = slice(operator.indptr[node], operator.indptr[node + 1])
-        entries = zip(operator.indices[row].tolist(), operator.data[row].tolist(), strict=True)
-        return [ExactWeight(source, Fraction(weight)) for source, weight in entries]
-
-    # ---- Replay and rounding
+    # ---- Replay
 
     def replay(self, properties: Properties, witnesses: WitnessColumns, jobs: int) -> tuple[Replays, Array]:
         from gcnbench.threats.features.replay import replay_features
 
         return replay_features(self.model, properties, witnesses, jobs)
 
-    def most_aggregated(self, operator: int, values: Array) -> Array:
-        return self.graph.operators[operator] @ values
-
     # ---- The network's input, and other views
-
-    @property
-    def input_shape(self) -> tuple[int, ...]:
-        return self.graph.features.shape
 
     @classmethod
     def onnx_input(cls) -> "type[OnnxInput]":
@@ -150,8 +137,3 @@ class FeatureFlips(FlipThreat):
         if self.graph.row_normalised:
             raise Unsupported("the box form needs raw bits: dividing a row by its sum is not piecewise linear")
         return FlipInputs(self.model, item)
-
-    def torch_module(self, targets: Array | None) -> Any:
-        from gcnbench.threats.torch_module import TorchNetwork
-
-        return TorchNetwork(self.model, targets)

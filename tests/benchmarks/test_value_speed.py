@@ -1,0 +1,94 @@
+"""How much is decided under changes of values, and how fast. Run with `make benchmark`."""
+
+import json
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import gcnbench
+from gcnbench import Budget, registry
+from gcnbench.batch import Batch
+from gcnbench.core.outcome import VERDICTS
+from gcnbench.core.property import Properties
+from gcnbench.harness.session import Session, default_conditions
+from gcnbench.verifiers.values import hull
+
+RADII = (0.002, 0.005, 0.01, 0.02)
+
+
+def random_nodes(model, count):
+    return np.sort(np.random.default_rng(0).permutation(model.target_count)[:count])
+
+
+def verify(model, radius, nodes=None, **options):
+    return gcnbench.verify(model, Budget(radius, perturb="values"), nodes, **options)
+
+
+@pytest.mark.parametrize("radius", RADII)
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        *((name, 500) for name in ("cora_ml", "pubmed", "cora_ml-tfidf")),
+        *((name, 100) for name in ("citeseer-sage3", "pubmed-gcn3", "cora_ml-gcn4", "pubmed-sage4")),
+    ],
+)
+def test_exact(benchmark, data, name, count, radius):
+    model = gcnbench.builtin_model(name, data)
+    found = benchmark.pedantic(verify, (model, radius, random_nodes(model, count)), {"timeout": 5, "jobs": 1})
+    figures = Counter(outcome.verdict for outcome in found)
+    assert figures.keys() <= {"unsat", "sat", "timeout", "unknown"}
+    print(f"\n{benchmark.name}: {json.dumps(figures | {'seconds': round(benchmark.stats['mean'], 1)})}")
+
+
+@pytest.mark.parametrize("radius", RADII)
+def test_poly_on_all_of_pubmed(benchmark, data, radius):
+    found = benchmark.pedantic(verify, (gcnbench.builtin_model("pubmed", data), radius), {"verifier": "poly-topk"})
+    assert len(found) == 19717
+    print(f"\n{benchmark.name}: {benchmark.stats['mean']:.1f} s")
+
+
+def instances_for_abcrown(data, monkeypatch):
+    """Of at most 30,000 inputs: 20 that tuned slopes and the attack decide without a hull, and 20 that they do not."""
+    decided, left_open = [], []
+    with monkeypatch.context() as patch:
+        patch.setattr(hull, "_MOST_SLOPES", 0)
+        for name in ("cora_ml", "pubmed"):
+            model = gcnbench.builtin_model(name, data).under("values")
+            nodes = random_nodes(model, 2000)
+            nodes = nodes[np.diff(model.receptive_fields(nodes).indptr) * model.graph.feature_count <= 30_000]
+            for radius in RADII:
+                for node, outcome in zip(nodes, verify(model, radius, nodes, verifier="poly-jensen"), strict=True):
+                    (left_open if outcome.verdict == "unknown" else decided).append((model, radius, node))
+    random = np.random.default_rng(0)
+    return [[some[position] for position in random.permutation(len(some))[:20]] for some in (decided, left_open)]
+
+
+def alone(entry, instances):
+    """The verdict and the seconds of each, with the verifier's start outside the clock."""
+    found = {}
+    for model in dict.fromkeys(model for model, _, _ in instances):
+        with Session(entry, model, default_conditions(1)) as session:
+            for position, (own_model, radius, node) in enumerate(instances):
+                if own_model is model:
+                    properties = Properties.sweep(model, [Budget(radius, perturb="values")], [node])
+                    (part,) = session.answer(Batch.of(model, properties, 60, 1))
+                    found[position] = VERDICTS[part.verdict[0]].value, float(part.seconds[0])
+                    print(entry.name, radius, node, *found[position], flush=True)
+    return [found[position] for position in range(len(instances))]
+
+
+def test_exact_against_abcrown(benchmark, data, monkeypatch, tmp_path):
+    """By default it attacks first, which on a CPU takes longer than most of these proofs."""
+    (tmp_path / "config.yaml").write_text(json.dumps({"attack": {"pgd_order": "middle", "pgd_restarts": 5}}))
+    tool = registry.one(f"abcrown:method=bab:config={tmp_path / 'config.yaml'}")
+    if missing := tool.missing():
+        pytest.skip(missing)
+    halves = instances_for_abcrown(data, monkeypatch)
+    ours = benchmark.pedantic(lambda: [alone(registry.one("exact"), half) for half in halves])
+    for half, own in zip(halves, ours, strict=True):
+        pairs = list(zip(own, alone(tool, half), strict=True))
+        both = [(mine, theirs) for mine, theirs in pairs if theirs[0] in ("sat", "unsat")]
+        assert all(mine[0] == theirs[0] for mine, theirs in both)
+        print("exact:", Counter(mine[0] for mine, _ in pairs), "abcrown:", Counter(theirs[0] for _, theirs in pairs))
+        print("seconds on those that abcrown decides:", np.sum([[mine[1], theirs[1]] for mine, theirs in both], axis=0))
