@@ -12,12 +12,11 @@ from gcnbench.batch import DEFAULT_TIMEOUT
 from gcnbench.core.arrays import Array
 from gcnbench.core.budget import Budget, Flips
 from gcnbench.core.errors import InputError, located, one_line, say
-from gcnbench.core.model import Model
+from gcnbench.core.model import BY_DEGREE, Model
 from gcnbench.core.property import Properties
-from gcnbench.core.targets import checked_nodes
 from gcnbench.core.threat import Perturb, threat_named
 from gcnbench.formats.benchmark import Benchmark
-from gcnbench.instances.builtin import CHALLENGE, load_builtin
+from gcnbench.instances.builtin import CHALLENGE, SCIP_MPNN, load_builtin
 from gcnbench.instances.graphs.fragile import with_listed_pairs
 from gcnbench.instances.graphs.node_lists import positions_of, read_node_list
 from gcnbench.instances.labels import accuracy
@@ -41,11 +40,16 @@ class Selection:
     nodes_file: Path | None = None
     clip: tuple[float, float] | None = None
     reach: int | None = None
+    by_degree: bool = False
 
     def __post_init__(self) -> None:
         options = threat_named(self.perturb).options if self.perturb else ()
         if (self.isolate and "isolate" not in options) or (self.fragile and "fragile" not in options):
             raise InputError("--isolate and --fragile are for --perturb edges")
+        if self.by_degree and ("by_degree" not in options or self.local is None):
+            raise InputError(
+                "--by-degree lowers the local budget of flips of edges, so give --perturb edges and --local"
+            )
         if (self.clip is not None and "clip" not in options) or (self.reach is not None and "reach" not in options):
             raise InputError("--clip and --reach are for --perturb values")
 
@@ -56,15 +60,17 @@ class Selection:
     def under_threat(self, model: Model, names: Sequence[str] | None) -> Model:
         """The model under the chosen threat, with any fragile pairs. `names` are the ids in the user's files."""
         model = model.under(self.perturb or model.graph.perturb)
-        return with_listed_pairs(model, self.fragile, names) if self.fragile else model
+        if self.fragile:
+            model = with_listed_pairs(model, self.fragile, names)
+        return model.with_budgets_by_degree() if self.by_degree else model
 
     def chosen_nodes(self, model: Model, names: Sequence[str] | None) -> Array:
-        """The positions of the nodes that any of the three options names. `names` are the ids in the user's files."""
-        count = model.graph.node_count
+        """The positions of the targets that any of the three options names. `names` are the ids in the user's files."""
+        count = model.target_count
         chosen = []
         if self.nodes is not None:
-            checked_nodes(count, (span[-1] for span in self.nodes))  # before a huge range is spelled out
-            positions = checked_nodes(count, chain(*self.nodes))
+            model.checked_targets(span[-1] for span in self.nodes)  # before a huge range is spelled out
+            positions = model.checked_targets(chain(*self.nodes))
             _say_which_ids(positions, names)
             chosen.append(positions)
         if self.node_ids is not None:
@@ -90,15 +96,16 @@ def benchmark_of(
         if labelled.any():
             facts["accuracy"] = accuracy(model, dataset.labels, labelled)
     name += model.threat.network_suffix
+    if BY_DEGREE in model.needs:
+        name += f"-{BY_DEGREE}"
     return Benchmark.in_memory(name, model, properties, timeout, preparation=dataset.notes, **facts)
 
 
 def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selection, **facts: Any) -> Benchmark:
     with located(name):
         if selection.tiers:
-            raise InputError(
-                f"it has no tiers; --tiers is for `{CHALLENGE}`, and for a folder whose answers.csv has them"
-            )
+            suites = f"`{CHALLENGE}` and `{SCIP_MPNN}`"
+            raise InputError(f"it has no tiers; --tiers is for {suites}, and for a folder whose answers.csv has them")
         model = selection.under_threat(model, dataset.node_names)
         threat = model.threat
         local = threat.default_local if selection.local is None else selection.local

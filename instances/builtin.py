@@ -1,7 +1,7 @@
-"""The models that have a name: the synthetic demo, the paper's pretrained ones, and those of the challenge."""
+"""The models that have a name: the synthetic demo, the paper's pretrained ones, the shipped ones, and SCIP-MPNN's."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +15,8 @@ from gcnbench.instances.download import fetch, is_upstream
 from gcnbench.instances.graphs.files import read_graph
 from gcnbench.instances.importing.state_dicts import read_state_dict
 from gcnbench.instances.prepare import Choices, Dataset
+from gcnbench.instances.scip_mpnn import models as scip_mpnn
+from gcnbench.instances.scip_mpnn.archive import ARCHIVE, fetch_archive, read_archive
 from gcnbench.instances.synthetic import synthetic_graph
 from gcnbench.instances.weight_files import read_weights
 
@@ -32,9 +34,10 @@ _ON_REAL_VALUES = ("cora_ml-tfidf",)  # these are shipped too, but are no part o
 _WEIGHT_FILES = {name: _SHIPPED_FOLDER / f"{name}.npz" for name in SHIPPED} | {
     name: Path(__file__).parent / "models" / f"{name}.npz" for name in _ON_REAL_VALUES
 }
-NAMES = ("demo", *PRETRAINED, *_WEIGHT_FILES)
+NAMES = ("demo", *PRETRAINED, *_WEIGHT_FILES, *scip_mpnn.NAMES)
 CHALLENGE = "challenge"
-LATER_NAMES = (*_WEIGHT_FILES, CHALLENGE)  # those that the first release did not have
+SCIP_MPNN = "scip-mpnn"
+LATER_NAMES = (*_WEIGHT_FILES, *scip_mpnn.NAMES, CHALLENGE, SCIP_MPNN)  # those that the first release did not have
 PAPER_BUDGETS = published.BUDGETS
 
 
@@ -47,11 +50,13 @@ def _locate(name: str, data: Path | None) -> Path:
 
 
 def models_in(suites: Iterable[str]) -> list[str]:
-    """The names, with the challenge replaced by its models."""
+    """The names, with each suite of fixed instances replaced by its models."""
     names: list[str] = []
     for suite in suites:
         if suite == CHALLENGE:
             names.extend(SHIPPED)
+        elif suite == SCIP_MPNN:
+            names.extend(scip_mpnn.NAMES)
         else:
             names.append(suite)
     return names
@@ -75,7 +80,7 @@ def _weights_file(name: str) -> str:
 
 
 def files_of(name: str) -> list[str]:
-    """What a built-in model needs of upstream's files."""
+    """What a built-in model needs of the files that come with the paper's."""
     _check_name(name)
     if name in PRETRAINED:
         return [graph_file(name), _weights_file(name)]
@@ -84,10 +89,26 @@ def files_of(name: str) -> list[str]:
     return []
 
 
+def fetch_models(names: Sequence[str], folder: Path | None) -> Path:
+    """Make sure that `folder`, or the cache, has their files. Returns the folder."""
+    folder = fetch(dict.fromkeys(file for name in names for file in files_of(name)), folder)
+    if any(name in scip_mpnn.NAMES for name in names):
+        fetch_archive(folder)
+    return folder
+
+
+def _scip_mpnn_files(data: Path | None) -> dict[str, bytes]:
+    if data is not None and not (data / ARCHIVE).exists():
+        raise InputError(f"{data / ARCHIVE}: no such file; `gcnbench fetch {SCIP_MPNN} --data {data}` downloads it")
+    return read_archive((data or fetch_archive()) / ARCHIVE)
+
+
 def load_dataset(name: str, data: Path | None) -> Dataset:
     """The graph of a built-in model, from the folder `data` or else from the cache of downloads."""
     if name == "demo":
         return synthetic_graph(nodes=300, features=300, classes=4, degree=4, words=20, seed=0)
+    if name in scip_mpnn.NAMES:
+        return scip_mpnn.dataset_of(_scip_mpnn_files(data), name)
     _check_name(name)
     file = graph_file(name)
     path = _locate(file, data)
@@ -106,6 +127,10 @@ def load_builtin(name: str, data: Path | None, dataset: Dataset | None = None) -
     """`dataset` is its graph, if that is loaded already."""
     if name == "demo":
         return _demo()
+    if name in scip_mpnn.NAMES:
+        files = _scip_mpnn_files(data)
+        dataset = dataset or scip_mpnn.dataset_of(files, name)
+        return dataset.model_of(scip_mpnn.network_of(files, name)), dataset
     if data is None and dataset is None:  # together, so that an error names every file that is missing
         fetch(files_of(name))
     dataset = dataset or load_dataset(name, data)

@@ -1,12 +1,13 @@
-"""Fetches the paper's graphs and models from their pinned upstream commit, into a cache."""
+"""Downloads, and the paper's graphs and models: from their pinned upstream commit, into a cache."""
 
 import hashlib
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 from gcnbench.cache import cache_folder, usual_folder
-from gcnbench.core.errors import InputError
+from gcnbench.core.errors import InputError, located
 from gcnbench.formats.files import replacing
 
 COMMIT = "6f4e4439dbf7f40c9c297b177f1942f8af386da4"
@@ -25,10 +26,18 @@ BLOB_IDS = {
 _MAX_BYTES = 256 * 2**20
 
 
-def blob_id(path: Path) -> str:
-    """The hash that git gives the file, which upstream's tree lists."""
-    content = path.read_bytes()
+def blob_id_of(content: bytes) -> str:
+    """The hash that git gives a file, which upstream's tree lists."""
     return hashlib.sha1(b"blob %d\0" % len(content) + content).hexdigest()
+
+
+def blob_id(path: Path) -> str:
+    return blob_id_of(path.read_bytes())
+
+
+def mirror() -> str:
+    """The address of a copy of a data folder, or else empty."""
+    return os.environ.get("GCNBENCH_MIRROR", "").rstrip("/")
 
 
 def is_upstream(folder: Path, name: str) -> bool:
@@ -49,39 +58,41 @@ def fetch(names: Iterable[str], folder: Path | None = None) -> Path:
     may_overwrite = folder is None  # the cache is ours, but a named folder is the user's
     if folder is None:
         folder = _cache_for(names)
-    source = os.environ.get("GCNBENCH_MIRROR", UPSTREAM).rstrip("/")
     wanted = [name for name in names if not is_upstream(folder, name)]
     for name in wanted:
         if not may_overwrite and (folder / name).exists():
             raise InputError(f"{folder / name} differs from the upstream file; move it away to fetch that one")
     for position, name in enumerate(wanted):
-        import requests
-
-        try:
-            _download(f"{source}/{name}", folder / name, BLOB_IDS[name])
-        except requests.RequestException as error:
-            raise InputError(
-                f"could not download {source}/{name} ({type(error).__name__}). Offline, put "
-                f"{', '.join(wanted[position:])} from there under {folder}, "
-                "or name a folder that holds them with --data"
-            ) from None
+        by_hand = f"put {', '.join(wanted[position:])} from there under {folder}"
+        download(f"{mirror() or UPSTREAM}/{name}", folder / name, partial(_check_blob_id, BLOB_IDS[name]), by_hand)
     return folder
 
 
-def _download(url: str, path: Path, expected: str) -> None:
+def _check_blob_id(expected: str, path: Path) -> None:
+    if blob_id(path) != expected:
+        raise InputError(f"the download's checksum is {blob_id(path)}, not the pinned {expected}")
+
+
+def download(url: str, path: Path, check: Callable[[Path], None], by_hand: str) -> None:
+    """`path` appears only once `check` has accepted the file. `by_hand` says what a user who is offline should do."""
     import requests
     from tqdm import tqdm
 
-    with requests.get(url, stream=True, timeout=30) as response, replacing(path) as partial:
-        response.raise_for_status()
-        size = int(response.headers.get("content-length", 0)) or None
-        with (
-            partial.open("wb") as out,
-            tqdm(desc=path.name, total=size, unit="B", unit_scale=True, disable=None) as bar,
-        ):
-            for chunk in response.iter_content(2**16):
-                bar.update(out.write(chunk))
-                if out.tell() > _MAX_BYTES:
-                    raise InputError(f"{url}: the download is far larger than the pinned file")
-        if blob_id(partial) != expected:
-            raise InputError(f"{url}: the download's checksum is {blob_id(partial)}, not the pinned {expected}")
+    try:
+        with requests.get(url, stream=True, timeout=30) as response, replacing(path) as unchecked, located(url):
+            response.raise_for_status()
+            size = int(response.headers.get("content-length", 0)) or None
+            with (
+                unchecked.open("wb") as out,
+                tqdm(desc=path.name, total=size, unit="B", unit_scale=True, disable=None) as bar,
+            ):
+                for chunk in response.iter_content(2**16):
+                    bar.update(out.write(chunk))
+                    if out.tell() > _MAX_BYTES:
+                        raise InputError("the download is far larger than the pinned file")
+            check(unchecked)
+    except requests.RequestException as error:
+        raise InputError(
+            f"could not download {url} ({type(error).__name__}). Offline, {by_hand}, "
+            "or name a folder that holds them with --data"
+        ) from None

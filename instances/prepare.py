@@ -1,6 +1,6 @@
 """From raw edges and features to the graph that a GCN runs on, with every choice on the way reported."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -66,27 +66,38 @@ class Dataset:
     graph: Graph  # with a GCN's adjacency
     edges: sp.csr_array  # [u, k] is an edge from k to u
     loops: Array  # what an aggregation with self-loops adds to them
-    labels: Array | None = None  # -1 where a node has none
+    labels: Array | None = None  # of each target, and -1 where it has none
     node_names: list[str] | None = None
     notes: list[str] = field(default_factory=list)  # what preparation found, and did about it
     came_normalised: bool = False  # the features were given as bits over their sum
     open_width: bool = False  # the file lists the features that are set, so there may be more
+    other_features: Mapping[int, "Dataset"] = field(default_factory=dict)  # other readings of the files, by width
+
+    @property
+    def target_count(self) -> int:
+        return len(self.graph.first_nodes) if self.graph.is_pooled else self.graph.node_count
 
     @property
     def node_ids(self) -> list[str]:
-        return node_ids(self.node_names, self.graph.node_count)
+        """Of the targets."""
+        return node_ids(self.node_names, self.target_count)
+
+    def in_graphs(self, batch: Array) -> "Dataset":
+        return replace(self, graph=replace(self.graph, batch=batch))
 
     def widened(self, width: int) -> "Dataset":
         """For a network that takes so many features, if the file leaves room for that."""
+        if width in self.other_features:
+            return self.other_features[width]
         bits = self.graph.features
         if not self.open_width or width <= bits.shape[1]:
             return self
         wider = sp.csr_array((bits.data, bits.indices, bits.indptr), (bits.shape[0], width))
-        return replace(self, graph=Graph(self.graph.adjacency, wider))
+        return replace(self, graph=Graph(self.graph.adjacency, wider, batch=self.graph.batch))
 
     def with_edges(self, edges: sp.csr_array) -> "Dataset":
         adjacency = AGGREGATIONS["symmetric"].apply(edges, self.loops)
-        return replace(self, graph=Graph(adjacency, self.graph.features), edges=edges)
+        return replace(self, graph=replace(self.graph, adjacency=adjacency), edges=edges)
 
     def operator(self, aggregation: str) -> sp.csr_array:
         return AGGREGATIONS[aggregation].apply(self.edges, self.loops)
@@ -96,7 +107,7 @@ class Dataset:
         if tuple(aggregations) == ("symmetric",) and not row_normalised:
             return self.graph
         first, *others = (self.operator(name) for name in aggregations)
-        return Graph(first, self.graph.features, row_normalised, others)
+        return Graph(first, self.graph.features, row_normalised, others, batch=self.graph.batch)
 
     def model_of(self, network: Network) -> Model:
         """The network on this graph. Unless the edges have weights, it can be put under flips of edges too."""

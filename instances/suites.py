@@ -11,8 +11,12 @@ from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.folder import read_folder, read_node_names
 from gcnbench.formats.known_answers import CHALLENGE_TIERS
 from gcnbench.instances.benchmarks import Selection, builtin_benchmark
-from gcnbench.instances.builtin import CHALLENGE, LATER_NAMES, NAMES
+from gcnbench.instances.builtin import CHALLENGE, LATER_NAMES, NAMES, SCIP_MPNN
 from gcnbench.instances.challenge.suite import load_challenge
+from gcnbench.instances.scip_mpnn import grid
+
+# Those whose instances are fixed: their tiers, and what loads some of those.
+_FIXED_SUITES = {CHALLENGE: (CHALLENGE_TIERS, load_challenge), SCIP_MPNN: (grid.TIERS, grid.load_grid)}
 
 
 def narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
@@ -71,8 +75,9 @@ def _check_tiers(suite: str, selection: Selection, tiers: Collection[str]) -> No
 
 def _chosen(suite: str, whole: list[Benchmark], selection: Selection) -> list[Benchmark]:
     """The selected instances of a suite whose properties are fixed. Each budget that is asked for must have some."""
-    if selection.fragile:
-        raise InputError(f"{suite}: its networks hold their fragile pairs, so --fragile is for `gcnbench generate`")
+    if selection.fragile or selection.by_degree:
+        option = "--fragile" if selection.fragile else "--by-degree"
+        raise InputError(f"{suite}: its networks hold what {option} would change, so that is for `gcnbench generate`")
     with located(suite):
         kept = all_narrowed(whole, selection)
         lacking = set(selection.budgets or ())
@@ -85,10 +90,11 @@ def _chosen(suite: str, whole: list[Benchmark], selection: Selection) -> list[Be
 
 
 def built_in_suite(suite: str, data: Path | None, selection: Selection) -> list[Benchmark]:
-    if suite != CHALLENGE:
+    if suite not in _FIXED_SUITES:
         return [builtin_benchmark(suite, data, selection)]
-    _check_tiers(suite, selection, CHALLENGE_TIERS)
-    return _chosen(suite, load_challenge(data, selection.wanted_tiers or CHALLENGE_TIERS), selection)
+    tiers, load = _FIXED_SUITES[suite]
+    _check_tiers(suite, selection, tiers)
+    return _chosen(suite, load(data, selection.wanted_tiers or tiers), selection)
 
 
 def open_suite(suite: str, data: Path | None, selection: Selection) -> list[Benchmark]:
@@ -97,7 +103,7 @@ def open_suite(suite: str, data: Path | None, selection: Selection) -> list[Benc
         return built_in_suite(suite, data, selection)
     if not Path(suite).is_dir():
         raise InputError(
-            f"{suite} is neither a benchmark folder nor a built-in suite ({', '.join([CHALLENGE, *NAMES])})"
+            f"{suite} is neither a benchmark folder nor a built-in suite ({', '.join([*_FIXED_SUITES, *NAMES])})"
         )
     if suite in LATER_NAMES:
         say(f"{suite} is taken as the benchmark folder here, not as the built-in suite of that name.")

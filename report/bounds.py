@@ -5,7 +5,7 @@ import pandas as pd
 from gcnbench.report.common import SCENARIO
 from gcnbench.report.metrics import regions
 from gcnbench.report.tables import ReportTable, beside, spread
-from gcnbench.report.wording import dagger_note, extent_note, marked, sentences, total_noun
+from gcnbench.report.wording import dagger_note, extent_note, marked, sentences, targets_noun, total_noun
 
 _ROWS = ["scenario", "verifier"]
 _DATA_KEYS = [*SCENARIO, "verifier", "global", "instances"]
@@ -35,7 +35,7 @@ def _lower_bounds(frame: pd.DataFrame, caveat: str) -> ReportTable:
     notes = [extent_note(frame), caveat, _pubmed_note(frame), _brackets_note(frame), dagger_note(frame.verifier)]
     return ReportTable(
         key="lower_bounds",
-        title=f"Lower bound: percent of nodes certified, by {total_noun(frame)}",
+        title=f"Lower bound: percent of {targets_noun(frame)} certified, by {total_noun(frame)}",
         shown=_for_reading(spread(cells, _ROWS, "global")),
         data=frame[[*_DATA_KEYS, "lower", "published"]],
         note=sentences(notes),
@@ -47,7 +47,7 @@ def _upper_bounds(frame: pd.DataFrame, caveat: str) -> ReportTable:
     cells = frame.assign(cell=frame.upper.map("{:.2f}".format))
     return ReportTable(
         key="upper_bounds",
-        title=f"Upper bound: percent of nodes without a counterexample, by {total_noun(frame)}",
+        title=f"Upper bound: percent of {targets_noun(frame)} without a counterexample, by {total_noun(frame)}",
         shown=_for_reading(spread(cells, _ROWS, "global")),
         data=frame[[*_DATA_KEYS, "upper"]],
         note=sentences([extent_note(frame), caveat, dagger_note(frame.verifier)]),
@@ -61,11 +61,11 @@ def _uncertainty_regions(frame: pd.DataFrame, curves: pd.DataFrame, caveat: str)
     trapezoids = [beside(ours, theirs, digits) for ours, theirs in zip(areas.trapezoid, areas.published, strict=True)]
     shown = areas.assign(trapezoid=trapezoids, sum=areas["sum"].map(beside))
     notes = [
-        f"The share of nodes left undecided: its trapezoid area over the {total_noun(frame)}, "
+        f"The share of {targets_noun(frame)} left undecided: its trapezoid area over the {total_noun(frame)}, "
         "which the paper prints, and its sum over the budgets run."
     ]
     if curves is not frame:
-        notes.append("Both count only the nodes that have every budget.")
+        notes.append(f"Both count only the {targets_noun(frame)} that have every budget.")
     notes += [extent_note(curves), caveat]
     if areas.verifier[areas.published.notna()].str.startswith("dual-o").any():
         notes.append(_DUAL_O_NOTE)

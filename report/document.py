@@ -86,7 +86,7 @@ def _remarks_on_gaps(run: Run, common: Common) -> list[str]:
     if compared < _scenario_count(run.rows):
         remarks.append("Where the verifiers have no instance in common, they are not compared.")
     if _scenario_count(common.curves) < compared:
-        remarks.append("Where no node was run at every budget, no curve against the budget is drawn.")
+        remarks.append("Where no target was run at every budget, no curve against the budget is drawn.")
     return remarks
 
 
@@ -139,7 +139,7 @@ class Document:
     def add_timings(self, timings: pd.DataFrame) -> None:
         """Timings of the paper's experiment that have no run beside them."""
         data = runtime.medians(timings).assign(
-            scenario=lambda frame: frame.network, extent="all nodes", total_noun="global budget"
+            scenario=lambda frame: frame.network, extent="all nodes", total_noun="global budget", target_noun="node"
         )
         self.items.append(runtime.runtime_table(data, manifests=[]))
         self.items += runtime.runtime_plots(data, styles(data.verifier.unique()))

@@ -10,7 +10,7 @@ from gcnbench.harness.results import Run
 from gcnbench.registry import PAPER
 from gcnbench.report.common import SCENARIO
 from gcnbench.report.tables import sorted_by
-from gcnbench.report.wording import PAPER_UNION, UNION, counted, scenario_names
+from gcnbench.report.wording import PAPER_UNION, UNION, counted, scenario_names, target_noun
 from gcnbench.threats.features.threat import default_local
 
 _COUNTS = {"instances": ("sat", "size"), "unsat": ("unsat", "sum"), "sat": ("sat", "sum")}
@@ -41,14 +41,15 @@ def _counts_of_union(rows: pd.DataFrame) -> pd.DataFrame:
     return instances.groupby([*SCENARIO, "global"], observed=True).agg(**_COUNTS).reset_index()
 
 
-def _extent(counts: pd.Series, nodes: int, graph_nodes: int) -> str:
-    """Which nodes a scenario's figures are of, given how many `nodes` it has, and how many at each budget."""
-    if counts.min() < nodes:
+def _extent(counts: pd.Series, targets: int, facts: dict[str, Any]) -> str:
+    """Which targets a scenario's figures are of, given how many it has, and how many at each budget."""
+    noun = target_noun(facts)
+    if counts.min() < targets:
         span = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
-        return f"{span} nodes a budget, not the same at each"
-    if nodes == graph_nodes and nodes > 1:
-        return f"all {nodes:,} nodes"
-    return counted(nodes, "node")
+        return f"{span} {noun}s a budget, not the same at each"
+    if targets == facts[f"{noun}s"] and targets > 1:
+        return f"all {targets:,} {noun}s"
+    return counted(targets, noun)
 
 
 def _extents(run: Run, rows: pd.DataFrame, frame: pd.DataFrame) -> list[str]:
@@ -56,8 +57,7 @@ def _extents(run: Run, rows: pd.DataFrame, frame: pd.DataFrame) -> list[str]:
     nodes = rows.groupby(SCENARIO, observed=True).node.nunique()
     extents = {}
     for scenario, counts in frame.groupby(SCENARIO):
-        graph_nodes = run.networks[counts.network.iat[0]]["nodes"]
-        extents[scenario] = _extent(counts.instances, int(nodes[scenario]), graph_nodes)
+        extents[scenario] = _extent(counts.instances, int(nodes[scenario]), run.networks[counts.network.iat[0]])
     return [extents[scenario] for scenario in frame[SCENARIO].itertuples(index=False, name=None)]
 
 
@@ -85,6 +85,7 @@ def shares(run: Run, rows: pd.DataFrame) -> pd.DataFrame:
     frame["upper"] = 100 - 100 * frame.sat / frame.instances
     frame["scenario"] = scenario_names(run, frame)
     frame["total_noun"] = [run.threat_of(network).total_noun for network in frame.network]
+    frame["target_noun"] = [target_noun(run.networks[network]) for network in frame.network]
     frame["extent"] = _extents(run, rows, frame)
     frame["paper_graph"] = [
         _paper_graph(run.networks[row.network], row.local, row.flips, row.instances) for row in frame.itertuples()

@@ -3,11 +3,11 @@
 import pandas as pd
 
 from gcnbench.report.plots import Plot, Styles, budget_curves, with_legend
-from gcnbench.report.wording import PAPER_UNION, UNION
+from gcnbench.report.wording import PAPER_UNION, UNION, targets_noun
 
 
 def _bands(frame: pd.DataFrame, style: Styles) -> Plot:
-    figure, curves = budget_curves(frame, "robust nodes (%)", style)
+    figure, curves = budget_curves(frame, f"robust {targets_noun(frame)} (%)", style)
     for panel, rows, look in curves:
         budgets = rows["global"]
         panel.plot(budgets, rows.lower, **look)
@@ -26,7 +26,7 @@ def _bands(frame: pd.DataFrame, style: Styles) -> Plot:
 
 
 def _heights(frame: pd.DataFrame, style: Styles) -> Plot:
-    figure, curves = budget_curves(frame, "undecided nodes (%)", style)
+    figure, curves = budget_curves(frame, f"undecided {targets_noun(frame)} (%)", style)
     for panel, rows, look in curves:
         height = rows.upper - rows.lower
         panel.plot(rows["global"], height, **look)

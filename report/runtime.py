@@ -22,7 +22,16 @@ from gcnbench.report.plots import (
     with_legend,
 )
 from gcnbench.report.tables import ReportTable, spread
-from gcnbench.report.wording import counted, dagger_note, extent_note, marked, network_name, sentences, total_noun
+from gcnbench.report.wording import (
+    counted,
+    dagger_note,
+    extent_note,
+    marked,
+    network_name,
+    sentences,
+    targets_noun,
+    total_noun,
+)
 
 PER_BUDGET = "per-budget"
 # The ways of timing, from the best down.
@@ -55,7 +64,7 @@ def runtimes(run: Run, rows: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
 
     `frame` has the shares of `rows`.
     """
-    columns = [*_TIMED, "scenario", "extent", "total_noun", "instances", "timing", "seconds"]
+    columns = [*_TIMED, "scenario", "extent", "total_noun", "target_noun", "instances", "timing", "seconds"]
     data = frame.loc[frame.seconds.notna(), columns].assign(repeats=0)  # a union has no time
     if run.timings.empty:
         return data
@@ -93,7 +102,7 @@ def runtime_table(data: pd.DataFrame, manifests: list[dict[str, Any]]) -> Report
     notes += [_warm_up_note(manifests), dagger_note(data.verifier)]
     return ReportTable(
         key="runtime",
-        title=f"Runtime: seconds summed over the nodes, by {total_noun(data)}",
+        title=f"Runtime: seconds summed over the {targets_noun(data)}, by {total_noun(data)}",
         shown=spread(cells, keys, "global"),
         data=data[[*_TIMED, "seconds", "repeats", "timing"]],
         note=sentences(notes),
@@ -120,7 +129,7 @@ def _finished(key: str, title: str, method: str, figure: Figure) -> Plot:
 def runtime_plots(data: pd.DataFrame, style: Styles) -> list[Plot]:
     plots = []
     for key, method, frame in _by_method(data, "runtime"):
-        figure, curves = budget_curves(frame, "seconds, summed over the nodes", style)
+        figure, curves = budget_curves(frame, f"seconds, summed over the {targets_noun(frame)}", style)
         for panel, rows, look in curves:
             panel.plot(rows["global"], rows.seconds.clip(lower=1e-6), **look)
             panel.set_yscale("log")

@@ -7,11 +7,12 @@ import pandas as pd
 from gcnbench.harness.results import Run
 from gcnbench.report.runtime import METHODS
 from gcnbench.report.tables import ReportTable, beside
-from gcnbench.report.wording import seconds_range
+from gcnbench.report.wording import seconds_range, target_noun
 
 
 def _dataset_record(name: str, facts: dict[str, Any]) -> dict[str, Any]:
     record: dict[str, Any] = {"network": name}
+    record["graphs"] = facts.get("graphs")
     for size in ("nodes", "edges", "features", "ones", "classes"):
         record[size] = facts[size]
     record["layers"] = ", ".join(facts["layers"])
@@ -27,11 +28,12 @@ def _dataset_record(name: str, facts: dict[str, Any]) -> dict[str, Any]:
 
 def datasets_table(run: Run) -> ReportTable:
     records = [_dataset_record(name, facts) for name, facts in run.networks.items()]
-    data = pd.DataFrame(records).dropna(axis=1, how="all")
+    data = pd.DataFrame(records).astype({"graphs": "Int64"}).dropna(axis=1, how="all")
     shown = data
     if "accuracy" in data:
         shown = data.assign(accuracy=data.accuracy.map(lambda share: beside(100 * share)))
-    note = "Edges are undirected pairs. Accuracy is in percent of all labelled nodes."
+    targets = " or ".join(dict.fromkeys(f"{target_noun(facts)}s" for facts in run.networks.values()))
+    note = f"Edges are undirected pairs. Accuracy is in percent of all labelled {targets}."
     return ReportTable(key="datasets", title="Datasets", shown=shown, data=data, note=note)
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from gcnbench.formats.known_answers import CHALLENGE_TIERS, COMPETITION_TIERS
+from gcnbench.formats.known_answers import CHALLENGE_TIERS, COMPETITION_TIERS, UNSOLVED
 from gcnbench.harness.results import OBJECTION_KEY, Run
 from gcnbench.harness.rows import CONFIRMED, PROPERTY_COLUMNS
 from gcnbench.report.runtime import method_note
@@ -24,11 +24,14 @@ def _tiered(run: Run, faults: pd.DataFrame) -> pd.DataFrame:
     rows = scored(rows.drop_duplicates([*PROPERTY_COLUMNS, "verifier"]), faults)
     unsat = rows.right & (rows.verdict == "unsat")
     sat = rows.right & (rows.verdict == "sat")
+    # A suite that lists no answers does not claim that nobody has them.
+    lists_answers = (rows.known != "unknown").any() or (rows.tier == UNSOLVED).any()
+    is_new = (unsat & (rows.known == "unknown")) | (sat & (rows.known != "sat"))
     return rows.astype({"tier": str, "verifier": str}).assign(
         unsat=unsat,
         sat=sat,
         unconfirmed=unsat & ~rows.native & (rows.on_proof != CONFIRMED),
-        new=(unsat & (rows.known == "unknown")) | (sat & (rows.known != "sat")),
+        new=is_new & lists_answers,
     )
 
 

@@ -36,7 +36,7 @@ def unchangeable_table(run: Run, faults: pd.DataFrame) -> ReportTable | None:
     data = data.assign(network=scenario_names(run, data), open=data.changeable - data.unsat - data.sat)
     data = data.drop(columns=["local", "flips"]).astype({"verifier": str})
     note = (
-        "unchangeable: no allowed flip can affect the node. The other tables count those too; the verdicts here do not."
+        "unchangeable: no allowed flip can affect the target. The other tables count those; the verdicts here do not."
     )
     return ReportTable(
         key="changeable",

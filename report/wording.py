@@ -60,6 +60,16 @@ def total_noun(frame: pd.DataFrame) -> str:
     return " or ".join(frame.total_noun.unique()) or "global budget"
 
 
+def target_noun(facts: Mapping[str, Any]) -> str:
+    """What the instances of a network are about."""
+    return "graph" if "graphs" in facts else "node"
+
+
+def targets_noun(frame: pd.DataFrame) -> str:
+    """The same for some rows, in the plural."""
+    return " or ".join(f"{noun}s" for noun in frame.target_noun.unique()) or "nodes"
+
+
 def network_name(name: str, facts: Mapping[str, Any]) -> str:
     return f"{name} (synthetic)" if facts.get("synthetic") else name
 

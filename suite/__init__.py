@@ -1,4 +1,4 @@
-"""Prove that a graph network's prediction for a node survives any allowed flips of features or edges.
+"""Prove that a graph network's prediction for a node or a graph survives any allowed perturbation.
 
 The names in `__all__` are the public API; everything else may change. They load on first use, which keeps the
 command line quick to start.

@@ -30,7 +30,7 @@ class Instance:
     scratch: Path
 
     def cut(self) -> "CutInstance":
-        """The same question on only the nodes that matter to it, with its own node as node 0."""
+        """The same question on only the nodes that matter to it, with its own target as target 0."""
         nodes, model = self.model.threat.around(self.property.node)
         return CutInstance(model, replace(self.property, node=0), self.timeout, self.scratch, nodes)
 
@@ -43,7 +43,7 @@ class Instance:
 
 @dataclass(frozen=True)
 class CutInstance(Instance):
-    """Node i here is node `nodes[i]` of the whole graph. Only node 0 has the scores that it has there."""
+    """Node i here is node `nodes[i]` of the whole graph. Only target 0 has the scores that it has there."""
 
     nodes: Array
 
@@ -59,8 +59,7 @@ class Verifier:
     """
 
     name: str = ""
-    # Beyond a plain GCN under flips of features: "blocks", "row-normalised", "edges" and "reversed-flow".
-    # It is never given more.
+    # What it reads beyond a plain GCN under flips of features, such as "blocks" or "edges". It is never given more.
     understands: Collection[str] = ()
 
     def verify(self, instance: Instance) -> Outcome:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gcnbench.adapter import Instance, Verifier, check_understood
 from gcnbench.core.arrays import Array
-from gcnbench.core.model import BLOCKS, ROW_NORMALISED, Model
+from gcnbench.core.model import BLOCKS, POOLING, ROW_NORMALISED, Model
 from gcnbench.core.outcome import Outcome, Outcomes
 from gcnbench.core.property import Properties
 from gcnbench.core.rounding import check_range
@@ -37,7 +37,7 @@ class Batch:
 class NativeVerifier(Verifier):
     """A built-in verifier: it shares work between instances, and keeps its own time in the harness's process."""
 
-    understands: Collection[str] = (BLOCKS, ROW_NORMALISED)
+    understands: Collection[str] = (BLOCKS, ROW_NORMALISED, POOLING)
 
     def answer(self, batch: Batch) -> Parts:
         """Answer every row once. The harness stores each part as soon as it is yielded."""

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from gcnbench import Block, Budget, Graph, Model, Term
 from gcnbench.conformance.enumeration import Enumeration
+from gcnbench.core.layers import MEAN_POOLING, SUM_POOLING
 from gcnbench.core.topology import Rule, Topology
 from support import random_blocks
 
@@ -74,6 +75,35 @@ def hub_model(seed, name, layers, nodes=12, most=20):
     added = random.permutation(absent)[: random.choice([0, 7])]
     present = random.permutation(topology.pairs(topology.edges))[: most - len(added)]
     return model.with_fragile(np.concatenate([present, added]))
+
+
+def pooled(model, batch, seed, ties=False):
+    """Its last layer and its first are pooled. Half of the seeds then get a ReLU and one more layer."""
+    random = np.random.default_rng([seed, 4])
+
+    def draw(*shape):
+        return random.integers(-2, 3, shape) / 2 if ties else random.normal(size=shape)
+
+    blocks = list(model.blocks)
+    terms = [Term(len(blocks) - 1, draw(3, 3), [SUM_POOLING, MEAN_POOLING][random.integers(2)])]
+    if random.random() < 0.4:
+        terms.append(Term(0, draw(blocks[0].width, 3), [SUM_POOLING, MEAN_POOLING][random.integers(2)]))
+    has_head = random.random() < 0.5
+    blocks.append(Block(terms, draw(3) / 2, has_head))
+    if has_head:
+        blocks.append(Block([Term(len(blocks) - 1, draw(3, 3))], draw(3) / 2))
+    return Model(replace(model.graph, batch=np.asarray(batch)), blocks)
+
+
+def graph_model(seed, name, layers, sizes=(1, 4, 2, 3), ties=False):
+    """A graph classifier in which all pairs are fragile. A third of them have local budgets by degree."""
+    random = np.random.default_rng([seed, layers, ARCHITECTURES.index(name), 2])
+    batch = np.repeat(np.arange(len(sizes)), sizes)
+    links = np.triu(random.random((len(batch), len(batch))) < 0.5, 1) & (batch[:, None] == batch)
+    is_directed = sum(size * (size - 1) for size in sizes) <= 14 and random.random() < 0.4
+    model = pooled(model_on(links if is_directed else links | links.T, name, layers, random, ties), batch, seed, ties)
+    model = model.with_fragile("all")
+    return model.with_budgets_by_degree() if seed % 3 == 0 else model
 
 
 def edge_budgets(seed):

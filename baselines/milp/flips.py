@@ -19,20 +19,26 @@ from gcnbench.core.topology import Topology
 
 
 class FlipEncoding(Encoding):
-    def add_bits(self, pairs: Array, clean: Array, at_nodes: sp.csr_array) -> None:
-        """Bit i is `pairs[i]` in a witness. `at_nodes` [any nodes, bits] says in whose local budget each counts."""
+    def add_bits(self, pairs: Array, clean: Array, at_nodes: sp.csr_array, gaps: Array | int = 0) -> None:
+        """Bit i is `pairs[i]` in a witness. `at_nodes` [any nodes, bits] says in whose local budget each counts.
+
+        `gaps` is taken off those nodes' local budgets.
+        """
         budget = self.item.budget
         self.pairs = pairs
         self.clean = clean
         self.bits = self.program.binaries(len(clean))
         self.most_at_node = budget.total if budget.local is None else min(budget.total, budget.local)
         self._count_differences(sp.csr_array(np.ones((1, len(clean)))), clean, high=budget.total)
-        self._count_differences(at_nodes, clean, high=self.most_at_node)
+        if budget.local is not None:
+            self._count_differences(at_nodes, clean, high=np.maximum(budget.local - gaps, 0))
 
     def may_flip(self, clean: Array) -> Array:
         return {"both": np.ones_like(clean), "add": ~clean, "delete": clean}[self.item.budget.flips]
 
-    def _count_differences(self, groups: sp.csr_array, other: Array, low: float = 0, high: float = np.inf) -> None:
+    def _count_differences(
+        self, groups: sp.csr_array, other: Array, low: float = 0, high: Array | float = np.inf
+    ) -> None:
         """Limit how many bits of each group differ from `other`. Where that has a 1, the difference is 1 - bit."""
         ones = groups @ other.astype(float)
         self.program.constrain([(groups @ sp.diags_array(1.0 - 2 * other), self.bits)], low - ones, high - ones)
@@ -97,7 +103,7 @@ class EdgeEncoding(FlipEncoding):
         ends = np.stack(topology.ends(free), axis=1)
         touched = np.unique(ends)
         at_nodes = membership(ends[:, 0], touched) + membership(ends[:, 1], touched)
-        self.add_bits(ends, np.isin(free, topology.edges), at_nodes)
+        self.add_bits(ends, np.isin(free, topology.edges), at_nodes, topology.gaps[touched])
         if not item.budget.isolate:
             edges_that_stay = topology.incident[touched] - at_nodes @ self.clean.astype(float)
             has_edge = topology.incident[touched] > 0
@@ -115,6 +121,9 @@ class EdgeEncoding(FlipEncoding):
         """Those at a needed node. And those next to them, since an added edge can keep a node from being isolated."""
         topology = self.topology
         pairs = topology.fragile[self.may_flip(topology.deletable)]
+        if self.item.budget.local is not None:
+            has_room = topology.gaps < self.item.budget.local
+            pairs = pairs[has_room[np.stack(topology.ends(pairs))].all(axis=0)]
         ends = np.stack(topology.ends(pairs))
         at_needed_node = np.isin(ends, np.concatenate(list(self.nodes.values()))).any(axis=0)
         is_next_to_one = np.isin(ends, ends[:, at_needed_node]).any(axis=0)
@@ -122,9 +131,9 @@ class EdgeEncoding(FlipEncoding):
 
     def mix(self, rows: Array, term: Term, values: Variables) -> Variables:
         """`D^-target_power (A + loops) D^-source_power values`, from right to left."""
-        if term.operator is None:
+        if term.aggregation is None:
             return super().mix(rows, term, values)
-        rule = self.topology.rules[term.operator]
+        rule = self.topology.rules[term.aggregation]
         sources = self.nodes[term.source]
         if rule.source_power:
             values = self.sums.scaled(sources, values, _by_degree(rule.loops, rule.source_power))

@@ -29,7 +29,7 @@ class Milp(Verifier):
         if not item.rivals:
             return Outcome(Verdict.UNSAT)
         # HiGHS has absolute tolerances. So it gets weights near 1, and must prove a small positive margin.
-        model = well_scaled(instance.model)
+        model = well_scaled(instance.model).for_target(item.node)
         required = required_margin(model, item.label)
         encoding = _ENCODINGS[item.budget.perturb](model, item)
         margins = encoding.margins()

@@ -1,4 +1,4 @@
-"""A dataset from an .npz graph, or from a file of edges and one of features."""
+"""A dataset from an .npz graph, from a file of edges and one of features, or from a folder of graphs."""
 
 import re
 from dataclasses import replace
@@ -16,12 +16,19 @@ from gcnbench.instances.graphs.features import Features, from_json
 from gcnbench.instances.graphs.matrices import matrix_or_text, read_bundle, read_npy
 from gcnbench.instances.graphs.node_tables import read_classes
 from gcnbench.instances.graphs.tables import rows_of
+from gcnbench.instances.graphs.tu_folders import read_tu_folder
 from gcnbench.instances.prepare import Choices, Dataset, prepare
 
 _JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*[][])')
 
 
 def read_graph(path: Path, features: Path | None, choices: Choices, labels: Path | None = None) -> Dataset:
+    if path.is_dir():
+        if features or labels:
+            raise InputError(
+                f"{path}: a TU folder holds its own features and labels; leave out --features and --labels"
+            )
+        return read_tu_folder(path, choices)
     if features is None and path.suffix == ".cites" and path.with_suffix(".content").is_file():
         features = path.with_suffix(".content")
     dataset = _read_bundle(path, choices) if features is None else _read_pair(path, features, choices)

@@ -9,12 +9,11 @@ import numpy as np
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, one_line, say
+from gcnbench.core.fragile import PRESENT, WORDS
 from gcnbench.core.model import Model
 from gcnbench.core.topology import Topology
 from gcnbench.instances.graphs.edges import read_edges
 from gcnbench.instances.prepare import node_ids
-
-PRESENT = "present"  # in place of a file: all the edges
 
 
 def _read_pairs(path: Path, names: Sequence[str]) -> Array:
@@ -40,17 +39,23 @@ def _read_pairs(path: Path, names: Sequence[str]) -> Array:
     return np.array([[numbers[pair.source], numbers[pair.target]] for pair in pairs], np.int64).reshape(-1, 2)
 
 
+def _is_word(file: str) -> bool:
+    """The words that came after `present` give way to a user's file of the same name."""
+    return file == PRESENT or (file in WORDS and not Path(file).is_file())
+
+
 def with_listed_pairs(model: Model, files: Sequence[str], names: Sequence[str] | None) -> Model:
-    """The files are edge lists, which name the nodes as the graph's own files do, or else by their numbers."""
+    """Each is one of WORDS, or an edge list that names the nodes as the graph's own files do, or by their numbers."""
     names = node_ids(names, model.graph.node_count)
-    edges = np.stack(np.divmod(cast(Topology, model.graph.topology).edges, len(names)), axis=1)
-    pairs = [edges if file == PRESENT else _read_pairs(Path(file), names) for file in files]
-    model = model.with_fragile(np.vstack(pairs))
-    deletable = cast(Topology, model.graph.topology).deletable
-    summary = (
-        f"Fragile: {deletable.sum():,} of the {len(edges):,} edges can be deleted, and {(~deletable).sum():,} added."
-    )
-    if deletable.sum() < len(edges):
+    model = model.with_fragile(*(file if _is_word(file) else _read_pairs(Path(file), names) for file in files))
+    topology = cast(Topology, model.graph.topology)
+    deletable = topology.deletable
+    edge_count = len(topology.edges)
+    summary = f"{deletable.sum():,} of the {edge_count:,} edges can be deleted, and {(~deletable).sum():,} added"
+    if topology.at_target:
+        summary = f"every pair at the target; beyond those, {summary}" if len(deletable) else "every pair at the target"
+    summary = f"Fragile: {summary}."
+    if deletable.sum() < edge_count:
         summary += f" To let every edge be deleted too, add --fragile {PRESENT}."
     say(summary)
     return model

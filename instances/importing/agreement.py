@@ -51,7 +51,7 @@ def _rounding_of_leads(scores: Array) -> Array:
 def _at_nodes(what: str, wrong: Array) -> str:
     if not wrong.any():
         return ""
-    return f"the {what} differ at {np.count_nonzero(wrong):,} nodes, first at node {wrong.argmax()}"
+    return f"the {what} differ at {wrong.sum():,} of the {len(wrong):,} targets, first at number {wrong.argmax()}"
 
 
 def class_disagreement(scores: Array, theirs: Array) -> str:

@@ -11,11 +11,13 @@ import scipy.sparse as sp
 
 from gcnbench.core.arrays import Array, canonical_csr
 from gcnbench.core.graph import Graph
-from gcnbench.core.layers import FEATURES, Block, Term
+from gcnbench.core.layers import FEATURES, MEAN_POOLING, SUM_POOLING, Block, Term, after_pooling
 from gcnbench.core.model import Model
+from gcnbench.core.pooling import first_nodes_of, pooling_operators
 from gcnbench.formats.files import MAX_LAYERS, MAX_WIDTH, check_shape
 from gcnbench.instances.importing.flow import ONES, Flow, Path, Unrepresentable, is_diagonal, same_matrix
 from gcnbench.instances.importing.operations import (
+    GRAPH_CLASSIFIERS,
     NORMALISED,
     Mask,
     Tail,
@@ -44,9 +46,19 @@ class Traced(NamedTuple):
 
 
 class Assembly:
-    """`row_normalised` says whether the model is given its features so. With `fold`, no block of ones is made."""
+    """`row_normalised` says whether the model is given its features so. With `fold`, no block of ones is made.
 
-    def __init__(self, clean: sp.csr_array, row_normalised: bool, fold: bool = False) -> None:
+    With a `batch`, the model may pool each graph's nodes. A flow after that has a row for each graph.
+    """
+
+    def __init__(
+        self, clean: sp.csr_array, row_normalised: bool, batch: Array | None = None, fold: bool = False
+    ) -> None:
+        self.batch = batch
+        self.poolings: dict[int, sp.csr_array] = {}  # [graphs, nodes], by their numbers as operators
+        if batch is not None:
+            for number in (SUM_POOLING, MEAN_POOLING):
+                self.poolings[number] = pooling_operators(batch)[number][first_nodes_of(batch)]
         self.fold = fold
         self.ones = ONES
         self.clean = clean
@@ -64,6 +76,21 @@ class Assembly:
         self.operators.append(operator)
         return len(self.operators) - 1
 
+    def _is_by_graph(self, rows: int) -> bool:
+        return self.batch is not None and rows == self.batch[-1] + 1 != self.nodes
+
+    def _pooling(self, matrix: sp.csr_array) -> tuple[int, float]:
+        """The pooling of which this is a multiple, and the factor. On graphs of one size it is a multiple of both."""
+        multiples = []
+        for number, pooling in self.poolings.items():
+            factor = matrix.sum() / pooling.sum()
+            if not (abs(matrix - factor * pooling) > 1e-6 * abs(factor) * pooling).nnz:
+                multiples.append((number, factor))
+        if not multiples:
+            raise Unrepresentable("pools its nodes with weights of its own, and not by a sum or a mean over each graph")
+        number, factor = min(multiples, key=lambda multiple: abs(multiple[1] - 1))
+        return number, 1.0 if abs(factor - 1) < 1e-6 else factor
+
     def _route(self, path: Path) -> _Route:
         chain = []
         weight = dense(path.weight)
@@ -73,8 +100,15 @@ class Assembly:
                 raise Unrepresentable("aggregates with NaN or infinite weights, as when edge weights are negative")
             if operator.data.min(initial=0) < 0 < operator.data.max(initial=0):
                 raise Unrepresentable("aggregates with negative edge weights")
-            if is_diagonal(operator) and operator.nnz == self.nodes and np.ptp(operator.data) == 0:
+            if is_diagonal(operator) and operator.nnz == operator.shape[0] and np.ptp(operator.data) == 0:
                 weight = weight * operator.data[0]
+                continue
+            if operator.shape[1] != self.nodes:
+                raise Unrepresentable("mixes or rescales whole graphs, or copies their values back to their nodes")
+            if operator.shape[0] != self.nodes:
+                number, factor = self._pooling(operator)
+                chain.append(number)
+                weight = weight * factor
                 continue
             weight = -weight if operator.data.min(initial=0) < 0 else weight
             chain.append(self._number(abs(operator.astype(np.float32))))
@@ -117,16 +151,30 @@ class Assembly:
         return terms
 
     def _block(self, flow: Flow, relu: bool) -> int:
-        if flow.rows != self.nodes or any(matrix.shape[0] != self.nodes for p in flow.paths for matrix in p.chain):
+        row_counts = {flow.rows} | {matrix.shape[0] for path in flow.paths for matrix in path.chain}
+        if not all(rows == self.nodes or self._is_by_graph(rows) for rows in row_counts):
             if relu:
-                raise Unrepresentable("applies a ReLU on each edge, as attention does, or on only some of the nodes")
-            raise Unrepresentable(f"gives scores for {flow.rows:,} rows, but the graph has {self.nodes:,} nodes")
+                raise Unrepresentable(
+                    "applies a ReLU on each edge, as attention and edge features need, or on only some of the nodes"
+                )
+            raise Unrepresentable(
+                f"gives scores for {flow.rows:,} rows, but the graph has {self.nodes:,} nodes; {GRAPH_CLASSIFIERS}"
+            )
         if flow.channels > MAX_WIDTH:
             raise Unrepresentable(f"has a layer of {flow.channels:,} neurons, over the limit of {MAX_WIDTH:,}")
-        folded = [path for path in flow.paths if path.source == ONES and self.fold]
-        ones = (reduce(lambda values, hop: hop @ values, path.chain, np.ones((self.nodes, 1))) for path in folded)
-        bias = sum((x @ dense(path.weight) for x, path in zip(ones, folded, strict=True)), flow.bias).astype(np.float32)
-        terms = self._terms(self._shared([self._route(p) for p in flow.paths if p.source != ONES or not self.fold]))
+        bias = flow.bias
+        routes = []
+        for path in flow.paths:
+            reads_edges = any(matrix.shape[0] == self.nodes for matrix in path.chain)
+            if path.source == ONES and (self.fold or (path.chain and not reads_edges)):
+                ones = np.ones((path.chain[0].shape[1] if path.chain else self.nodes, 1))
+                bias = bias + reduce(lambda values, hop: hop @ values, path.chain, ones) @ dense(path.weight)
+            else:
+                routes.append(self._route(path))
+        terms = self._terms(self._shared(routes))
+        bias = bias.astype(np.float32)
+        if self._is_by_graph(len(bias)):
+            bias = bias[self.batch]
         return self._append(terms, bias[0] if (bias == bias[0]).all() else bias, relu)
 
     def relu(self, value: Value, slope: Array | float = 0.0) -> Flow:
@@ -135,7 +183,7 @@ class Assembly:
         slope = np.asarray(slope, float)
         if (slope == 1).all() or (self.is_binary and reads_features(flow)):
             return flow
-        output = replace(Flow.of(self._block(flow, True), self.nodes, flow.channels), shape=flow.shape, axis=flow.axis)
+        output = replace(Flow.of(self._block(flow, True), flow.rows, flow.channels), shape=flow.shape, axis=flow.axis)
         return output.times(1 - slope).plus(flow.times(slope)) if slope.any() else output
 
     def maximum(self, first: Value, second: Value) -> Value:
@@ -172,31 +220,35 @@ class Assembly:
         if {FEATURES, NORMALISED} <= used and not self.row_normalised:
             raise Unrepresentable("reads the features both raw and row-normalised")
         kept = [index for index in sorted(used) if index >= 0]
-        needed = dict.fromkeys(t.operator for index in kept for t in self.blocks[index].terms if t.operator is not None)
+        terms = [term for index in kept for term in self.blocks[index].terms]
+        needed = dict.fromkeys(term.aggregation for term in terms if term.aggregation is not None)
         sources = dict.fromkeys([FEATURES, NORMALISED, ONES], FEATURES) | {index: at for at, index in enumerate(kept)}
         numbers: dict[int | None, int] = {operator: at for at, operator in enumerate(needed)}
+        numbers |= {number: number for number in self.poolings}
         blocks = [
             replace(block, terms=[Term(sources[t.source], t.weight, numbers.get(t.operator)) for t in block.terms])
             for block in map(self.blocks.__getitem__, kept)
         ]
         check_shape(self.nodes, self.clean.shape[1], [block.width for block in blocks])
         first, *others = [self.operators[number] for number in needed] or [sp.eye_array(self.nodes, format="csr")]
-        model = Model(Graph(first, self.clean, self.row_normalised or NORMALISED in used, others), blocks)
+        batch = self.batch if self._is_by_graph(scores.rows) else None
+        model = Model(Graph(first, self.clean, self.row_normalised or NORMALISED in used, others, batch=batch), blocks)
         return Traced(reassembled(model, 0.0, fold=True).model if ONES in used else model, model, functions)
 
 
 def reassembled(model: Model, slope: float, fold: bool = False) -> Traced:
     """The model with every ReLU leaky. At the slope 1 it has no activation, and at 0 it is the same."""
-    assembly = Assembly(model.graph.features, model.graph.row_normalised, fold)
+    assembly = Assembly(model.graph.features, model.graph.row_normalised, model.graph.batch, fold)
     outputs = {FEATURES: assembly.features}
-    for index, block in enumerate(model.blocks):
-        total: Flow | Array = block.bias
+    operators = dict(enumerate(model.graph.aggregations)) | assembly.poolings
+    for index, (block, is_pooled) in enumerate(zip(model.blocks, after_pooling(model.blocks), strict=True)):
+        total: Flow | Array = model.bias_at(index, model.score_nodes) if is_pooled else block.bias
         if fold and block.bias.tolist() == [1] and not any(term.weight.any() for term in block.terms):
             outputs[index] = Flow.of(ONES, model.graph.node_count, 1)
             continue
         for term in block.terms:
             product = outputs[term.source].along(1, term.weight.T)
-            hop = product if term.operator is None else product.mix_rows(model.graph.operators[term.operator], True)
+            hop = product if term.operator is None else product.mix_rows(operators[term.operator], True)
             total = hop.plus(total)
         outputs[index] = assembly.relu(total, slope) if block.relu else linear(total)
     return assembly.finish(total)

@@ -131,9 +131,7 @@ class EdgeComparison:
         return np.union1d(edges, topology.edges[isolated[source] | isolated[target]])
 
     def scores_on(self, edges: Array) -> Array:
-        graph = Graph.of(
-            replace(self.topology, edges=edges), self.model.graph.features, self.model.graph.row_normalised
-        )
+        graph = self.model.graph.with_topology(replace(self.topology, edges=edges))
         return Model(graph, self.model.blocks).scores()
 
     def disagreement_after(self, flips: Array) -> str:

@@ -59,11 +59,11 @@ def _fitting_topologies(model: Model, given: GivenGraph) -> list[Topology]:
     """Every way in which the model's operators could follow from the edges, as far as the clean graph shows."""
     if (given.edges.data != 1).any():
         raise NoRule(WEIGHTED)
-    if not model.hops:
+    if all(term.aggregation is None for block in model.blocks for term in block.terms):
         raise NoRule("no layer of it reads a node's neighbours")
     edges, loops = split_loops(given.edges)
-    along = [_rules_for(operator, edges, loops) for operator in model.graph.operators]
-    against = [_rules_for(operator, edges.T.tocsr(), loops) for operator in model.graph.operators]
+    along = [_rules_for(operator, edges, loops) for operator in model.graph.aggregations]
+    against = [_rules_for(operator, edges.T.tocsr(), loops) for operator in model.graph.aggregations]
     if all(along) or all(against):
         bare = replace(Topology.of(edges, ()), reversed_flow=not all(along))
         return [replace(bare, rules=rules) for rules in itertools.product(*(along if all(along) else against))]
@@ -75,12 +75,15 @@ def _fitting_topologies(model: Model, given: GivenGraph) -> list[Topology]:
     raise NoRule(cause)
 
 
-def _trial_flips(topology: Topology) -> Iterator[Array]:
+def _trial_flips(topology: Topology, graph: Graph) -> Iterator[Array]:
+    sizes = np.bincount(graph.graph_of_node)
     random = np.random.default_rng(0)
     nodes = topology.node_count
     edges = topology.edges
     for deleted, added in _TRIALS * (4 if nodes < _SMALL else 1):
         pairs = random.integers(nodes, size=(int(np.ceil(added * (len(edges) + 4))), 2))
+        own_graph = graph.graph_of_node[pairs[:, 0]]
+        pairs[:, 1] = graph.first_nodes[own_graph] + pairs[:, 1] % sizes[own_graph]
         pairs = pairs[pairs[:, 0] != pairs[:, 1]]
         if not topology.directed:
             pairs = np.sort(pairs)
@@ -107,7 +110,7 @@ def _establish(traced: Traced, given: GivenGraph) -> EdgeComparison:
         return given.run(sp.csr_array(as_given.matrix(edges) + sp.diags_array(loops)))
 
     candidates = [EdgeComparison(model, topology, traced.functions, run_on) for topology in topologies]
-    for flips in _trial_flips(as_given):
+    for flips in _trial_flips(as_given, model.graph):
         edges = candidates[0].edges_after(flips)
         theirs = run_on(edges)
         # On a directed graph, a node that keeps an edge may still have none to read.
@@ -144,6 +147,6 @@ def with_edge_rules(traced: Traced, given: GivenGraph | str, features: FeatureCo
     )
     if edges is None:
         return traced.model.with_provenance(replace(provenance, why_not_on_edges=reason))
-    graph = Graph.of(edges.topology, traced.model.graph.features, traced.model.graph.row_normalised)
+    graph = traced.model.graph.with_topology(edges.topology)
     on_edges = Model(graph, traced.for_any_graph.blocks).with_provenance(provenance)
     return traced.model.with_provenance(replace(provenance, on_edges=on_edges))

@@ -145,6 +145,8 @@ def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statem
     complete = False
     warnings: list[str] = []
     if kind_of_file(path) != ONNX and unpacked_name(path).suffix.lower() != ".onnx":
+        if dataset.graph.is_pooled:
+            raise InputError(f"{path}: weights alone cannot show how a network pools its graphs; give an ONNX file")
         network, complete = _read_network(path, dataset, stated.layers)
     stated = replace(stated, row_normalise=stated.row_normalise or (dataset.came_normalised and not complete))
     if network is None:
@@ -159,6 +161,8 @@ def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statem
             assumed = _assumptions(network, stated)
     with located(path):
         check_range(model)
+        if model.target_count != dataset.target_count:
+            raise InputError(f"it gives scores for {model.target_count:,} {model.target_noun}s, not for each graph")
     if model.graph.is_binary and not model.graph.row_normalised:
         assumed.append("it reads the features raw (--row-normalise)")
     notes = [] if complete else [f"assumed: {line}" for line in assumed]
@@ -173,5 +177,6 @@ def import_file(path: Path, dataset: Dataset, graph_name: object, stated: Statem
             _remedy(network, dataset, stated, outputs) if network else "; see --row-normalise and the graph's options"
         )
         raise InputError(f"{outputs.path}: {fault}, so {path} was read as another network than yours{remedy}")
-    notes.append(f"its {'predictions' if outputs.are_classes else 'scores'} agree with {outputs.path} at every node")
+    compared = "predictions" if outputs.are_classes else "scores"
+    notes.append(f"its {compared} agree with {outputs.path} at every {model.target_noun}")
     return summary.present(model, dataset.labels, notes + (warnings or summary.sigmoid_notes(model, functions)))

@@ -76,7 +76,11 @@ class Flow:
         return Flow(paths, self.bias @ matrix, self._with_rows(shape or self.shape, axis, self.rows), axis)
 
     def mix_rows(self, matrix: sp.csr_array, new_hop: bool = False) -> "Flow":
-        """`matrix` times the rows. A new hop is chained after a finished one, where all else is multiplied out."""
+        """`matrix` times the rows. A new hop is chained after a finished one, where all else is multiplied out.
+
+        A matrix that leaves fewer rows than a finished hop has is a pooling, and so a new hop too.
+        """
+        new_hop = new_hop or (matrix.shape[0] < matrix.shape[1] and self._has_row_for_each_node())
 
         def extended(chain: tuple[sp.csr_array, ...]) -> tuple[sp.csr_array, ...]:
             finished = new_hop and chain and chain[-1].shape[0] == chain[-1].shape[1] and not is_diagonal(chain[-1])
@@ -94,9 +98,12 @@ class Flow:
             bias = matrix.sum(axis=1)[:, None] * self.bias
         return Flow(paths, bias, self._with_rows(self.shape, self.axis, matrix.shape[0]), self.axis)
 
+    def _has_row_for_each_node(self) -> bool:
+        return all(path.chain[0].shape[1] == self.rows for path in self.paths if path.chain)
+
     def _from_nodes(self) -> sp.csr_array | None:
         """A matrix that takes a one at each node to a one in each row, if there is one. A row may be an edge."""
-        if all(path.chain[0].shape[1] == self.rows for path in self.paths if path.chain):
+        if self._has_row_for_each_node():
             return sp.eye_array(self.rows, format="csr")
         hops = (path.chain[-1] for path in self.paths if path.chain)
         return next((hop for hop in hops if (hop.sum(axis=1) == 1).all()), None)

@@ -89,6 +89,12 @@ def feed_for(graph: GraphProto, dataset: Dataset, aggregation: str | None) -> Fe
         is_weights = entry.dtype.kind == "f" and len(entry.shape) == 1
         if entry.is_matrix(nodes, nodes):
             value, assumption = _adjacency(entry, dataset, aggregation)
+        elif entry.dtype.kind == "i" and len(entry.shape) == 1 and dataset.graph.batch is not None:
+            value = dataset.graph.batch
+            assumption = f"its input {one_line(entry.name)!r} is given the number of each node's graph"
+        elif entry.dtype.kind == "i" and not entry.shape and dataset.graph.is_pooled:
+            value = np.array(dataset.target_count)
+            assumption = f"its input {one_line(entry.name)!r} is given the number of graphs"
         elif is_ends or is_weights:
             value, assumption = _edge_list(entry, dataset, aggregation)
         else:

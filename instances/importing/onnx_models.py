@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from onnx import GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto, helper
 
 from gcnbench.core.arrays import Array
-from gcnbench.core.errors import InputError, one_line
+from gcnbench.core.errors import InputError, one_line, say
 from gcnbench.core.model import Model
 from gcnbench.formats.files import MAX_FEATURES
 from gcnbench.formats.foreign_onnx import nested_nodes, subgraphs
@@ -22,7 +22,7 @@ from gcnbench.instances.importing.flow import Unrepresentable
 from gcnbench.instances.importing.onnx_inputs import Feed, feed_for, inputs_of
 from gcnbench.instances.importing.onnx_rules import apply_node
 from gcnbench.instances.importing.operations import follow
-from gcnbench.instances.importing.score_output import Output, choose_scores
+from gcnbench.instances.importing.score_output import Output, choose_scores, score_rows
 from gcnbench.instances.prepare import Dataset
 
 _BY_SHAPE = ("Shape", "Size")
@@ -103,7 +103,7 @@ def _without_fixed_branches(
 def _scores_among(graph: GraphProto, outputs: dict[str, Any], dataset: Dataset, stated: str | None) -> str:
     """The name of the output that holds the scores."""
     names = list(outputs)
-    nodes = dataset.graph.node_count
+    nodes = score_rows([np.shape(values) for values in outputs.values()], dataset.graph.node_count, dataset.graph.batch)
     weights = {tensor.name for tensor in graph.initializer if tensor.data_type != TensorProto.INT64 and tensor.dims}
     candidates = {
         number: Output(values.reshape(nodes, -1), weights & _needed_for(graph, name))
@@ -156,7 +156,10 @@ def import_onnx(
         raise InputError("not an ONNX file, or a truncated one: it has no output")
     inputs = inputs_of(proto.graph)
     if inputs and len(inputs[0].shape) == 2:  # the features, as a rule
-        dataset = dataset.widened(min(inputs[0].shape[1] or 0, MAX_FEATURES))
+        width = min(inputs[0].shape[1] or 0, MAX_FEATURES)
+        if width in dataset.other_features:
+            say(f"The network takes {width:,} features, so {dataset.other_features[width].notes[1]}.")
+        dataset = dataset.widened(width)
     feed = feed_for(proto.graph, dataset, aggregation)
     process = OnnxProcess()
 
@@ -165,7 +168,13 @@ def import_onnx(
 
     clean = inputs_with(checks.as_input(dataset.graph.features.toarray(), row_normalised))
     names = [value.name for value in proto.graph.output]
-    outputs = dict(zip(names, _run(process, proto, names, clean), strict=True))
+    try:
+        outputs = dict(zip(names, _run(process, proto, names, clean), strict=True))
+    except InputError as error:
+        advice = (
+            "; export it on one Batch of all the graphs, which fixes their number" if dataset.graph.is_pooled else ""
+        )
+        raise InputError(f"{error}{advice}") from None
     scores = _scores_among(proto.graph, outputs, dataset, output)
 
     straight = _without_fixed_branches(process, proto, feed, clean)
@@ -177,7 +186,7 @@ def import_onnx(
     nodes = [node for node in straight.graph.node if steps.intersection(node.output)]
     names = list(dict.fromkeys(name for node in nodes for name in node.input if name and name not in followed))
     constants = dict(zip(names, _run(process, straight, names, clean), strict=True)) if names else {}
-    assembly = Assembly(dataset.graph.features, row_normalised)
+    assembly = Assembly(dataset.graph.features, row_normalised, dataset.graph.batch)
     start = assembly.features.reshape(clean[feed.features.name].shape)
     traced = _follow_features(nodes, constants | {feed.features.name: start}, assembly, scores)
     if fault := disagreement(traced.model.scores(), traced.functions, outputs[scores]):

@@ -16,10 +16,11 @@ from gcnbench.instances.importing.flow import Flow, Unrepresentable, selection
 
 NORMALISED = -2  # as a source: the features, which the model itself has divided by their number
 ATTENTION = "weighs by the features themselves, as attention does"
+GRAPH_CLASSIFIERS = "a graph classifier needs a list of graphs or a TU folder, and must pool by the vector `batch`"
 _NEGLIGIBLE = 1e-6  # beside a count of 1, as in `x / (x.sum(1) + 1e-12)`
 _KINDS = {
     "arg(max|min)": "a class, where the scores are needed",
-    "max|min": "max aggregation",
+    "max|min": "max aggregation or max pooling",
     "^(tanh|[cgs]?elu|erf|silu|softplus|mish|(hard)?swish)$": "a smooth activation",
     "sort|median|topk|kthvalue": "an order by the features' values",
     "norm|var|std": "a normalisation by the features' own statistics",
@@ -229,7 +230,7 @@ def _total_of_neighbours(value: Neighbours, keep: bool, mean: bool) -> Flow:
 def squeeze(flow: Flow, axes: Sequence[int]) -> Flow:
     gone = {axis % len(flow.shape) for axis in axes}
     if flow.axis in gone:
-        raise Unrepresentable("pools over all nodes")
+        raise Unrepresentable(f"pools over all nodes; {GRAPH_CLASSIFIERS}")
     return flow.reshape([size for axis, size in enumerate(flow.shape) if axis not in gone])
 
 
@@ -242,7 +243,7 @@ def total(value: Value, axes: Sequence[int] | None, keep: bool, mean: bool = Fal
     axes = list(axes or range(len(flow.shape)))
     for axis in axes:
         if axis % len(flow.shape) == flow.axis:
-            raise Unrepresentable("pools over all nodes")
+            raise Unrepresentable(f"pools over all nodes; {GRAPH_CLASSIFIERS}")
         flow = flow.along(axis, np.full((1, flow.shape[axis]), 1 / flow.shape[axis] if mean else 1.0))
     return flow if keep else squeeze(flow, axes)
 

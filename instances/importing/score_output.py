@@ -1,6 +1,6 @@
 """Which of a model's several outputs holds the scores."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +9,21 @@ from gcnbench.core.arrays import Array
 
 
 class Output(NamedTuple):
-    """One that has a row for each node."""
+    """One that has a row for each target."""
 
-    values: Array  # [nodes, width], on the clean graph
+    values: Array  # [targets, width], on the clean graph
     weights: Set[object]  # the parameters that it depends on
 
     @property
     def width(self) -> int:
         return self.values.shape[1]
+
+
+def score_rows(shapes: Sequence[tuple[int, ...]], nodes: int, batch: Array | None) -> int:
+    """The number of graphs if one of the outputs has a row for each, and otherwise the number of nodes."""
+    if batch is not None and any(shape[:1] == (batch[-1] + 1,) for shape in shapes):
+        return int(batch[-1]) + 1
+    return nodes
 
 
 def _is_by_product(other: Output, scores: Output) -> bool:

@@ -51,7 +51,7 @@ class Outputs:
         else:
             values = read_npy(path) if kind == NPY else read_numbers(path, ids)
         if values is None or values.ndim not in (1, 2) or len(values) != nodes or not values.size:
-            raise InputError(f"{path}: it must hold one array with a row for each of the {nodes:,} nodes")
+            raise InputError(f"{path}: it must hold one array with a row for each of the {nodes:,} targets")
         values = values.reshape(nodes, -1).astype(float)
         if are_classes and (values.shape[1] > 1 or not ((values == np.floor(values)) & (abs(values) < 2**31)).all()):
             raise InputError(f"{path}: predictions are one whole number a node; for scores give --scores")

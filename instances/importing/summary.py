@@ -75,7 +75,7 @@ def _accuracy_notes(model: Model, labels: Array, masks: Mapping[str, Array]) -> 
     for name, mask in {"labelled": labels >= 0, **masks}.items():
         nodes = mask & (labels >= 0)
         if nodes.any():
-            shares.append(f"{accuracy(model, labels, nodes):.2%} on the {nodes.sum():,} {name} nodes")
+            shares.append(f"{accuracy(model, labels, nodes):.2%} on the {nodes.sum():,} {name} {model.target_noun}s")
     return [*remarks, f"accuracy: {', '.join(shares)}"]
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gcnbench.core.arrays import Array, canonical_csr, plain_array
 from gcnbench.core.errors import InputError, describe
+from gcnbench.core.layers import after_pooling
 from gcnbench.core.model import Model
 from gcnbench.instances.importing import checks, summary
 from gcnbench.instances.importing.agreement import disagreement
@@ -21,7 +22,7 @@ from gcnbench.instances.importing.assembly import Assembly
 from gcnbench.instances.importing.edge_rules import GivenGraph, with_edge_rules
 from gcnbench.instances.importing.flow import Unrepresentable
 from gcnbench.instances.importing.operations import dense
-from gcnbench.instances.importing.score_output import Output, choose_scores
+from gcnbench.instances.importing.score_output import Output, choose_scores, score_rows
 from gcnbench.instances.importing.torch_edges import TorchGraph, in_arguments
 from gcnbench.instances.importing.torch_origins import held_fixed, memory_of, tensors_in
 from gcnbench.instances.importing.torch_trace import Escapes, Trace
@@ -113,6 +114,7 @@ class CalledModel:
     graph: TorchGraph | str  # or why the module cannot be run on other graphs
     inputs: Mapping[str, Any]  # what else the call can read, by name
     labels: Any = None
+    batch: Array | None = None  # the number of each node's graph, if there are several to pool
 
 
 def _trace(called: CalledModel, assembly: Assembly, features: Tensor) -> tuple[Trace, list[Tensor]]:
@@ -129,14 +131,14 @@ def _trace(called: CalledModel, assembly: Assembly, features: Tensor) -> tuple[T
 
 def _scores_among(outputs: Sequence[Tensor], trace: Trace, called: CalledModel) -> int:
     """Which output holds the scores."""
-    nodes = len(called.features)
+    rows = score_rows([tuple(output.shape) for output in outputs], len(called.features), called.batch)
     parameters = set(map(memory_of, called.module.parameters()))
     candidates = {
-        number: Output(dense(plain_array(output)).reshape(nodes, -1), trace.origins.of(output).keys() & parameters)
+        number: Output(dense(plain_array(output)).reshape(rows, -1), trace.origins.of(output).keys() & parameters)
         for number, output in enumerate(outputs)
-        if output.is_floating_point() and nodes in output.shape
+        if output.is_floating_point() and rows in output.shape
     }
-    chosen = 0 if len(outputs) == 1 else choose_scores(candidates, as_labels(called.labels, nodes))
+    chosen = 0 if len(outputs) == 1 else choose_scores(candidates, as_labels(called.labels, rows))
     if chosen is None:
         raise InputError(
             f"the model gives tensors of shapes {[list(output.shape) for output in outputs]}, and it is not clear "
@@ -147,7 +149,7 @@ def _scores_among(outputs: Sequence[Tensor], trace: Trace, called: CalledModel) 
 
 def _refuse_multi_label(model: Model, labels: Any) -> None:
     values = np.asarray(plain_array(labels))
-    is_matrix = _is_label_matrix(values, model.graph.node_count)
+    is_matrix = _is_label_matrix(values, model.target_count)
     if is_matrix and values.shape[1] == model.class_count and (values.sum(axis=1) > 1).any():
         raise InputError(
             "some nodes have several labels, and gcnbench verifies one class a node. To verify whether label k stays "
@@ -159,9 +161,11 @@ def _refuse_multi_label(model: Model, labels: Any) -> None:
 def _held_fixed(called: CalledModel, trace: Trace, scores: Tensor, model: Model) -> list[str]:
     graph = {} if isinstance(called.graph, str) else called.graph.tensors
     origins = dict(trace.origins.of(scores))
-    for tensor in graph.values():
+    on_batch = [called.inputs.get(name) for name in ("data.batch", "data.ptr")]  # no attacker changes these
+    for tensor in [*graph.values(), *tensors_in(on_batch)]:
         origins.pop(memory_of(tensor), None)
-    bias_by_node = any(block.bias.ndim > 1 for block in model.blocks)
+    levels = zip(model.blocks, after_pooling(model.blocks), strict=True)
+    bias_by_node = any(block.bias.ndim > 1 and not is_pooled for block, is_pooled in levels)
     return held_fixed(origins, called.module, called.inputs, model.graph.node_count, bias_by_node)
 
 
@@ -178,7 +182,7 @@ def _import_called(called: CalledModel, row_normalised: bool | None) -> tuple[Mo
     if normalised and bool(((features == 0) | (features == 1)).all()):
         features = as_tensor(checks.as_input(clean.toarray(), row_normalised=True))
     clean_outputs = run(module, call, features)
-    assembly = Assembly(clean, normalised)
+    assembly = Assembly(clean, normalised, called.batch)
     trace, outputs = _trace(called, assembly, features)
     chosen = _scores_among(outputs, trace, called)
     try:
@@ -216,21 +220,16 @@ def _import_called(called: CalledModel, row_normalised: bool | None) -> tuple[Mo
     return model, notes + graph.orientation_notes()
 
 
-def import_called(
-    called: CalledModel,
-    row_normalised: bool | None,
-    notes: Sequence[str] = (),
-    masks: Mapping[str, Array] | None = None,
-) -> Model:
+def import_called(called: CalledModel, row_normalised: bool | None) -> tuple[Model, list[str]]:
+    """With notes for its owner."""
     try:
-        model, own_notes = _import_called(called, row_normalised)
+        return _import_called(called, row_normalised)
     except InputError as error:
         if any(type(layer).__module__.startswith("dgl.") for layer in called.module.modules()):
             raise InputError(f"cannot represent this model. {_DGL_ADVICE}") from None
         if "dgl" in sys.modules:
             raise InputError(f"{error}. If the model uses DGL, that may be why. {_DGL_ADVICE}") from None
         raise
-    return summary.present(model, as_labels(called.labels, len(called.features)), [*notes, *own_notes], masks)
 
 
 def from_torch(
@@ -257,4 +256,5 @@ def from_torch(
     named = {names.get(number, f"argument {number}"): value for number, value in enumerate(arguments, 1)}
     graph = in_arguments(model, named, len(given))
     called = CalledModel(model, call or (lambda x: model(x, *arguments)), given, graph, named, labels)
-    return import_called(called, row_normalised)
+    imported, notes = import_called(called, row_normalised)
+    return summary.present(imported, as_labels(labels, len(given)), notes)

@@ -87,6 +87,8 @@ def collective(
 
     entry = registry.one(verifier)
     benchmark = only_network(suite, data)
+    if benchmark.model.graph.is_pooled:
+        raise InputError(f"{suite}: the collective certificate is about the nodes of one graph, not about whole graphs")
     settings = CollectiveSetup(**options.without_unset(given))
     name = network_name(benchmark.name, benchmark.about)
     certify_collectively(out, name, benchmark.model, entry, settings, jobs=options.cores(jobs), referee=not no_referee)

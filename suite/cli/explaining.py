@@ -31,6 +31,7 @@ class _InstanceOptions:
     fragile: tuple[str, ...] = ()
     clip: tuple[float, float] | None = None
     reach: int | None = None
+    by_degree: bool = False
 
     def applied_to(self, budget: "Budget", usual_total: float) -> "Budget":
         changes = options.without_unset(
@@ -51,8 +52,9 @@ def _instance_of_suite(
     from gcnbench.instances.benchmarks import Selection
     from gcnbench.instances.suites import only_network
 
-    selection = Selection(perturb=asked.perturb, isolate=asked.isolate, fragile=asked.fragile)
-    benchmark = only_network(suite, data, replace(selection, fragile=()))  # those pairs may need the ids, read next
+    selection = Selection(perturb=asked.perturb, isolate=asked.isolate)
+    benchmark = only_network(suite, data, selection)
+    selection = replace(selection, fragile=asked.fragile, by_degree=asked.by_degree, local=asked.local)
     names = read_node_names(Path(suite), benchmark.model.graph.node_count)
     model = selection.under_threat(benchmark.model, names)
 
@@ -69,7 +71,9 @@ def _instance_of_suite(
 
 @click.command()
 @click.argument("suite", metavar="SUITE|QUERY")
-@click.option("--node", "--nodes", type=int, metavar="N", help="The node of a SUITE, by position from 0.")
+@click.option(
+    "--node", "--nodes", "--targets", type=int, metavar="N", help="The node or graph of a SUITE, by position from 0."
+)
 @click.option("--node-id", metavar="ID", help="Or by its id in your files.")
 @click.option(
     "--budget",

@@ -8,7 +8,7 @@ import click
 
 from gcnbench.cli import options
 from gcnbench.cli.own_graph import read_own_graph
-from gcnbench.core.errors import InputError, say
+from gcnbench.core.errors import InputError, located, say
 
 if TYPE_CHECKING:
     from gcnbench.formats.benchmark import Benchmark
@@ -118,9 +118,14 @@ def generate(
         dataset = dataset or load_dataset(str(suite), data)
         outputs = Outputs.read(outputs_file, dataset.node_ids, are_classes=not scores) if outputs_file else None
         model = import_file(weights, dataset, graph_files or suite, stated, outputs)
-        name = graph.stem if graph else f"{suite}-{weights.stem}"
+        dataset = dataset.widened(model.graph.feature_count)  # as the import has read it
+        name = f"{suite}-{weights.stem}"
+        if graph:
+            name = graph.resolve().name if graph.is_dir() else graph.stem
         # Also where the features are real values, so that a count of flips is never taken for a radius.
         given["perturb"] = given["perturb"] or "features"
+        with located(graph_files or suite):
+            model = model.under(given["perturb"])
         benchmarks = [make_benchmark(name, model, dataset, Selection(**given), synthetic=suite == "demo")]
 
     if dataset and dataset.node_names:
@@ -185,9 +190,8 @@ def competition(
 @click.argument("suites", metavar="[SUITE...]", nargs=-1)
 @click.option("--data", "--out", type=options.FOLDER, help="Where to put them [default: the cache].")
 def fetch(suites: tuple[str, ...], data: Path | None) -> None:
-    """Download the real graphs and models, and print their folder."""
+    """Download the graphs and models of some suites, by default the paper's, and print their folder."""
     from gcnbench.instances import download
-    from gcnbench.instances.builtin import files_of, models_in
+    from gcnbench.instances.builtin import fetch_models, models_in
 
-    files = dict.fromkeys(file for name in models_in(suites) for file in files_of(name))
-    click.echo(download.fetch(files if suites else download.BLOB_IDS, data))
+    click.echo(fetch_models(models_in(suites), data) if suites else download.fetch(download.BLOB_IDS, data))

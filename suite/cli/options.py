@@ -182,9 +182,11 @@ threat = together(
     click.option(
         "--fragile",
         multiple=True,
-        metavar="PAIRS.csv",
-        help="The pairs of nodes that can change [default: present, which is every edge]. May be repeated.",
+        metavar="present|all|target|PAIRS.csv",
+        help="The pairs of nodes that can change: the edges (the default), all within a graph, all at the target node, "
+        "or those listed. May be repeated.",
     ),
+    click.option("--by-degree", is_flag=True, help="Lower --local by how far a node's degree is below the largest."),
     click.option("--clip", callback=_clip, metavar="LOW,HIGH", help="Values that move stay within these."),
     click.option(
         "--reach", type=COUNT, metavar="HOPS", help="Values move only so near the target [default: anywhere]."
@@ -196,7 +198,11 @@ selection = together(
     flips,
     threat,
     click.option(
-        "--nodes", callback=_nodes, metavar="0-99,250", help="Target nodes, by position from 0 [default: all]."
+        "--nodes",
+        "--targets",
+        callback=_nodes,
+        metavar="0-99,250",
+        help="Target nodes or graphs, by position from 0 [default: all].",
     ),
     click.option("--node-ids", callback=comma_list, metavar="A,B", help="Target nodes, by their ids in your files."),
     click.option("--nodes-file", type=PATH, help="Target nodes, as a file of such ids, or a mask."),

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _CAPABILITIES = {
     "onnx-opset-versions": "17 17",
     "onnx-element-types": "real",
-    "onnx-operators": "Abs Add Cast Concat ConstantOfShape Div Expand Gather Greater MatMul Max Min Mul Pow "
+    "onnx-operators": "Abs Add Cast Concat ConstantOfShape Div Equal Expand Gather Greater MatMul Max Min Mul Pow "
     "ReduceMax ReduceSum Relu Reshape ScatterElements Sub",
     "vnnlib-versions": "2.0 2.0",
     "hidden-node-theories": "NH",

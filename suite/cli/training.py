@@ -63,6 +63,8 @@ def train(suite: str | None, device: str, data: Path | None, out: Path, **given:
     if out.suffix.lower() != ".npz":
         raise InputError(f"--out must end in .npz, not {out.name!r}")
     dataset = read_own_graph(suite, given) or load_dataset(str(suite), data)
+    if dataset.graph.is_pooled:
+        raise InputError("training is for node classifiers; train a graph classifier yourself, and import it")
     if not dataset.graph.is_binary:
         raise InputError("training is for flips, so the features must be bits; choose --binarise-above THRESHOLD")
     given["row_normalise"] |= dataset.came_normalised

@@ -75,6 +75,7 @@ class _EdgeInputs:
         assert graph.topology is not None
         self.topology = graph.topology
         self.fixed_features = graph.features.toarray()
+        self.poolings = [operator.toarray() for operator in graph.poolings]
         self.clean = self.topology.deletable.astype(np.int8)
 
     def features(self, inputs: Array) -> Array:
@@ -90,11 +91,12 @@ class _EdgeInputs:
                 at_sender = _inverse_powers(degrees, rule.source_power)
                 matrix = at_receiver[..., :, None] * matrix * at_sender[..., None, :]
             operators.append(matrix)
-        return operators
+        return operators + [convert(operator) for operator in self.poolings]
 
     def flips_at_nodes(self, flips: Array) -> Array:
         """Read as a graph, the flips come with the edges that are not fragile, which are taken off again."""
-        return self._degrees(flips) - self._degrees(np.zeros_like(self.clean))
+        counts = self._degrees(flips) - self._degrees(np.zeros_like(self.clean))
+        return counts + (counts > 0) * self.topology.gaps
 
     def obeys_own_rules(self, flips: Array, budget: Budget) -> Array:
         """No node may lose its last edge, unless the budget allows that."""
@@ -150,7 +152,7 @@ class Enumeration:
         self.noise = _RELATIVE_NOISE * largest
 
     def _forward(self, inputs: Array, convert: Convert, normalise: bool = True) -> Array:
-        """The scores [..., node, class]."""
+        """The scores [..., target, class]."""
         features = self._inputs.features(inputs)
         row_sums = 1
         if normalise and self.model.graph.row_normalised:
@@ -165,7 +167,7 @@ class Enumeration:
                     product = operators[term.operator] @ product
                 total = total + product
             outputs.append(np.maximum(total, 0) if block.relu else total)
-        scores = outputs[-1]
+        scores = outputs[-1][..., self.model.score_nodes, :]
         # Scores that do not depend on the inputs lack their leading axes.
         leading_axes = inputs.shape[: inputs.ndim - self.clean.ndim]
         return np.broadcast_to(scores, (*leading_axes, *scores.shape[-2:]))

@@ -68,7 +68,7 @@ class LinearRegions:
     ) -> Iterator[tuple[Array, list[Array]]]:
         """For each region, a node's affine scores and the rules. `outputs` has the features and the blocks so far."""
         if len(outputs) > len(self.model.blocks):
-            yield outputs[-1][node], rules
+            yield outputs[-1][self.model.score_nodes[node]], rules
             return
         block = self.model.blocks[len(outputs) - 1]
         total = np.zeros((self.model.graph.node_count, block.width, len(box) + 1))

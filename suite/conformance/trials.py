@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,8 +12,19 @@ from gcnbench.conformance.enumeration import Enumeration
 from gcnbench.conformance.regions import LinearRegions
 from gcnbench.core.budget import Budget
 from gcnbench.core.graph import Graph
-from gcnbench.core.layers import FEATURES, Block, Layer, Term, as_blocks
-from gcnbench.core.model import BLOCKS, EDGES, REAL_FEATURES, REVERSED_FLOW, ROW_NORMALISED, VALUES, Model
+from gcnbench.core.layers import FEATURES, MEAN_POOLING, SUM_POOLING, Block, Layer, Term, as_blocks
+from gcnbench.core.model import (
+    BLOCKS,
+    BY_DEGREE,
+    DIRECT,
+    EDGES,
+    POOLING,
+    REAL_FEATURES,
+    REVERSED_FLOW,
+    ROW_NORMALISED,
+    VALUES,
+    Model,
+)
 from gcnbench.core.network import Network
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Properties, Property
@@ -39,7 +51,18 @@ class Trial:
     properties: Properties
 
 
-def truth_for(model: Model) -> Enumeration | LinearRegions:
+class _TargetByTarget(NamedTuple):
+    """For a model whose fragile pairs depend on the target."""
+
+    model: Model
+
+    def worst(self, item: Property) -> float:
+        return Enumeration(self.model.for_target(item.node)).worst(item)
+
+
+def truth_for(model: Model) -> Enumeration | LinearRegions | _TargetByTarget:
+    if DIRECT in model.needs:
+        return _TargetByTarget(model)
     return LinearRegions(model) if model.graph.moves_values else Enumeration(model)
 
 
@@ -189,6 +212,10 @@ def _edge_trials(seed: int) -> Iterator[Trial]:
 
     yield _swept(REAL_FEATURES, with_real_features(complete.under("edges"), [seed, 10]), budgets)
 
+    sparse = random_model([seed, 16], nodes=5, features=4, widths=(6, 3), density=0.5).under("edges")
+    yield _swept(DIRECT, sparse.with_fragile("target"), budgets)
+    yield _swept(BY_DEGREE, sparse.with_fragile("all").with_budgets_by_degree(), budgets)
+
 
 # ---- Changes of values
 
@@ -213,6 +240,30 @@ def _value_trials(seed: int) -> Iterator[Trial]:
         yield Trial(VALUES, needle, Properties.sweep(needle, radii))
 
 
+# ---- Whole graphs
+
+
+def _graph_classifier(seed: int, pooling: int) -> Model:
+    """On a path of three nodes, a lone node, and an edge: a convolution, the pooling, and two more layers."""
+    random = np.random.default_rng([seed, 17, -pooling])
+    links = sp.coo_array(([1, 1, 1], ([0, 1, 4], [1, 2, 5])), shape=(6, 6))
+    dataset = prepare(links, random.random((6, 2)) < 0.5, Choices()).in_graphs(np.array([0, 0, 0, 1, 2, 2]))
+    blocks = [
+        Block([Term(FEATURES, random.normal(size=(2, 2)), 0)], random.normal(size=2) / 2, relu=True),
+        Block([Term(0, random.normal(size=(2, 3)), pooling)], random.normal(size=3) / 2, relu=True),
+        Block([Term(1, random.normal(size=(3, 3)))], random.normal(size=3) / 2),
+    ]
+    return dataset.model_of(Network(blocks))
+
+
+def _graph_trials(seed: int) -> Iterator[Trial]:
+    for pooling in (SUM_POOLING, MEAN_POOLING):
+        model = _graph_classifier(seed, pooling)
+        yield _swept(POOLING, model, [Budget(1), Budget(3, local=1)])
+        yield _swept(POOLING, model.with_fragile("all").under("edges"), [Budget(2, perturb="edges", isolate=True)])
+        yield _swept(POOLING, model.under("values"), [Budget(0.3, perturb="values")])
+
+
 def trials(seed: int) -> Iterator[Trial]:
     yield from _ordinary_trials(seed)
     yield from _near_tie_trials(seed)
@@ -221,6 +272,7 @@ def trials(seed: int) -> Iterator[Trial]:
     yield from _architecture_trials(seed)
     yield from _edge_trials(seed)
     yield from _value_trials(seed)
+    yield from _graph_trials(seed)
 
 
 def objection(outcome: Outcome, worst: float) -> str | None:

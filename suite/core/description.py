@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gcnbench.core.aggregation import recognise
-from gcnbench.core.layers import FEATURES, Block
+from gcnbench.core.layers import FEATURES, MEAN_POOLING, SUM_POOLING, Block, after_pooling
 from gcnbench.core.model import BLOCKS, Model
 
 
@@ -17,15 +17,15 @@ def _operator_in_words(operator: sp.csr_array) -> str:
     return f"{formula}; {operator.nnz - loops:,} arcs ({direction}) and {loops:,} self-loops"
 
 
-def _formula(block: Block, index: int) -> str:
+def _formula(block: Block, index: int, row_noun: str) -> str:
     summands = []
     for number, term in enumerate(block.terms):
-        operator = "" if term.operator is None else f"A{term.operator} "
+        operator = {None: "", SUM_POOLING: "sum ", MEAN_POOLING: "mean "}.get(term.operator, f"A{term.operator} ")
         source = "X" if term.source == FEATURES else f"H{term.source}"
         primes = "'" * number
         summands.append(f"{operator}{source} W{index}{primes}")
     if block.bias.any():
-        summands.append(f"b{index} (by node)" if block.bias.ndim > 1 else f"b{index}")
+        summands.append(f"b{index} (by {row_noun})" if block.bias.ndim > 1 else f"b{index}")
     total = " + ".join(summands)
     return f"ReLU({total})" if block.relu else total
 
@@ -36,11 +36,18 @@ def in_words(model: Model) -> str:
     if not graph.is_binary:
         features = "real values from {:.3g} to {:.3g}".format(*graph.value_range)
     lines = [f"{graph.node_count:,} nodes with {graph.feature_count:,} features, {features}"]
-    used = sorted({term.operator for block in model.blocks for term in block.terms if term.operator is not None})
-    lines += [f"A{number} = {_operator_in_words(graph.operators[number])}" for number in used]
-    *hidden, last = model.blocks
-    lines += [f"H{index} = {_formula(block, index)}, {block.width:,} wide" for index, block in enumerate(hidden)]
-    lines.append(f"scores = {_formula(last, len(hidden))}, {last.width:,} classes")
+    if graph.is_pooled:
+        lines.append(f"in {model.target_count:,} graphs; sum and mean pool the nodes of each")
+    used = {term.aggregation for block in model.blocks for term in block.terms}
+    for number, operator in enumerate(graph.aggregations):
+        if number in used:
+            lines.append(f"A{number} = {_operator_in_words(operator)}")
+    for index, (block, is_pooled) in enumerate(zip(model.blocks, after_pooling(model.blocks), strict=True)):
+        formula = _formula(block, index, "graph" if is_pooled else "node")
+        if index < len(model.blocks) - 1:
+            lines.append(f"H{index} = {formula}, {block.width:,} wide")
+        else:
+            lines.append(f"scores = {formula}, {block.width:,} classes")
     return "\n".join(f"  {line}" for line in lines)
 
 
@@ -48,7 +55,8 @@ def outline(model: Model) -> list[str]:
     """A few words for each layer, for a table."""
     words = ["row-normalised"] if model.graph.row_normalised else []
     for block in model.blocks:
-        kinds = "+".join("linear" if term.operator is None else "conv" for term in block.terms)
+        names = {None: "linear", SUM_POOLING: "sum pool", MEAN_POOLING: "mean pool"}
+        kinds = "+".join(names.get(term.operator, "conv") for term in block.terms)
         words.append(f"{kinds} {block.width}")
         if BLOCKS in model.needs and not block.relu and block is not model.blocks[-1]:
             words[-1] += " (no ReLU)"

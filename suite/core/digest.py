@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gcnbench.core.graph import Graph
-from gcnbench.core.layers import Block
+from gcnbench.core.layers import MEAN_POOLING, SUM_POOLING, Block
 
 
 def network_digest(graph: Graph, blocks: Sequence[Block], is_plain_gcn: bool) -> str:
@@ -32,11 +32,19 @@ def network_digest(graph: Graph, blocks: Sequence[Block], is_plain_gcn: bool) ->
         integers += [[len(topology.edges), len(topology.fragile), topology.directed], topology.edges, topology.fragile]
         if topology.reversed_flow:
             integers.append([-1])
+        if topology.at_target:
+            integers.append([-3])
+        if topology.degree_gaps is not None:
+            integers += [[-4], topology.degree_gaps]
         for number in used:
+            if number in (SUM_POOLING, MEAN_POOLING):
+                continue
             rule = topology.rules[number]
             reals.append(np.append([rule.target_power, rule.source_power], rule.loops))
     if graph.moves_values:
         integers.append([-2])
+    if graph.batch is not None:
+        integers += [[-5], graph.batch]
     if not graph.is_binary:
         reals.append(graph.features.data)
     digest = hashlib.sha256()

@@ -103,6 +103,6 @@ def exact_margin(model: Model, item: Property, codes: Array) -> tuple[Fraction, 
 
     classes = np.eye(model.class_count, dtype=int).astype(object)
     differences = classes[:, [item.label]] - classes[:, list(item.rivals)]
-    margins = output(len(model.blocks) - 1, item.node).times(differences, bits=0)
+    margins = output(len(model.blocks) - 1, int(model.score_nodes[item.node])).times(differences, bits=0)
     least, rival = min(zip(margins.numerators(), item.rivals, strict=True))
     return least / margins.denominator, rival

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from gcnbench.core.arrays import Array, canonical_csr, float32_values
 from gcnbench.core.errors import InputError
+from gcnbench.core.layers import MEAN_POOLING, SUM_POOLING
+from gcnbench.core.pooling import checked_batch, first_nodes_of, pooling_operators
 from gcnbench.core.threat import Perturb
 from gcnbench.core.topology import Topology
 
@@ -44,6 +46,7 @@ class Graph:
     `others` are further matrices like `adjacency`, for a network that aggregates in more than one way.
     With a `topology`, flips act on the edges, and the matrices follow from those. With `moves_values`, the attacker
     moves the features' values and flips nothing. That always holds for real features without a topology.
+    With a `batch`, which has the number of each node's graph, it is a set of graphs that a network pools.
     """
 
     adjacency: sp.csr_array
@@ -52,6 +55,7 @@ class Graph:
     others: Sequence[sp.csr_array] = ()
     topology: Topology | None = None
     moves_values: bool = False
+    batch: Array | None = None
     _most_nodes_within: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -66,13 +70,36 @@ class Graph:
         object.__setattr__(self, "moves_values", not self.topology and bool(self.moves_values or not self.is_binary))
         if self.row_normalised and (self.moves_values or not self.is_binary):
             raise InputError("only bits can be read row-normalised; divide real values by their sums beforehand")
+        if self.batch is not None:
+            object.__setattr__(self, "batch", checked_batch(self.batch, nodes))
+            self._check_graphs_apart()
+
+    def _check_graphs_apart(self) -> None:
+        ends = [matrix.nonzero() for matrix in self.aggregations]
+        if self.topology:
+            ends += [self.topology.ends(self.topology.edges), self.topology.ends(self.topology.fragile)]
+        for first, second in ends:
+            crosses = self.graph_of_node[first] != self.graph_of_node[second]
+            if crosses.any():
+                pair = f"{first[crosses][0]} and {second[crosses][0]}"
+                raise InputError(
+                    f"the nodes {pair} are in different graphs, which the network pools apart, so no edge can link them"
+                )
+        if self.topology and self.topology.at_target:
+            raise InputError("a whole graph is no end of a pair of nodes")
 
     @classmethod
-    def of(cls, topology: Topology, features: sp.csr_array, row_normalised: bool = False) -> "Graph":
+    def of(
+        cls, topology: Topology, features: sp.csr_array, row_normalised: bool = False, batch: Array | None = None
+    ) -> "Graph":
         """With the operators that the topology's rules give."""
         arcs = topology.matrix(topology.edges)
         first, *others = [rule.apply(arcs) for rule in topology.rules] or [arcs]
-        return cls(first, features, row_normalised, others, topology)
+        return cls(first, features, row_normalised, others, topology, batch=batch)
+
+    def with_topology(self, topology: Topology) -> "Graph":
+        """The same nodes, with the operators that follow from another topology."""
+        return self.of(topology, self.features, self.row_normalised, self.batch)
 
     @property
     def perturb(self) -> Perturb:
@@ -105,24 +132,48 @@ class Graph:
         return self.features.shape[1]
 
     @property
-    def operators(self) -> tuple[sp.csr_array, ...]:
+    def is_pooled(self) -> bool:
+        return self.batch is not None
+
+    @property
+    def graph_of_node(self) -> Array:
+        """The batch, or zeros if there is one graph."""
+        return np.zeros(self.node_count, np.int64) if self.batch is None else self.batch
+
+    @cached_property
+    def first_nodes(self) -> Array:
+        """Of each graph."""
+        return first_nodes_of(self.graph_of_node)
+
+    @property
+    def aggregations(self) -> tuple[sp.csr_array, ...]:
+        """The operators that read a node's neighbours."""
         return (self.adjacency, *self.others)
+
+    @cached_property
+    def poolings(self) -> tuple[sp.csr_array, ...]:
+        return () if self.batch is None else pooling_operators(self.batch)
+
+    @property
+    def operators(self) -> tuple[sp.csr_array, ...]:
+        return self.aggregations + self.poolings
 
     @cached_property
     def links(self) -> sp.csr_array:
         """Positive where any operator is, or can be after flips."""
-        links = sum(self.others, self.adjacency)
+        links = sum(self.operators[1:], self.adjacency)
         return links + self.topology.possible if self.topology else links
 
     def possible_reads(self, operator: int) -> sp.csr_array:
         """Positive where one operator is, or can be after flips."""
         clean = self.operators[operator]
-        return clean + self.topology.possible if self.topology else clean
+        can_change = self.topology is not None and operator not in (SUM_POOLING, MEAN_POOLING)
+        return clean + cast(Topology, self.topology).possible if can_change else clean
 
     @property
     def edge_count(self) -> int:
         """The pairs of different nodes that the clean graph links, in either direction."""
-        links = self.topology.matrix(self.topology.edges) if self.topology else self.links
+        links = self.topology.matrix(self.topology.edges) if self.topology else sum(self.others, self.adjacency)
         return sp.triu(links + links.T, 1).nnz
 
     @cached_property
@@ -141,15 +192,21 @@ class Graph:
 
     def among(self, nodes: Array) -> "Graph":
         """The graph on some nodes, numbered in their order. Edges keep their weights, and cannot change."""
-        first, *others = (operator[nodes][:, nodes] for operator in self.operators)
-        return Graph(first, self.features[nodes], self.row_normalised, others, moves_values=self.moves_values)
+        first, *others = (operator[nodes][:, nodes] for operator in self.aggregations)
+        batch = self.batch_among(nodes)
+        return Graph(first, self.features[nodes], self.row_normalised, others, None, self.moves_values, batch)
+
+    def batch_among(self, nodes: Array) -> Array | None:
+        """For the nodes of some whole graphs."""
+        return None if self.batch is None else np.unique(self.batch[nodes], return_inverse=True)[1]
 
     def most_nodes_within(self, hops: int) -> Array:
         """Per node, an upper bound on how many nodes reach it within so many hops, itself included."""
         if hops not in self._most_nodes_within:
             neighbours = (sp.triu(self.links, 1) + sp.tril(self.links, -1)).astype(bool)
             count = np.ones(self.node_count, np.int64)
+            size_of_own_graph = np.bincount(self.graph_of_node)[self.graph_of_node]
             for _ in range(hops):
-                count = np.minimum(1 + neighbours @ count, self.node_count)
+                count = np.minimum(1 + neighbours @ count, size_of_own_graph)
             self._most_nodes_within[hops] = count
         return self._most_nodes_within[hops]

@@ -8,6 +8,7 @@ from gcnbench.core.arrays import Array, float32_values
 from gcnbench.core.errors import InputError, located
 
 FEATURES = -1  # the source of a term that reads the features
+SUM_POOLING, MEAN_POOLING = -2, -1  # the last two operators of a set of graphs
 
 
 def _weight(values: Any) -> Array:
@@ -48,6 +49,15 @@ class Term:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "weight", _weight(self.weight))
+
+    @property
+    def pools(self) -> bool:
+        return self.operator in (SUM_POOLING, MEAN_POOLING)
+
+    @property
+    def aggregation(self) -> int | None:
+        """Its operator, if that reads a node's neighbours."""
+        return None if self.pools else self.operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +101,17 @@ def as_blocks(layers: Sequence[Layer | Block]) -> tuple[Block, ...]:
             term = Term(index - 1, layer.weight, 0 if layer.convolve else None)
             blocks.append(Block([term], layer.bias, relu=index < len(layers) - 1))
     return tuple(blocks)
+
+
+def after_pooling(blocks: Sequence[Block]) -> list[bool]:
+    """For each block, whether it has a row for each graph, and not for each node."""
+    found = {FEATURES: False}
+    for index, block in enumerate(blocks):
+        by_term = {term.pools or found[term.source] for term in block.terms}
+        if len(by_term) > 1 or any(found[term.source] and term.operator is not None for term in block.terms):
+            raise InputError(f"layer {index} mixes values of whole graphs with values of nodes")
+        found[index] = by_term.pop()
+    return [found[index] for index in range(len(blocks))]
 
 
 def as_layers(blocks: Sequence[Block]) -> tuple[Layer, ...] | None:

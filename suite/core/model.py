@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from gcnbench.core.arrays import Array, plain_array
+from gcnbench.core.arrays import Array
 from gcnbench.core.digest import network_digest
 from gcnbench.core.errors import InputError
+from gcnbench.core.fragile import extreme_flips, with_chosen_pairs
 from gcnbench.core.graph import Graph
-from gcnbench.core.layers import FEATURES, Block, Layer, Term, as_blocks, as_layers
+from gcnbench.core.layers import FEATURES, Block, Layer, Term, after_pooling, as_blocks, as_layers
 from gcnbench.core.targets import checked_nodes
 from gcnbench.core.threat import Perturb, Perturbed, Threat, Witness, threat_named
 from gcnbench.core.topology import Topology
@@ -25,7 +26,11 @@ EDGES = "edges"
 REVERSED_FLOW = "reversed-flow"
 REAL_FEATURES = "real-features"  # as constants, under flips of edges
 VALUES = "values"
-ABILITIES = (BLOCKS, ROW_NORMALISED, EDGES, REVERSED_FLOW, REAL_FEATURES, VALUES)
+POOLING = "pooling"
+DIRECT = "direct"  # every pair at the target is fragile
+BY_DEGREE = "by-degree"
+ABILITIES = (BLOCKS, ROW_NORMALISED, EDGES, REVERSED_FLOW, REAL_FEATURES, VALUES, POOLING, DIRECT, BY_DEGREE)
+_IN_FORMAT_2 = frozenset([BLOCKS, ROW_NORMALISED, EDGES])
 
 
 class Original(Protocol):
@@ -89,9 +94,12 @@ class Model:
             raise InputError(f"no later layer reads layer {min(unread)}")
         if self.blocks[-1].relu:
             raise InputError("the last layer gives the scores, so it has no ReLU")
+        if after_pooling(self.blocks)[-1] != self.graph.is_pooled:
+            raise InputError("the network does not pool, so it gives no scores for whole graphs")
 
     def _check_term(self, index: int, term: Term) -> None:
-        if term.source not in range(FEATURES, index) or term.operator not in (None, *range(len(self.graph.operators))):
+        operators = range(-len(self.graph.poolings), len(self.graph.aggregations))
+        if term.source not in range(FEATURES, index) or term.operator not in (None, *operators):
             raise InputError(f"layer {index} reads a layer that is not before it, or an operator that the graph lacks")
         if term.source == FEATURES:
             width = self.graph.feature_count
@@ -104,12 +112,23 @@ class Model:
 
     @property
     def threat(self) -> Threat:
-        return threat_named(self.graph.perturb)(self)
+        return threat_named(self.graph.perturb).on(self)
+
+    @cached_property
+    def score_nodes(self) -> Array:
+        """A *target* is a node, or a graph if the network pools. For each, the node whose row has its scores."""
+        return self.graph.first_nodes if self.graph.is_pooled else np.arange(self.graph.node_count)
 
     @property
     def target_count(self) -> int:
-        """A *target* is a row of the scores: what a property is about. A node classifier has one for each node."""
-        return self.graph.node_count
+        return len(self.score_nodes)
+
+    @property
+    def target_noun(self) -> str:
+        return "graph" if self.graph.is_pooled else "node"
+
+    def checked_targets(self, targets: Any) -> Array:
+        return checked_nodes(self.target_count, targets, self.target_noun)
 
     @property
     def class_count(self) -> int:
@@ -123,7 +142,16 @@ class Model:
             needs.add(BLOCKS)
         if self.graph.row_normalised:
             needs.add(ROW_NORMALISED)
+        if self.graph.is_pooled:
+            needs.add(POOLING)
         return frozenset(needs)
+
+    @property
+    def format_version(self) -> int:
+        """The first version of the stored formats that can hold it."""
+        if not self.needs:
+            return 1
+        return 2 if self.needs <= _IN_FORMAT_2 else 3
 
     @cached_property
     def depths(self) -> list[int]:
@@ -145,7 +173,7 @@ class Model:
         return network_digest(self.graph, self.blocks, is_plain_gcn=not self.needs)
 
     def scores(self, flips: Witness = ()) -> Array:
-        """The float64 scores [nodes, classes] after the change that a witness states, or on the clean graph."""
+        """The float64 scores [targets, classes] after the change that a witness states, or on the clean graph."""
         model = self._under_threat_of(flips)
         return model.scores_on(model.threat.perturbed_by(flips))
 
@@ -167,16 +195,16 @@ class Model:
                     product = perturbed.operators[term.operator] @ product
                 total = product + total
             outputs[index] = np.maximum(total, 0) if block.relu else total
-        return total
+        return total[self.score_nodes]
 
     @cached_property
     def predictions(self) -> Array:
-        """The class of every node on the clean graph; the first one where scores tie."""
+        """The class of every target on the clean graph; the first one where scores tie."""
         return self.scores().argmax(axis=1)
 
     def receptive_fields(self, nodes: ArrayLike) -> sp.csr_array:
-        """A boolean matrix with a row for each of `nodes`, true at the nodes whose features reach it."""
-        targets = checked_nodes(self.target_count, nodes)
+        """A boolean matrix with a row for each of these targets, true at the nodes whose features reach it."""
+        targets = self.score_nodes[self.checked_targets(nodes)]
         entries = np.ones(len(targets), bool), targets, np.arange(len(targets) + 1)
         needed = {len(self.blocks) - 1: sp.csr_array(entries, shape=(len(targets), self.graph.node_count))}
         for index, block in reversed(list(enumerate(self.blocks))):
@@ -190,9 +218,9 @@ class Model:
     def needed_nodes(self, targets: ArrayLike) -> dict[int, Array]:
         """For each block and for FEATURES, the nodes whose values can reach these targets, after any change.
 
-        Those of the last block are the targets in their given order, and the others are in rising order.
+        Those of the last block are in the order of the targets, and the others are in rising order.
         """
-        needed = {len(self.blocks) - 1: checked_nodes(self.target_count, targets)}
+        needed = {len(self.blocks) - 1: self.score_nodes[self.checked_targets(targets)]}
         for index, block in reversed(list(enumerate(self.blocks))):
             for term in block.terms:
                 read = needed[index]
@@ -212,9 +240,13 @@ class Model:
         block = self.blocks[index]
         return np.broadcast_to(block.bias, (self.graph.node_count, block.width))[nodes]
 
-    def neighbourhood(self, node: int, most_hops: int | None = None) -> Array:
-        """`node`, and then the nodes on the paths by which features can reach it, nearest first."""
-        nodes = newest = np.array([node])
+    def field_sizes(self, targets: Array) -> Array:
+        """For each, an upper bound on the number of nodes whose features can reach it."""
+        return self.graph.most_nodes_within(self.hops)[self.score_nodes[targets]]
+
+    def neighbourhood(self, target: int, most_hops: int | None = None) -> Array:
+        """The target's node, and then the nodes on the paths by which features can reach it, nearest first."""
+        nodes = newest = self.score_nodes[[target]]
         for _ in range(self.hops if most_hops is None else min(most_hops, self.hops)):
             newest = np.setdiff1d(self.graph.links[newest].indices, nodes)
             nodes = np.concatenate([nodes, newest])
@@ -243,21 +275,36 @@ class Model:
     def _under(self) -> dict[str, "Model"]:
         return {}
 
-    def with_fragile(self, pairs: ArrayLike) -> "Model":
-        """The model in which just these (source, target) pairs can change, by deletion or by addition."""
-        given = np.asarray(plain_array(pairs))
-        if given.size and (given.shape[1:] != (2,) or given.dtype.kind not in "iu"):
-            raise InputError(
-                f"the fragile pairs must be whole numbers of shape [pairs, 2], not {list(given.shape)}; "
-                "transpose an edge_index"
-            )
+    def _with_topology(self, topology: Topology) -> "Model":
+        """Under its present threat, and with this topology under flips of edges."""
         model = self.under("edges")
-        topology = cast(Topology, model.graph.topology).with_fragile(given.reshape(-1, 2).astype(np.int64))
-        if original := self.provenance.original:  # with the largest degrees that these pairs allow, and the least
-            original.check("edges", topology.fragile[~topology.deletable])
-            original.check("edges", topology.fragile[topology.deletable])
         changed = Model(replace(model.graph, topology=topology), model.layers).with_provenance(model.provenance)
         return changed if model is self else self.with_provenance(replace(self.provenance, on_edges=changed))
+
+    def with_fragile(self, pairs: Any, *more: Any) -> "Model":
+        """The model in which just these pairs of nodes can change, by deletion or by addition.
+
+        Each argument is a list of (source, target) pairs, or one of the words `present`, `all` and `target`.
+        """
+        graph = self.under("edges").graph
+        topology = with_chosen_pairs(graph, cast(Topology, graph.topology), [pairs, *more])
+        model = self._with_topology(topology)
+        if original := self.provenance.original:
+            for flips in extreme_flips(graph, topology):
+                original.check("edges", flips)
+        return model
+
+    def with_budgets_by_degree(self) -> "Model":
+        """The model in which a node's local budget is lower by how far its degree is below its graph's largest."""
+        graph = self.under("edges").graph
+        return self._with_topology(cast(Topology, graph.topology).with_budgets_by_degree(graph.graph_of_node))
+
+    def for_target(self, target: int) -> "Model":
+        """The same for one instance, with any fragile pairs that depend on its target listed like the others."""
+        topology = self.graph.topology
+        if topology is None or not topology.at_target:
+            return self
+        return self._with_topology(topology.for_target(target))
 
     def among(self, nodes: Array, graph: Graph | None = None) -> "Model":
         """The same weights on the graph of some nodes."""

@@ -178,7 +178,8 @@ class OnnxInput(ABC):
         """Pick out the constants behind the tensors that the layers read. Nothing large may be built from them yet."""
 
     @abstractmethod
-    def graph(self, row_normalised: bool) -> Graph: ...
+    def graph(self, row_normalised: bool) -> Graph:
+        """Without any batch."""
 
     @property
     @abstractmethod

@@ -11,7 +11,6 @@ import numpy as np
 from gcnbench.core.arrays import Array
 from gcnbench.core.budget import Budget, Budgets
 from gcnbench.core.model import Model
-from gcnbench.core.targets import checked_nodes
 
 # Stored digests number these kinds of budget in this order. Any other kind goes by a checksum of its word.
 _NUMBERED_KINDS = (
@@ -23,7 +22,10 @@ _NUMBERED_KINDS = (
 
 @dataclass(frozen=True)
 class Property:
-    """The violation: a change within `budget` lets one of `rivals` score at least as high as `label` at `node`."""
+    """The violation: a change within `budget` lets one of `rivals` score at least as high as `label` at `node`.
+
+    If the network pools, `node` is the number of a graph.
+    """
 
     node: int
     label: int
@@ -64,7 +66,7 @@ class Properties:
     @classmethod
     def sweep(cls, model: Model, budgets: Sequence[Budget], nodes: Any = None) -> Self:
         """Every budget for every node, node by node, against the model's own predictions."""
-        chosen = checked_nodes(model.target_count, nodes)
+        chosen = model.checked_targets(nodes)
         return cls.grid(model, chosen, model.predictions[chosen], budgets)
 
     @classmethod

@@ -18,6 +18,11 @@ from gcnbench.core.property import Property
 from gcnbench.core.threat import Witness
 
 UNIT_ROUNDOFF = 2.0**-53
+# What one operation adds to the error of a forward pass's margin, per unit of magnitude. A sum whose terms each pass
+# through at most n operations errs by at most about n·u times the sum of their absolute values, in any order of
+# summation, and a ReLU magnifies no error. The factor 16 covers two scores, each with a clean part, the flips that a
+# search has fixed, and the others, all taken as differences.
+PASS_ERROR_PER_OPERATION = 16 * UNIT_ROUNDOFF
 # The argument needs every value, and every factor by which the network magnifies one, to be at most this.
 # Their squares and products then stay far below float64's largest number, and below the kernels' marks for infinity.
 MAX_MAGNITUDE = 2.0**250
@@ -31,15 +36,12 @@ _FLOAT32_OPERATIONS = 256  # an estimate for the products with the weights, whos
 
 
 def error_per_operation(model: Model) -> float:
-    """A bound on what one operation adds to the float64 error of a margin or of a bound, per unit of magnitude.
+    """As PASS_ERROR_PER_OPERATION, for a bound on a margin.
 
-    A sum whose terms each pass through at most n operations errs by at most about n·u times the sum of their
-    absolute values, in any order of summation. The factor 16 covers two scores, each with a clean part, the flips
-    that a search has fixed, and the others, all taken as differences. Every ReLU doubles it, as an error travels on
-    both in the values and in the activation bounds.
+    Every ReLU doubles it, as an error then travels on both in the values and in the activation bounds.
     """
     relus = sum(block.relu for block in model.blocks)
-    return 16 * 2.0**relus * UNIT_ROUNDOFF
+    return 2.0**relus * PASS_ERROR_PER_OPERATION
 
 
 class Magnitude(NamedTuple):

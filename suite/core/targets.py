@@ -17,20 +17,20 @@ def _as_array(given: Any) -> Array:
     return np.array([given])
 
 
-def checked_nodes(count: int, nodes: Any) -> Array:
-    """Some of `count` nodes, given as numbers or as a mask in any sequence or tensor, as an array. None is all."""
+def checked_nodes(count: int, nodes: Any, noun: str = "node") -> Array:
+    """Some of `count` targets, given as numbers or as a mask in any sequence or tensor, as an array. None is all."""
     if nodes is None:
         return np.arange(count)
     chosen = _as_array(nodes)
     if chosen.dtype == bool:
         if chosen.shape != (count,):
-            raise InputError(f"a mask of nodes must have shape [{count}], not {list(chosen.shape)}")
+            raise InputError(f"a mask of {noun}s must have shape [{count}], not {list(chosen.shape)}")
         return np.flatnonzero(chosen)
     if chosen.shape[1:] not in ((), (1,)):
-        raise InputError(f"nodes must be a list of numbers or a mask, but have shape {list(chosen.shape)}")
+        raise InputError(f"{noun}s must be a list of numbers or a mask, but have shape {list(chosen.shape)}")
     for node in chosen.ravel().tolist():
         if not isinstance(node, int):
-            raise InputError(f"node {node!r} is not a whole number")
+            raise InputError(f"{noun} {node!r} is not a whole number")
         if not 0 <= node < count:
-            raise InputError(f"node {node} is out of range: the graph has nodes 0 to {count - 1}")
+            raise InputError(f"{noun} {node} is out of range: there are {noun}s 0 to {count - 1}")
     return chosen.ravel().astype(np.int64)

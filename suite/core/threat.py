@@ -78,7 +78,7 @@ class Spending(NamedTuple):
     isolates: Array  # whether a node loses its last edge
     lowest: Array  # these two bound the values that have moved
     highest: Array
-    hops: Array  # from the target to the farthest node whose values have moved
+    hops: Array  # from the target to the farthest node whose values have moved, or 1 for a stray pair of nodes
 
 
 class Replays(NamedTuple):
@@ -138,6 +138,11 @@ class Threat(ABC):
     # ---- The model
 
     @classmethod
+    def on(cls, model: Model) -> Threat:
+        """The threat on a model that is under it."""
+        return cls(model)
+
+    @classmethod
     @abstractmethod
     def applied_to(cls, model: Model) -> Model:
         """The same network under this threat, from one under another. Raises InputError if there is none."""
@@ -146,11 +151,6 @@ class Threat(ABC):
     @abstractmethod
     def needs(self) -> frozenset[str]:
         """The words that a verifier must have in `understands` for this threat."""
-
-    @property
-    def format_version(self) -> int:
-        """The first version of the stored formats that can hold the model."""
-        return 2 if self.model.needs else 1
 
     @abstractmethod
     def around(self, target: int) -> tuple[Array, Model]:
@@ -299,7 +299,7 @@ class Threat(ABC):
         """The part of the network that applies a change."""
 
     @abstractmethod
-    def input_entries(self, codes: Array) -> tuple[Array, Array]:
+    def input_entries(self, codes: Array, target: int) -> tuple[Array, Array]:
         """The entries of the flattened input that are not zero, in rising order: their positions and their values."""
 
     @abstractmethod
@@ -307,7 +307,7 @@ class Threat(ABC):
         """The witness that a flattened input stands for."""
 
     @abstractmethod
-    def used(self, codes: Array) -> list[float]:
+    def used(self, codes: Array, target: int) -> list[float]:
         """The output `used`."""
 
     # ---- Other views

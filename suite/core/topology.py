@@ -14,6 +14,7 @@ from gcnbench.core.errors import InputError
 
 POWERS = (0.0, 0.5, 1.0)
 MOST_LOOPS = 1024
+MOST_GAP = 2**23  # between two degrees. float32 holds it exactly, with as many flips added
 
 
 class Rule(NamedTuple):
@@ -50,6 +51,8 @@ class Topology:
     rules: Sequence[Rule]  # one for each operator
     reversed_flow: bool = False  # only on a directed graph
     may_isolate: bool = True  # false if the user's model has no scores once a node has lost its last edge
+    at_target: bool = False  # every pair with an instance's own node at one end is fragile too
+    degree_gaps: Array | None = None  # [node], what is taken off its local budget
 
     def __post_init__(self) -> None:
         for codes in (self.edges, self.fragile):
@@ -57,6 +60,8 @@ class Topology:
             misordered = source == target if self.directed else source >= target
             if ((codes < 0) | (source >= self.node_count) | misordered).any() or (np.diff(codes) <= 0).any():
                 raise InputError("the edges or the fragile pairs are out of range or order, or list a pair twice")
+        if self.gaps.shape != (self.node_count,) or not ((self.gaps >= 0) & (self.gaps <= MOST_GAP)).all():
+            raise InputError("what is taken off the local budgets must be a difference of degrees for each node")
         for rule in self.rules:
             whole_loops = rule.loops.shape == (self.node_count,) and np.isin(rule.loops, range(MOST_LOOPS + 1)).all()
             if not whole_loops or rule.target_power not in POWERS or rule.source_power not in POWERS:
@@ -123,6 +128,28 @@ class Topology:
     def possible(self) -> sp.csr_array:
         """The arcs that there are, or can be after flips."""
         return self.matrix(np.union1d(self.edges, self.fragile))
+
+    def pairs_at(self, node: int) -> Array:
+        """The codes of its pair with each node, itself included. On a directed graph, those from it come first."""
+        others = np.arange(self.node_count)
+        outwards = np.stack([np.full(self.node_count, node), others], axis=1)
+        return self.codes(np.vstack([outwards, outwards[:, ::-1]]) if self.directed else outwards)
+
+    def for_target(self, node: int) -> "Topology":
+        """With the pairs at this node listed among the fragile ones."""
+        own = np.setdiff1d(self.pairs_at(node), node * (self.node_count + 1))
+        return replace(self, fragile=np.union1d(self.fragile, own), at_target=False)
+
+    def with_budgets_by_degree(self, graph_of_node: Array) -> "Topology":
+        """Each node's gap is how far its number of edges is below the largest in its graph."""
+        largest = np.zeros(graph_of_node.max() + 1, np.int64)
+        np.maximum.at(largest, graph_of_node, self.incident)
+        return replace(self, degree_gaps=largest[graph_of_node] - self.incident)
+
+    @property
+    def gaps(self) -> Array:
+        """`degree_gaps`, or zeros."""
+        return np.zeros(self.node_count, np.int64) if self.degree_gaps is None else self.degree_gaps
 
     def with_fragile(self, pairs: Array) -> "Topology":
         try:

@@ -46,14 +46,17 @@ def write_answer(out: TextIO, query: Query, model: Model, outcome: Outcome, time
         return
     threat = model.threat
     codes = threat.encode(outcome.witness)
-    outputs = {"score": model.scores(outcome.witness).ravel(), "used": np.array(threat.used(codes), float)}
+    outputs = {
+        "score": model.scores(outcome.witness).ravel(),
+        "used": np.array(threat.used(codes, query.property.node), float),
+    }
     for name, role in query.roles.items():
         shape = shapes(model)[role]
         out.write(f"{name} real [{','.join(map(str, shape))}]\n")
         if role in outputs:
             out.writelines(map(_value_line, outputs[role]))
         else:
-            positions, values = threat.input_entries(codes)
+            positions, values = threat.input_entries(codes, query.property.node)
             _write_sparse(out, math.prod(shape), positions, values)
 
 

@@ -67,6 +67,10 @@ def file_stem(name: str) -> str:
     return re.sub(r"[^\w.-]", "_", name, flags=re.ASCII).lstrip(".-") or "network"
 
 
-def property_stem(name: str, item: Property) -> str:
+def target_stem(benchmark: Benchmark, item: Property) -> str:
+    return f"{file_stem(benchmark.name)}_{benchmark.model.target_noun}{item.node}"
+
+
+def property_stem(benchmark: Benchmark, item: Property) -> str:
     budget = item.budget
-    return f"{file_stem(name)}_node{item.node}_global{budget.total}_local{budget.local}_{budget.word}"
+    return f"{target_stem(benchmark, item)}_global{budget.total}_local{budget.local}_{budget.word}"

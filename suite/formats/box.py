@@ -94,7 +94,7 @@ class BoxInstance:
         """A score with every term taken as positive."""
         sizes = np.maximum(self.model.graph.largest_values, 1) + self.box_inputs.largest_move
         size, gain = magnitudes_for(self.model, sizes)[-1]
-        return float(size.max() * gain[self.item.node])
+        return float(size.max() * gain[self.model.score_nodes[self.item.node]])
 
     def _lipschitz_constant(self, layers: list[ChainLayer]) -> float:
         """Bounds the slope of the margin over any rival, along any input, by intervals from the scores backwards."""
@@ -142,7 +142,7 @@ class BoxInstance:
         layers[-1].bias[self.item.label] = self._label_bias
         if self.has_penalty:
             layers = self._with_penalty(layers)
-        builder = GraphBuilder(self.model.threat.format_version)
+        builder = GraphBuilder(self.model.format_version)
         values = "X"
         for index, layer in enumerate(map(_in_float32, layers)):
             values = builder.add_product(values, layer.weight.toarray(), str(index))

@@ -53,7 +53,7 @@ def start_folder(folder: Path, benchmarks: list[Benchmark], other_files: Sequenc
 
 def write_manifest(folder: Path, benchmarks: list[Benchmark], **options: Any) -> None:
     notes = {file_stem(benchmark.name): benchmark.about for benchmark in benchmarks}
-    version = max(benchmark.model.threat.format_version for benchmark in benchmarks)
+    version = max(benchmark.model.format_version for benchmark in benchmarks)
     write_json(folder / MANIFEST, {"format": version, "settings": _settings(benchmarks, options), "about": notes})
 
 
@@ -80,7 +80,7 @@ def write_folder(folder: Path, benchmarks: list[Benchmark]) -> None:
             partial.write_bytes(benchmark.onnx_bytes())
         for row in tqdm(range(len(benchmark.properties)), f"writing {benchmark.name}", leave=False, disable=None):
             item = benchmark.properties[row]
-            property_file = f"vnnlib/{property_stem(benchmark.name, item)}.vnnlib"
+            property_file = f"vnnlib/{property_stem(benchmark, item)}.vnnlib"
             with writing(folder / property_file):
                 (folder / property_file).write_text(property_text(benchmark.model, item), newline="\n")
             instances.append(ListedInstance(network_file, property_file, benchmark.timeouts[row]))

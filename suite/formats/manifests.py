@@ -53,6 +53,7 @@ class NetworkFacts(TypedDict):
     layers: list[str]
     instances: Count
     digest: str
+    graphs: NotRequired[Count]  # if those are the targets
     accuracy: NotRequired[float]
     builtin: NotRequired[str]
     synthetic: NotRequired[bool]

@@ -14,9 +14,10 @@ from onnx import ModelProto, NodeProto, TensorProto, helper
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.errors import InputError, located, one_line
-from gcnbench.core.layers import FEATURES, Block, Term
+from gcnbench.core.layers import FEATURES, MEAN_POOLING, SUM_POOLING, Block, Term, after_pooling
 from gcnbench.core.model import Model
 from gcnbench.core.onnx_graph import NOT_NATIVE, GraphIndex, OperatorNames
+from gcnbench.core.pooling import checked_batch
 from gcnbench.core.threat import Threat, every_threat
 from gcnbench.formats.files import LATEST_VERSION, check_layer_count, check_shape
 from gcnbench.formats.foreign_onnx import check_names
@@ -51,7 +52,8 @@ def from_onnx(content: bytes) -> Model:
         raise InputError(f"expected plain opset {OPSET} with dense constants, but found opsets {opsets}")
     native = _read_constants(found)
     _compare(found, GraphIndex(native.build().graph))
-    return Model(native.input.graph(native.row_normalised), native.blocks)
+    graph = native.input.graph(native.row_normalised)
+    return Model(graph if native.batch is None else replace(graph, batch=native.batch), native.blocks)
 
 
 class _LayerWalk:
@@ -61,16 +63,24 @@ class _LayerWalk:
         self.found = found
         self.features = ""  # the tensor that the first layers read
         self.operators: list[OperatorNames] = []
+        self.batch = ""  # the constant that says in which graph each node is, if the network pools
         self._blocks: list[Block] = []  # in the order in which the walk finishes them
         self._block_numbers: dict[str, int] = {}  # by their output
         self._blocks_entered = 0
 
     def _operator(self, scatter: str) -> tuple[str, int]:
-        """The tensor that an aggregation is applied to, and the number of its operator."""
-        _, targets, messages = self.found.node(scatter, "ScatterElements", 3).input
+        """The tensor that an aggregation or a pooling is applied to, and the number of its operator."""
+        _, expanded, messages = self.found.node(scatter, "ScatterElements", 3).input
+        targets = self.found.node(expanded, "Expand", 2).input[0]
+        if self.found.is_from(messages, "MatMul"):
+            self.batch = targets
+            return messages, SUM_POOLING
         gathered, weight = self.found.node(messages, "Mul", 2).input
+        if self.found.is_from(gathered, "MatMul"):
+            self.batch = targets
+            return gathered, MEAN_POOLING
         product, source = self.found.node(gathered, "Gather", 2).input
-        names = OperatorNames(source, self.found.node(targets, "Expand", 2).input[0], weight)
+        names = OperatorNames(source, targets, weight)
         if names not in self.operators:
             self.operators.append(names)
         return product, self.operators.index(names)
@@ -142,7 +152,24 @@ def _read_constants(found: GraphIndex) -> NativeGraph:
     blocks = walk.blocks_in_file_order()
     onnx_input = threat.onnx_input().read(found, features, walk.operators)
     check_shape(onnx_input.node_count, onnx_input.feature_count, [block.width for block in blocks])
-    return NativeGraph(threat, onnx_input, row_normalised, blocks)
+    batch = None
+    if walk.batch:
+        batch = checked_batch(found.constant(walk.batch, TensorProto.INT64).ravel(), onnx_input.node_count)
+        blocks = _with_biases_by_node(blocks, batch)
+    return NativeGraph(threat, onnx_input, row_normalised, blocks, batch)
+
+
+def _with_biases_by_node(blocks: list[Block], batch: Array) -> list[Block]:
+    """After the pooling, the file has them by graph."""
+    converted = []
+    for index, (block, is_pooled) in enumerate(zip(blocks, after_pooling(blocks), strict=True)):
+        if not is_pooled or block.bias.ndim == 1:
+            converted.append(block)
+        elif len(block.bias) == batch[-1] + 1:
+            converted.append(replace(block, bias=block.bias[batch]))
+        else:
+            raise InputError(f"layer {index} has a bias for {len(block.bias)} graphs, not {batch[-1] + 1}")
+    return converted
 
 
 def _attributes(node: NodeProto) -> list[tuple[str, object]]:

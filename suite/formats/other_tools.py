@@ -18,7 +18,7 @@ from gcnbench.core.errors import InputError, Unsupported
 from gcnbench.core.onnx_graph import MAX_ONNX_BYTES
 from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Property
-from gcnbench.formats.benchmark import Benchmark, file_stem, property_stem
+from gcnbench.formats.benchmark import Benchmark, property_stem, target_stem
 from gcnbench.formats.box import BoxInstance
 from gcnbench.formats.files import replacing, write_text
 from gcnbench.formats.folder import finish_folder, start_folder
@@ -48,7 +48,7 @@ def _refusing(benchmark: Benchmark, node: int) -> Iterator[None]:
     try:
         yield
     except Unsupported as cause:
-        raise InputError(f"{benchmark.name}, node {node}: {cause}") from None
+        raise InputError(f"{benchmark.name}, {benchmark.model.target_noun} {node}: {cause}") from None
 
 
 def _write_both_versions(
@@ -72,7 +72,7 @@ def _write_both_versions(
                 for version in VNNLIB_VERSIONS:
                     with replacing(folder / version / contents.network_file) as unfinished:
                         unfinished.write_bytes(network)
-            property_file = f"vnnlib/{property_stem(benchmark.name, item)}.vnnlib"
+            property_file = f"vnnlib/{property_stem(benchmark, item)}.vnnlib"
             for version in VNNLIB_VERSIONS:
                 write_text(folder / version / property_file, contents.text(version))
             instances.append(ListedInstance(contents.network_file, property_file, benchmark.timeouts[row]))
@@ -104,7 +104,7 @@ def _box_contents(benchmark: Benchmark, item: Property) -> _Contents:
     instance = BoxInstance(benchmark.model, item)
     moved = instance.box_inputs.moved
     pairs = " ".join(f"({node} {feature})" for node, feature in zip(moved.node, moved.feature, strict=True))
-    return _Contents(f"onnx/{property_stem(benchmark.name, item)}.onnx", instance.onnx, instance.text, pairs)
+    return _Contents(f"onnx/{property_stem(benchmark, item)}.onnx", instance.onnx, instance.text, pairs)
 
 
 def write_box(folder: Path, benchmarks: list[Benchmark]) -> None:
@@ -123,9 +123,8 @@ def portable_bytes(benchmark: Benchmark, free: int | None) -> int:
         with _refusing(benchmark, node):
             network = benchmark.model.threat.portable(node)
         if network.network_bytes > MAX_ONNX_BYTES:
-            raise InputError(
-                f"node {node}'s portable network would take {network.network_bytes:,} bytes, too many for ONNX"
-            )
+            with _refusing(benchmark, node):
+                raise Unsupported(f"its portable network would take {network.network_bytes:,} bytes, too many for ONNX")
         free_share = 1 if free is None else min(1, free / network.inputs)
         bytes_per_input = _PORTABLE_BYTES_PER_INPUT * (_SHARE_IF_FIXED + (1 - _SHARE_IF_FIXED) * free_share)
         total += len(VNNLIB_VERSIONS) * network.network_bytes + int(instances * network.inputs * bytes_per_input)
@@ -135,7 +134,7 @@ def portable_bytes(benchmark: Benchmark, free: int | None) -> int:
 def _portable_contents(free: int | None, benchmark: Benchmark, item: Property) -> _Contents:
     network = benchmark.model.threat.portable(item.node)
     return _Contents(
-        network_file=f"onnx/{file_stem(benchmark.name)}_node{item.node}.onnx",
+        network_file=f"onnx/{target_stem(benchmark, item)}.onnx",
         onnx=network.onnx,
         text=partial(network.text, item, free=network.free_inputs(item, free)),
         inputs_in_words=" ".join(map(str, network.nodes)),

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gcnbench.core.arrays import Array
-from gcnbench.core.errors import InputError, one_line
+from gcnbench.core.errors import InputError, located, one_line
 from gcnbench.formats.files import DAMAGED_ZIP, check_array_shape, check_file, check_unpacked
 from gcnbench.formats.kinds import TORCH, kind_of_file
 from gcnbench.formats.pickles import Call, Outside, read_pickle
@@ -134,16 +134,21 @@ def read_torch_file(path: Path) -> TorchFile:
     kind = kind_of_file(path)
     if kind not in ("", TORCH) and "pickle" not in kind:
         raise InputError(f"{path}: it is {kind}; weights are read from an .npz, a torch state dict or an ONNX file")
+    with located(path):
+        return torch_file_of(content)
+
+
+def torch_file_of(content: bytes) -> TorchFile:
     try:
         if not content.startswith(b"PK"):
             return _read_legacy(io.BytesIO(content))
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             return _read_zip(archive)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    except InputError:
+        raise
     except _DAMAGE as error:
         cause = one_line(error, 100) if isinstance(error, ValueError | zipfile.BadZipFile) else "a part is missing"
-        raise InputError(f"{path}: not a file from torch.save, or a damaged one ({cause})") from None
+        raise InputError(f"not a file from torch.save, or a damaged one ({cause})") from None
 
 
 def describe_entry(value: Any) -> str:

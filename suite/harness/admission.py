@@ -60,6 +60,8 @@ def admit_instances(manifest: Manifest, benchmark: Benchmark, stored_rows: pd.Da
     facts = manifest["networks"].setdefault(benchmark.name, network_facts(benchmark))
     manifest["asked"].setdefault(benchmark.name, {})
     manifest["format"] = max(manifest["format"], benchmark.model.threat.run_format_version)
+    if benchmark.model.graph.is_pooled:  # an earlier release would report its graphs as nodes
+        manifest["format"] = max(manifest["format"], 3)
     note_unchangeable(facts, benchmark)
     if stored_identity == identity:
         numbers = np.arange(len(benchmark.timeouts))

@@ -28,7 +28,7 @@ def _audited(session: Session, batch: Batch, strict: bool) -> Iterator[Outcomes]
         audit(batch, part)
         for position, note in part.notes.items():
             if strict and note.startswith(BAD_WITNESS):
-                raise SoundnessError(f"node {batch.properties.node[part.rows[position]]}: {note}")
+                raise SoundnessError(f"{batch.model.target_noun} {batch.properties.node[part.rows[position]]}: {note}")
         yield part
 
 
@@ -68,7 +68,7 @@ def verify(
     timeout: float = DEFAULT_TIMEOUT,
     jobs: int | None = None,
 ) -> list[Outcome]:
-    """Whether each node (by default every one) keeps its predicted class under all changes within `budget`.
+    """Whether each target (by default every one) keeps its predicted class under all changes within `budget`.
 
     `nodes` are numbers or a mask. `verifier` is a name, a .py or .toml file, or an object. `timeout` is in seconds
     a node. Witnesses are replayed, and a bad one raises SoundnessError.

@@ -68,10 +68,10 @@ class OnnxCheck:
         self.runtime = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
         self.model = model
 
-    def run(self, witness: Witness) -> list[Array]:
+    def run(self, witness: Witness, target: int = 0) -> list[Array]:
         """The outputs score and used."""
         threat = self.model.threat
-        positions, values = threat.input_entries(threat.encode(witness))
+        positions, values = threat.input_entries(threat.encode(witness), target)
         dense = np.zeros(threat.input_shape, np.float32)
         dense.flat[positions] = values
         return self.runtime.run(None, {self.runtime.get_inputs()[0].name: dense})
@@ -79,7 +79,7 @@ class OnnxCheck:
     def objection(self, item: Property, witness: Witness, strict: bool = False) -> str | None:
         """Why the witness fails here, if it does. Unless `strict`, float32 may tip a near-tie the other way."""
         threat = self.model.threat
-        scores, used = self.run(witness)
+        scores, used = self.run(witness, item.node)
         for limit in threat.limits(item):
             amount = float(used[list(limit.entries)].sum())
             if amount > limit.most:

@@ -77,6 +77,7 @@ def network_facts(benchmark: Benchmark) -> NetworkEntry:
     graph = model.graph
     return {
         **benchmark.about,
+        **({"graphs": model.target_count} if graph.is_pooled else {}),
         "nodes": graph.node_count,
         "edges": graph.edge_count,
         "features": graph.feature_count,

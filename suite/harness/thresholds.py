@@ -11,7 +11,7 @@ import numpy as np
 
 from gcnbench.batch import Batch, NativeVerifier
 from gcnbench.core.arrays import Array
-from gcnbench.core.layers import FEATURES, Block, Term
+from gcnbench.core.layers import FEATURES, SUM_POOLING, Block, Term
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import Outcome, Verdict
 from gcnbench.core.property import Properties, Property
@@ -37,7 +37,8 @@ def with_lower_score(model: Model, label: int, amount: float) -> Model:
     """
     *hidden, last = model.blocks
     parts = _float32_parts(amount)
-    constant = Block([Term(FEATURES, np.zeros((model.graph.feature_count, len(parts))))], parts)
+    operator = SUM_POOLING if model.graph.is_pooled else None  # so that it has a row for each target
+    constant = Block([Term(FEATURES, np.zeros((model.graph.feature_count, len(parts))), operator)], parts)
     subtraction = np.zeros((len(parts), model.class_count))
     subtraction[:, label] = -1
     scores = replace(last, terms=[*last.terms, Term(len(hidden), subtraction)])

@@ -11,6 +11,12 @@ from gcnbench.core.model import Model
 from gcnbench.core.threat import ExactWeight, Perturbed, Threat
 
 
+def exact_row_of(operator: sp.csr_array, node: int) -> list[ExactWeight]:
+    row = slice(operator.indptr[node], operator.indptr[node + 1])
+    entries = zip(operator.indices[row].tolist(), operator.data[row].tolist(), strict=True)
+    return [ExactWeight(source, Fraction(weight)) for source, weight in entries]
+
+
 class FixedOperatorThreat(Threat):
     @abstractmethod
     def features_after(self, codes: Array) -> sp.csr_array: ...
@@ -27,10 +33,7 @@ class FixedOperatorThreat(Threat):
         return Perturbed(self.features_after(codes), self.graph.operators, self._exact_row)
 
     def _exact_row(self, number: int, node: int) -> list[ExactWeight]:
-        operator = self.graph.operators[number]
-        row = slice(operator.indptr[node], operator.indptr[node + 1])
-        entries = zip(operator.indices[row].tolist(), operator.data[row].tolist(), strict=True)
-        return [ExactWeight(source, Fraction(weight)) for source, weight in entries]
+        return exact_row_of(self.graph.operators[number], node)
 
     def most_aggregated(self, operator: int, values: Array) -> Array:
         return self.graph.operators[operator] @ values

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gcnbench.core.arrays import Array
+from gcnbench.core.model import Model
 from gcnbench.core.property import Properties
 from gcnbench.core.threat import Replays, WitnessColumns
 from gcnbench.jit.compiling import inner
@@ -31,13 +32,16 @@ class ReplayJob(NamedTuple):
 
 
 def replay_on_threads(
+    model: Model,
     properties: Properties,
     witnesses: WitnessColumns,
     jobs: int,
     start_worker: Callable[[ReplayJob], Callable[[int, int], None]],
 ) -> Replays:
     """`start_worker` makes one thread's work space, and gives the function that replays a range of rows."""
-    job = ReplayJob(properties.node, properties.label, properties.rivals, *witnesses, no_replays(len(properties)))
+    job = ReplayJob(
+        model.score_nodes[properties.node], properties.label, properties.rivals, *witnesses, no_replays(len(properties))
+    )
     in_ranges(len(properties), _ROWS_AT_ONCE, jobs, lambda: start_worker(job))
     return job.result
 

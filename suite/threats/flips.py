@@ -145,10 +145,9 @@ class FlipThreat(Threat):
             Overspending(cls.size(spending) > budgets.total, "it makes {size} flips, over the global budget"),
         ]
 
-    @staticmethod
-    def _question_opening(node: int, label: int, budget: Budget) -> str:
+    def _question_opening(self, node: int, label: int, budget: Budget) -> str:
         kind = {"both": "flips", "add": "additions", "delete": "deletions"}[budget.flips]
-        return f"Does node {node} keep class {label} under up to {budget.total} {kind}"
+        return f"Does {self.model.target_noun} {node} keep class {label} under up to {budget.total} {kind}"
 
     # ---- Witnesses
 
@@ -186,7 +185,7 @@ class FlipThreat(Threat):
 
     # ---- The network's input
 
-    def input_entries(self, codes: Array) -> tuple[Array, Array]:
+    def input_entries(self, codes: Array, target: int) -> tuple[Array, Array]:
         return np.sort(self.positions(codes)), np.ones(len(codes))
 
     def witness_at(self, values: Array) -> Pairs:

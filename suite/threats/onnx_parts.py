@@ -24,9 +24,15 @@ from gcnbench.core.onnx_graph import (
 FLIPPED = "flipped"  # the tensor that is 1 where the input is above 0.5, and else 0
 
 
-def add_flipped(builder: GraphBuilder) -> str:
+def add_flipped(builder: GraphBuilder, name: str = FLIPPED) -> str:
     above = builder.add("Greater", ["flip", builder.constant("half", 0.5)], "above")
-    return builder.add("Cast", [above], FLIPPED, to=TensorProto.FLOAT)
+    return builder.add("Cast", [above], name, to=TensorProto.FLOAT)
+
+
+def add_count(builder: GraphBuilder, node_count: int, nodes: str, values: str, name: str) -> str:
+    """Per node, the sum of the values that are listed for it."""
+    zeros = builder.constant("no_counts", np.zeros(node_count))
+    return builder.add("ScatterElements", [zeros, nodes, values], name, axis=0, reduction="add")
 
 
 class CleanFeatures(NamedTuple):
@@ -83,7 +89,7 @@ class FixedOperatorInput(OnnxInput):
     @classmethod
     def of(cls, model: Model) -> Self:
         graph = model.graph
-        matrices = [operator.tocoo() for operator in graph.operators]
+        matrices = [operator.tocoo() for operator in graph.aggregations]
         operators = [ArcList(matrix.col, matrix.row, matrix.data) for matrix in matrices]
         return cls(graph.node_count, graph.feature_count, CleanFeatures.of(graph), operators)
 

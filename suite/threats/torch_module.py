@@ -10,9 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from gcnbench.core.arrays import Array
-from gcnbench.core.layers import FEATURES, Term
+from gcnbench.core.layers import FEATURES, Term, after_pooling
 from gcnbench.core.model import Model
-from gcnbench.core.targets import checked_nodes
 
 _MOST_DENSE_NODES = 1024
 
@@ -40,7 +39,10 @@ class TorchNetwork(nn.Module):
         super().__init__()
         every_node = np.arange(model.graph.node_count)
         # The nodes that have a row in the output of each block.
-        self.nodes = dict.fromkeys(range(len(model.blocks)), every_node)
+        self.nodes = {
+            index: model.score_nodes if is_pooled else every_node
+            for index, is_pooled in enumerate(after_pooling(model.blocks))
+        }
         if targets is not None:
             self.nodes = model.needed_nodes(targets)
         self.nodes[FEATURES] = every_node
@@ -62,7 +64,7 @@ class TorchNetwork(nn.Module):
         if term.operator is None and np.array_equal(rows, sources):
             return Wire(term.source, None, None)
         name = f"mixing{index}_{term.source - FEATURES}_{term.operator}"
-        if rows is sources:  # the whole operator, which the blocks share
+        if rows is sources and not term.pools:  # the whole operator, which the blocks share
             name = f"operator{term.operator}"
         if not hasattr(self, name):
             self.register_buffer(name, as_tensor(model.mixing(term, rows, sources)))
@@ -101,5 +103,5 @@ def to_torch(model: Model, nodes: Any = None) -> nn.Module:
     Under flips of edges, it takes the flips [..., fragile pairs] in their place. With `nodes`, it gives the scores of
     just those, and computes each layer only where they need it.
     """
-    targets = None if nodes is None else checked_nodes(model.target_count, nodes)
+    targets = None if nodes is None else model.checked_targets(nodes)
     return model.threat.torch_module(targets).requires_grad_(False).eval()

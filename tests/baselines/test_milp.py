@@ -22,7 +22,7 @@ def check(model, item):
     assert outcome.verdict == ("sat" if truth.worst(item) <= 0 else "unsat")
     if outcome.verdict == "sat":
         flips, margins = truth.margins(item)
-        positions, _ = model.threat.input_entries(model.threat.encode(outcome.witness))
+        positions, _ = model.threat.input_entries(model.threat.encode(outcome.witness), item.node)
         (row,) = [row for row, allowed in enumerate(flips) if np.array_equal(np.flatnonzero(allowed), positions)]
         assert margins[row] <= truth.noise
 

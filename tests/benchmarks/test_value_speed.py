@@ -8,17 +8,11 @@ import pytest
 
 import gcnbench
 from gcnbench import Budget, registry
-from gcnbench.batch import Batch
-from gcnbench.core.outcome import VERDICTS
 from gcnbench.core.property import Properties
-from gcnbench.harness.session import Session, default_conditions
 from gcnbench.verifiers.values import hull
+from timing import answers_with_seconds, random_targets
 
 RADII = (0.002, 0.005, 0.01, 0.02)
-
-
-def random_nodes(model, count):
-    return np.sort(np.random.default_rng(0).permutation(model.target_count)[:count])
 
 
 def verify(model, radius, nodes=None, **options):
@@ -35,7 +29,7 @@ def verify(model, radius, nodes=None, **options):
 )
 def test_exact(benchmark, data, name, count, radius):
     model = gcnbench.builtin_model(name, data)
-    found = benchmark.pedantic(verify, (model, radius, random_nodes(model, count)), {"timeout": 5, "jobs": 1})
+    found = benchmark.pedantic(verify, (model, radius, random_targets(model, count)), {"timeout": 5, "jobs": 1})
     figures = Counter(outcome.verdict for outcome in found)
     assert figures.keys() <= {"unsat", "sat", "timeout", "unknown"}
     print(f"\n{benchmark.name}: {json.dumps(figures | {'seconds': round(benchmark.stats['mean'], 1)})}")
@@ -55,27 +49,14 @@ def instances_for_abcrown(data, monkeypatch):
         patch.setattr(hull, "_MOST_SLOPES", 0)
         for name in ("cora_ml", "pubmed"):
             model = gcnbench.builtin_model(name, data).under("values")
-            nodes = random_nodes(model, 2000)
+            nodes = random_targets(model, 2000)
             nodes = nodes[np.diff(model.receptive_fields(nodes).indptr) * model.graph.feature_count <= 30_000]
             for radius in RADII:
                 for node, outcome in zip(nodes, verify(model, radius, nodes, verifier="poly-jensen"), strict=True):
-                    (left_open if outcome.verdict == "unknown" else decided).append((model, radius, node))
+                    item = Properties.sweep(model, [Budget(radius, perturb="values")], [node])[0]
+                    (left_open if outcome.verdict == "unknown" else decided).append((model, item))
     random = np.random.default_rng(0)
     return [[some[position] for position in random.permutation(len(some))[:20]] for some in (decided, left_open)]
-
-
-def alone(entry, instances):
-    """The verdict and the seconds of each, with the verifier's start outside the clock."""
-    found = {}
-    for model in dict.fromkeys(model for model, _, _ in instances):
-        with Session(entry, model, default_conditions(1)) as session:
-            for position, (own_model, radius, node) in enumerate(instances):
-                if own_model is model:
-                    properties = Properties.sweep(model, [Budget(radius, perturb="values")], [node])
-                    (part,) = session.answer(Batch.of(model, properties, 60, 1))
-                    found[position] = VERDICTS[part.verdict[0]].value, float(part.seconds[0])
-                    print(entry.name, radius, node, *found[position], flush=True)
-    return [found[position] for position in range(len(instances))]
 
 
 def test_exact_against_abcrown(benchmark, data, monkeypatch, tmp_path):
@@ -85,9 +66,9 @@ def test_exact_against_abcrown(benchmark, data, monkeypatch, tmp_path):
     if missing := tool.missing():
         pytest.skip(missing)
     halves = instances_for_abcrown(data, monkeypatch)
-    ours = benchmark.pedantic(lambda: [alone(registry.one("exact"), half) for half in halves])
+    ours = benchmark.pedantic(lambda: [answers_with_seconds(registry.one("exact"), half, 60) for half in halves])
     for half, own in zip(halves, ours, strict=True):
-        pairs = list(zip(own, alone(tool, half), strict=True))
+        pairs = list(zip(own, answers_with_seconds(tool, half, 60), strict=True))
         both = [(mine, theirs) for mine, theirs in pairs if theirs[0] in ("sat", "unsat")]
         assert all(mine[0] == theirs[0] for mine, theirs in both)
         print("exact:", Counter(mine[0] for mine, _ in pairs), "abcrown:", Counter(theirs[0] for _, theirs in pairs))

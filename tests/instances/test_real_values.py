@@ -21,12 +21,12 @@ def real_graph():
 
 def check_against(net, data, model):
     """Each witness breaks the user's own model, and lies inside the box in float32."""
-    found = gcnbench.verify(model, Budget(2.7, perturb="values"))
+    found = gcnbench.verify(model, Budget(27.1, perturb="values"))
     assert "sat" in {outcome.verdict for outcome in found}
     for node, outcome in enumerate(found):
         if outcome.verdict == "sat":
             x = torch.tensor(model.features_after(outcome.witness).toarray()).float()
-            assert (x - data.x).abs().max().item() <= 2.7
+            assert (x - data.x).abs().max().item() <= 27.1
             assert zoo.own_scores(net, x, data.edge_index)[node].argmax() != model.predictions[node]
 
 

@@ -42,7 +42,7 @@ def test_onnxruntime_the_replay_and_the_integers_agree(seed, name, layers):
     np.testing.assert_allclose(scores, model.scores(threat.decode(flips)), atol=1e-5 * (1 + np.abs(scores).max()))
     inputs = torch.tensor(np.isin(threat.topology.fragile, flips)).float().expand(2, -1)
     np.testing.assert_allclose(gcnbench.to_torch(model)(inputs)[1], scores, atol=1e-5 * (1 + np.abs(scores).max()))
-    assert list(used) == threat.used(flips)
+    assert list(used) == threat.used(flips, 0)
     asked = Properties.sweep(model, [Budget(20, perturb="edges")], [0])
     found = replay(model, asked, WitnessColumns(np.zeros(1, int), np.array([len(flips)]), flips))
     assert (found.added[0], found.deleted[0], found.peak[0], found.isolates[0]) == (*used[:3], used[3] > 0)

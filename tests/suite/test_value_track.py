@@ -136,7 +136,7 @@ def test_the_files_and_the_replay_are_the_same_question(tmp_path_factory, seed):
     check = OnnxCheck(native.onnx.read_bytes(), model)
     scores, used = check.run(witness)
     np.testing.assert_allclose(scores[0], model.scores(witness)[0], atol=noise)
-    np.testing.assert_allclose(used, model.threat.used(part.codes), atol=1e-6)
+    np.testing.assert_allclose(used, model.threat.used(part.codes, 0), atol=1e-6)
     assert "allows" not in (check.objection(item, witness) or "")
 
     box = instance.files("box-2.0")

@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from edge_models import ARCHITECTURES, hub_model
+from edge_models import ARCHITECTURES, hub_model, pooled
 
 from gcnbench import Budget, Graph, Layer, Model, Property
 from gcnbench.batch import Batch
@@ -26,11 +26,21 @@ from gcnbench.verifiers.edges.bounding import UNKNOWN_MULTIPLIER, bound_subprobl
 from gcnbench.verifiers.edges.enumerator import EdgeEnumerator
 from gcnbench.verifiers.edges.reference import DenseBound, DenseSubproblem
 from gcnbench.verifiers.edges.search import EdgeSearch, EdgeWorker
-from gcnbench.verifiers.edges.subproblem import FIXED_TO_ZERO, cap_node, fix_to_one, fix_to_zero, is_free, isolated_node
+from gcnbench.verifiers.edges.subproblem import (
+    FIXED_TO_ZERO,
+    cap_node,
+    fix_to_one,
+    fix_to_zero,
+    forget_neighbourhood,
+    is_free,
+    isolated_node,
+)
 from gcnbench.verifiers.search.clock import Clock
 from gcnbench.verifiers.search.interface import Stop
 
-CASES = [(seed, name) for seed in range(12) for name in ARCHITECTURES]
+SEEDS = range(18)  # from 12 on, the network pools
+SEEDS_WITH_A_SUM = range(19, 60, 3)  # the last of two layers also sums
+CASES = [(seed, name) for seed in SEEDS for name in ARCHITECTURES] + [(seed, "sage-mean") for seed in SEEDS_WITH_A_SUM]
 TOLERANCE = 1e-9
 
 
@@ -45,6 +55,7 @@ def margins_after(model, item, flipped):
         degree = matrix.sum(axis=-1)
         left, right = (np.maximum(degree, 1) ** -p * ((degree > 0) | (p == 0)) for p in (target_power, source_power))
         operators.append(left[:, :, None] * matrix * right[:, None, :])
+    operators += [operator.toarray() for operator in model.graph.poolings]
     outputs = {-1: np.tile(model.graph.inputs().toarray(), (len(arcs), 1, 1))}
     for index, block in enumerate(model.blocks):
         total = block.bias
@@ -54,7 +65,7 @@ def margins_after(model, item, flipped):
         outputs[index] = np.maximum(total, 0) if block.relu else total
 
     ends = np.array([topology.count_at_ends(topology.fragile[[flip]]) for flip in range(flipped.shape[1])])
-    allowed = (flipped @ ends).max(axis=1) <= (budget.local or budget.total)
+    allowed = (flipped @ ends <= np.maximum((budget.local or np.inf) - topology.gaps, 0)).all(axis=1)
     if not budget.isolate:
         incident = topology.incident + flipped * np.where(topology.deletable, -1, 1) @ ends
         allowed &= ((incident > 0) | (topology.incident == 0)).all(axis=1)
@@ -70,6 +81,16 @@ class Case:
     seed: int
 
 
+def with_a_sum_first(model):
+    """The target's scores are then not scaled by its degree, so its mean can outgrow the coefficients passed down."""
+    topology = model.graph.topology
+    topology = replace(topology, rules=(*topology.rules, Rule(0.0, 0.0, np.zeros(topology.node_count))))
+    *hidden, last = model.blocks
+    summed = replace(last.terms[0], weight=last.terms[0].weight[::-1] / 8, operator=1)
+    graph = Graph.of(topology, model.graph.features, model.graph.row_normalised)
+    return Model(graph, [*hidden, replace(last, terms=[summed, *last.terms])])
+
+
 @cache
 def make_case(seed, name):
     """Its worst margin is a little below zero, so that the bound is negative and reduced costs can fix flips."""
@@ -77,6 +98,12 @@ def make_case(seed, name):
     model = hub_model(seed, name, layers=1 + seed % 3)
     budget = Budget(3 + seed % 2, [None, 2, 3][random.integers(3)], perturb="edges", isolate=random.random() < 0.5)
     item = Property(int(random.choice([0, 0, 1, 2])), 0, (1,), budget)
+    if seed in SEEDS_WITH_A_SUM:
+        model = with_a_sum_first(model)
+    elif seed >= 12:
+        model, item = pooled(model, np.zeros(12, int), seed), replace(item, node=0)
+    if seed % 6 == 5:
+        model, item = model.with_budgets_by_degree(), replace(item, budget=replace(budget, local=7))
     count = len(model.graph.topology.fragile)
     chosen = [flips for size in range(budget.total + 1) for flips in itertools.combinations(range(count), size)]
     sets = np.zeros((len(chosen), count), bool)
@@ -99,7 +126,8 @@ def members(case, space):
     inside = case.sets[:, subproblem.ones[: subproblem.one_count[0]]].all(axis=1)
     inside &= ~case.sets[:, subproblem.status == FIXED_TO_ZERO].any(axis=1)
     receives = np.zeros((len(arcs.change), len(subproblem.cap)), int)
-    receives[arcs.flip[arcs.flip >= 0], arcs.receiver[arcs.flip >= 0]] = 1
+    receiver = np.repeat(np.arange(len(subproblem.cap)), np.diff(arcs.start))
+    receives[arcs.flip[arcs.flip >= 0], receiver[arcs.flip >= 0]] = 1
     return inside & (case.sets @ receives <= subproblem.cap).all(axis=1)
 
 
@@ -201,6 +229,8 @@ def findings(case, subproblems=4):
             break
         first, second = random.permutation(free)[:2]
         fix_to_zero(space, first)
+        if random.random() < 0.5:
+            forget_neighbourhood(space)
         if random.random() < 0.6:
             fix_to_one(space, second)
         elif space.halves.most[0] > 2:
@@ -220,7 +250,7 @@ def test_every_claim_about_a_subproblem_holds_on_all_its_sets(name):
 
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_the_reference_states_a_true_inequality(name):
-    for seed in range(3):
+    for seed in (0, 1, 2, 12, 13):
         case = make_case(seed, name)
         dense = DenseBound(case.model, case.item, DenseSubproblem(case.model, case.item, [], [], {}))
         margins = scaled_margins(case, dense)
@@ -233,7 +263,7 @@ def test_the_reference_states_a_true_inequality(name):
 
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_enumeration_with_partial_passes_finds_the_least_margin(name):
-    for seed in range(12):
+    for seed in SEEDS:
         case = make_case(seed, name)
         *hidden, last = case.model.blocks
         raised = replace(last, bias=last.bias + (1 - 2 * case.margins.min()) * (np.arange(3) == 0))
@@ -273,8 +303,11 @@ PLANTED = [
     (costs._prepare_term, "-harm if now.graph.present[arc] else harm", "-harm"),
     (costs._cost_row, "range(fewest, end)", "range(fewest, fewest + 1)"),
     (costs._cost_sender_scale, "growth < 0.0", "growth > 0.0"),
-    (coefficients._from_row, "sender, 0.0, most)", "sender, least, most)"),
-    (coefficients._from_row, "0.0 if may_not_count else least", "least"),
+    (costs._add_term_to_move, "scale * costs.added_message_harm[term, half]", "0.0"),
+    (costs._prepare_added_features, "further_flips > 0", "further_flips > 9"),
+    (coefficients._from_row, "or (space.halves.is_free[arc] and sound)", "or False"),
+    (coefficients._from_row, "can_vanish = may_not_count or", "can_vanish = False or"),
+    (coefficients._from_row, "sender, loops, loops)", "sender, 1.0, 1.0)"),
     (coefficients.through_relu, "low[h] if low[h] < 0.0 else slope * low[h]", "slope * low[h]"),
     (boxes._add_aggregating_term, "halves.most[place] if deletions and additions else fewest_flips", "fewest_flips"),
     (node_choice.cost_of, "link_flipped == node.case", "link_flipped != node.case"),

@@ -22,6 +22,7 @@ from gcnbench.instances.builtin import load_builtin
 from gcnbench.instances.prepare import Choices, prepare
 from gcnbench.verifiers.edges.search import EdgeRivalSearch
 from gcnbench.verifiers.search import driver
+from gcnbench.verifiers.search.interface import CALL_EFFORT
 from support import never_enumerate, seeds
 
 shapes = {"seed": seeds, "name": st.sampled_from(ARCHITECTURES), "layers": st.integers(1, 3)}
@@ -89,7 +90,7 @@ def test_bounding_gives_way_to_enumeration_once_it_has_cost_as_much(monkeypatch)
     spent = []
 
     def never_done(search, effort, small):
-        spent.append(effort / search._instance.enumeration_effort())
+        spent.append(effort / (search._instance.enumeration_effort() + CALL_EFFORT))
         search.effort += effort
 
     monkeypatch.setattr(EdgeRivalSearch, "bound_root", lambda _: None)

@@ -1,21 +1,22 @@
 """Looks for a witness among the flips that the Lagrangian relaxation picks. Each is tried on the real network."""
 
 from gcnbench.jit.compiling import inner, kernel
-from gcnbench.threats.edges.forward import least_margin, margin_over, pass_rounding_error, update
+from gcnbench.threats.edges.forward import least_margin, margin_over
+from gcnbench.threats.edges.rounding import pass_rounding_error
 from gcnbench.verifiers.edges.bounding import best_multiplier
 from gcnbench.verifiers.edges.costs import fill_costs
 from gcnbench.verifiers.edges.half_edges import find_half_edges
 from gcnbench.verifiers.edges.space import EdgeSpace
-from gcnbench.verifiers.edges.subproblem import budget_left, fix_to_one, go_back, is_free, isolated_node
+from gcnbench.verifiers.edges.subproblem import budget_left, fix_to_one, go_back, is_free, isolated_node, run_network
 from gcnbench.verifiers.search.interface import Stop
 
 
 @inner
 def is_witness(space: EdgeSpace) -> bool:
     """Run the network on the flips that are fixed to 1. True only if rounding cannot be the cause."""
-    update(space.network, space.now)
+    run_network(space)
     margin = least_margin(space.now, space.question.label, space.question.rivals)[0]
-    return margin < -pass_rounding_error(space.network, space.now) and isolated_node(space) < 0
+    return margin < 0.0 and margin < -pass_rounding_error(space.network, space.now) and isolated_node(space) < 0
 
 
 @inner

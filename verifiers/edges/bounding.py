@@ -10,14 +10,14 @@ import numpy as np
 from gcnbench.core.arrays import Array
 from gcnbench.core.rounding import UNIT_ROUNDOFF
 from gcnbench.jit.compiling import inlined, inner, kernel
-from gcnbench.threats.edges.forward import forward, margin_over, rounding_error_at, target_scale
-from gcnbench.threats.edges.neighbourhood import find_neighbourhood, scores_row
-from gcnbench.verifiers.edges.boxes import MINUS, PLUS, fill_boxes, widest_magnification
+from gcnbench.threats.edges.forward import margin_over, target_scale
+from gcnbench.threats.edges.neighbourhood import scores_row
+from gcnbench.verifiers.edges.boxes import MINUS, PLUS, bound_rounding_error, fill_boxes
 from gcnbench.verifiers.edges.costs import fill_costs
 from gcnbench.verifiers.edges.half_edges import all_half_edges, find_half_edges
 from gcnbench.verifiers.edges.lagrangian import least_total, pick_flips
 from gcnbench.verifiers.edges.space import EdgeSpace
-from gcnbench.verifiers.edges.subproblem import budget_left, go_back
+from gcnbench.verifiers.edges.subproblem import budget_left, forget_neighbourhood, go_back, run_network
 
 UNKNOWN_MULTIPLIER = -1.0
 _WORTH_A_STEP = 0.1  # of the distance from the bound to zero
@@ -48,19 +48,15 @@ def _box_bound(space: EdgeSpace, rival: int) -> float:
 
 
 @inner
-def _rounding_error_after_any_flips(space: EdgeSpace) -> float:
-    return rounding_error_at(space.network, space.now.around, widest_magnification(space))
-
-
-@inner
 def interval_bounds(space: EdgeSpace, target: int, bounds: Array, scores: Array) -> None:
     """Start on a target, on the clean graph. `bounds` gets the unscaled ones by class, and `scores` the clean ones."""
     go_back(space, 0)
-    find_neighbourhood(space.network, target, space.now.around)
-    forward(space.network, space.now)
+    space.subproblem.target[0] = target
+    forget_neighbourhood(space)
+    run_network(space)
     find_half_edges(space)
     fill_boxes(space)
-    error = _rounding_error_after_any_flips(space)
+    error = bound_rounding_error(space)
     for rival in range(len(bounds)):
         scores[rival] = space.now.value[scores_row(space.now.around), rival]
         bounds[rival] = unscaled(space, _box_bound(space, rival) - error) if space.question.rivals[rival] else np.inf
@@ -131,7 +127,7 @@ def bound_subproblem(space: EdgeSpace, rival: int, multiplier: float) -> Relaxed
     budget = min(budget_left(space), all_half_edges(space))
     fill_boxes(space)
     # In the costs, `change * middle` and `k * effect` cancel terms that are as large as one message for each flip.
-    error = _rounding_error_after_any_flips(space) * (1 + budget)
+    error = bound_rounding_error(space) * (1 + budget)
     if _box_bound(space, rival) - error > 0.0:
         return RelaxedBound(_box_bound(space, rival) - error, multiplier, 0)
     space.coefficients.sound[0] = True

@@ -22,10 +22,11 @@ from gcnbench.jit.arithmetic import add_product, add_scaled, clear
 from gcnbench.jit.compiling import inner
 from gcnbench.jit.references import by_reference
 from gcnbench.threats.edges.forward import EdgePass
-from gcnbench.threats.edges.neighbourhood import arcs_read, row_count, scores_row, sender_count
+from gcnbench.threats.edges.neighbourhood import arcs_read, place_count, row_count, scores_row, sender_count
+from gcnbench.threats.edges.rounding import rounding_error_at
 from gcnbench.threats.edges.scaled_network import scale_at
 from gcnbench.threats.flat_network import FORWARD, FORWARD_SIZE, bias_row
-from gcnbench.verifiers.edges.half_edges import scale_range
+from gcnbench.verifiers.edges.half_edges import half_edge_count, has_links, scale_range
 
 if TYPE_CHECKING:
     from gcnbench.verifiers.edges.space import EdgeSpace
@@ -47,7 +48,7 @@ def new_boxes(now: EdgePass, most_flips: int) -> EdgeBoxes:
         value=np.empty((2, *now.value.shape)),
         message=np.empty((2, *now.message.shape)),
         magnification=np.empty(len(now.value)),
-        by_change=np.empty((2 * most_flips + 1, len(now.output))),
+        by_change=np.empty((2 * most_flips + 1, now.output.shape[1])),
     )
 
 
@@ -55,7 +56,7 @@ def new_boxes(now: EdgePass, most_flips: int) -> EdgeBoxes:
 def _bound_feature_message(space: EdgeSpace, term: int, place: int, width: int) -> None:
     network = space.network
     plus, minus = space.boxes.message[PLUS, term, place], space.boxes.message[MINUS, term, place]
-    product = network.products[space.now.around.nodes[place], network.net.terms[term].column :]
+    product = network.products[space.now.around.nodes[place], network.terms[term].column :]
     least, most = scale_range(space, network.terms[term].sender_scale, place)
     for h in range(width):
         plus[h] = max(least * product[h], most * product[h])
@@ -94,6 +95,14 @@ def _add_own_term(space: EdgeSpace, term: int, place: int, side: int, width: int
     for at in range(space.halves.deletions[place] + space.halves.additions[place] + 1):
         scale = scale_at(space.network, space.network.terms[term].scale, node, fewest + at)
         add_scaled(scale, space.boxes.message[side, term, place], width, space.boxes.by_change[at])
+
+
+@inner
+def _add_pooling_term(space: EdgeSpace, term: int, side: int, width: int) -> None:
+    weight = space.network.loops[term, space.now.around.nodes[0]]
+    for at in range(space.halves.deletions[0] + space.halves.additions[0] + 1):
+        for sender in range(place_count(space.now.around)):
+            add_scaled(weight, space.boxes.message[side, term, sender], width, space.boxes.by_change[at])
 
 
 @inner
@@ -159,6 +168,8 @@ def _bound_row(space: EdgeSpace, layer: int, place: int, side: int) -> None:
     for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
         if network.terms[term].aggregates:
             _add_aggregating_term(space, term, place, side, width)
+        elif network.terms[term].pools:
+            _add_pooling_term(space, term, side, width)
         else:
             _add_own_term(space, term, place, side, width)
     bound = space.boxes.value[side, space.now.around.first_row[layer] + place]
@@ -186,23 +197,30 @@ def fill_boxes(space: EdgeSpace) -> None:
 
 @inner
 def _widest_magnification_of_term(space: EdgeSpace, term: int, place: int) -> float:
-    """Its greatest scale, times all the members that it could have, times the greatest magnification among them."""
-    network, around, by_row = space.network, space.now.around, space.boxes.magnification
+    """Its greatest scale, times the most members that it can have, times the greatest magnification among them."""
+    network, around, halves, by_row = space.network, space.now.around, space.halves, space.boxes.magnification
     source = network.net.terms[term].source
     node = around.nodes[place]
     members = network.loops[term, node]
     below = by_row[around.first_row[source] + place] if source >= 0 else 1.0
+    if network.terms[term].pools:
+        members *= place_count(around)
+        if source >= 0:
+            for sender in range(place_count(around)):
+                below = max(below, by_row[around.first_row[source] + sender])
+    if network.terms[term].aggregates:
+        members += space.now.graph.degree[node]
+        # The coefficients pass along all of the target's free links at once, and along no other added arc.
+        members += half_edge_count(halves, 0) if has_links(space) and place == 0 else halves.additions[place]
     first_arc, end_arc = arcs_read(network, term, node)
     for arc in range(first_arc, end_arc):
-        if space.now.graph.present[arc] or space.halves.is_free[arc]:
-            members += 1
-        if source >= 0:
+        if source >= 0 and (space.now.graph.present[arc] or halves.is_free[arc]):
             below = max(below, by_row[around.first_row[source] + around.place[network.arcs.sender[arc]]])
     return scale_range(space, network.terms[term].scale, place)[1] * members * below
 
 
 @inner
-def widest_magnification(space: EdgeSpace) -> float:
+def _widest_magnification(space: EdgeSpace) -> float:
     """The most by which the aggregations magnify a rounding error: after any flips, or in the coefficients."""
     network, layers, around = space.network, space.network.net.layers, space.now.around
     for layer in range(len(layers)):
@@ -212,3 +230,19 @@ def widest_magnification(space: EdgeSpace) -> float:
                 magnification = max(magnification, _widest_magnification_of_term(space, term, place))
             space.boxes.magnification[around.first_row[layer] + place] = magnification
     return space.boxes.magnification[scores_row(around)]
+
+
+@inner
+def widest_rounding_error(space: EdgeSpace) -> float:
+    """Of a forward pass after any flips of the subproblem. It needs the half-edges."""
+    return rounding_error_at(space.network, space.now.around, _widest_magnification(space))
+
+
+@inner
+def bound_rounding_error(space: EdgeSpace) -> float:
+    """Of a bound on the subproblem's margins. Every ReLU doubles it: see `core.rounding.error_per_operation`."""
+    error = widest_rounding_error(space)
+    for layer in range(len(space.network.net.layers)):
+        if space.network.net.layers[layer].relu:
+            error *= 2
+    return error

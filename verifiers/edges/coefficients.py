@@ -5,7 +5,8 @@ w is +1 for the label and -1 for the rival. One step down has three parts:
 
 1. Through the ReLU. Where w >= 0, its tangent bounds it from below. Where w < 0 and the neuron can change its sign, any
    slope in [0, 1] may be the true one.
-2. Along each arc, times the range of the row's scale. An arc that may be absent can also have the weight 0.
+2. Along each arc, times the range of the row's scale. An arc that may be deleted can also have the weight 0. Nothing
+   passes along one that may be added, as there can be thousands. `costs.py` charges the flip for that message's change.
 3. Through the term's weight matrix, by interval arithmetic.
 
 A neighbour's rows in the layers of depth 1 reach the target only along the arc between the two, the neighbour's *link*.
@@ -24,11 +25,11 @@ from gcnbench.jit.arithmetic import add_product, clear
 from gcnbench.jit.compiling import inlined, inner
 from gcnbench.jit.references import by_reference
 from gcnbench.threats.edges.forward import EdgePass
-from gcnbench.threats.edges.neighbourhood import arcs_read, row_count, scores_row, sender_count
+from gcnbench.threats.edges.neighbourhood import arcs_read, place_count, row_count, scores_row, sender_count
 from gcnbench.threats.edges.scaled_network import scale_at
 from gcnbench.threats.flat_network import BACKWARD, BACKWARD_SIZE
 from gcnbench.verifiers.edges.boxes import MINUS, PLUS
-from gcnbench.verifiers.edges.half_edges import scale_range
+from gcnbench.verifiers.edges.half_edges import has_links, scale_range
 
 if TYPE_CHECKING:
     from gcnbench.verifiers.edges.space import EdgeSpace
@@ -76,9 +77,9 @@ def new_coefficients(now: EdgePass) -> EdgeCoefficients:
 @inner
 def start_at_scores(space: EdgeSpace, rival: int) -> None:
     around, halves, found = space.now.around, space.halves, space.coefficients
-    for place in range(around.within[-1]):
+    for place in range(place_count(around)):
         found.link[place] = -1
-    if space.network.hops > 0:
+    if has_links(space):
         for arc in halves.arc[: halves.start[1]]:
             found.link[around.place[space.network.arcs.sender[arc]]] = arc
     for row in range(around.first_row[-1]):
@@ -137,6 +138,20 @@ def passed_scales(space: EdgeSpace, term: int, place: int) -> tuple[float, float
 
 
 @inner
+def per_unit_of_scale(space: EdgeSpace, term: int, receiver: int, sender: int) -> tuple[float, float]:
+    """The least that a row does to the margin if the scale on a sender's features rises by 1, and if it falls."""
+    network = space.network
+    low, high = space.coefficients.input_low[receiver], space.coefficients.input_high[receiver]
+    product = network.products[space.now.around.nodes[sender], network.terms[term].column :]
+    on_rise = 0.0
+    on_fall = 0.0
+    for h in range(network.net.layers[network.net.terms[term].layer].width):
+        on_rise += min(low[h] * product[h], high[h] * product[h])
+        on_fall -= max(low[h] * product[h], high[h] * product[h])
+    return on_rise, on_fall
+
+
+@inner
 def _along_arc(space: EdgeSpace, term: int, receiver: int, sender: int, least: float, most: float) -> None:
     """The row at the place `receiver` reads the message from `sender` with a weight between `least` and `most`."""
     net, found = space.network.net, space.coefficients
@@ -148,12 +163,7 @@ def _along_arc(space: EdgeSpace, term: int, receiver: int, sender: int, least: f
             message_low[h] += min(least * low[h], most * low[h])
             message_high[h] += max(least * high[h], most * high[h])
         return
-    product = space.network.products[space.now.around.nodes[sender], net.terms[term].column :]
-    on_rise = 0.0
-    on_fall = 0.0
-    for h in range(width):
-        on_rise += min(low[h] * product[h], high[h] * product[h])
-        on_fall -= max(low[h] * product[h], high[h] * product[h])
+    on_rise, on_fall = per_unit_of_scale(space, term, receiver, sender)
     found.on_rise[sender] += min(least * on_rise, most * on_rise)
     found.on_fall[sender] += min(least * on_fall, most * on_fall)
 
@@ -168,19 +178,24 @@ def _from_row(space: EdgeSpace, term: int, place: int) -> None:
     may_not_count = sound and is_conditional(space, layer, place)
 
     loops = network.loops[term, node]
-    if source >= 0 and loops:  # a node's scale on its own features is among the costs of its own row
+    if network.terms[term].pools:
+        for sender in range(place_count(around)):
+            _along_arc(space, term, place, sender, loops, loops)
+    elif source >= 0 and loops:  # a node's scale on its own features is among the costs of its own row
         can_vanish = may_not_count and not is_conditional(space, source, place)
         _along_arc(space, term, place, place, 0.0 if can_vanish else loops * least, loops * most)
 
     first_arc, end_arc = arcs_read(network, term, node)
     for arc in range(first_arc, end_arc):
+        is_present = space.now.graph.present[arc]
+        if not is_present and not space.halves.is_free[arc]:
+            continue
         sender = around.place[network.arcs.sender[arc]]
         if space.halves.is_free[arc] and is_conditional(space, source, sender):  # the link, which is taken as present
             _along_arc(space, term, place, sender, least, most)
-        elif space.halves.is_free[arc] and sound:
-            _along_arc(space, term, place, sender, 0.0, most)
-        elif space.now.graph.present[arc]:
-            _along_arc(space, term, place, sender, 0.0 if may_not_count else least, most)
+        elif is_present:
+            can_vanish = may_not_count or (space.halves.is_free[arc] and sound)
+            _along_arc(space, term, place, sender, 0.0 if can_vanish else least, most)
 
 
 @inner

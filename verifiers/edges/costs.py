@@ -3,7 +3,8 @@
     margin  >=  the present margin  +  Σ_u Σ_{i in S_u} cost_u[|S_u|, i].
 
 A row's input changes by a *move* that its own flips cause while all messages stay as they are, and by the changes of
-those messages. The second part is passed down by `coefficients.py`, and is costed at the senders.
+those messages. The second part is passed down by `coefficients.py`, and is costed at the senders. But a flip that
+adds an arc pays for that arc's message itself.
 
 Given the number k of the row's flips and the change of its degree, its scales are known, and
 
@@ -11,6 +12,8 @@ Given the number k of the row's flips and the change of its degree, its scales a
 
 The least that a move does to the margin, its *harm*, is concave. So by Jensen's inequality each flip can be charged
 `harm(base + k * effect_i) / k`. A table has the least such charge over the changes of the degree that k flips allow.
+
+`coefficients.py` says what a *link* and a *conditional* row are, and when the coefficients are *sound*.
 """
 
 from __future__ import annotations
@@ -25,19 +28,20 @@ from gcnbench.jit.compiling import inlined, inner
 from gcnbench.jit.references import by_reference
 from gcnbench.threats.edges.arcs import Arcs
 from gcnbench.threats.edges.forward import EdgePass
-from gcnbench.threats.edges.neighbourhood import arcs_read, row_count, sender_count
+from gcnbench.threats.edges.neighbourhood import arcs_read, place_count, row_count, sender_count
 from gcnbench.threats.edges.scaled_network import scale_at
 from gcnbench.threats.flat_network import bias_row
 from gcnbench.verifiers.edges.boxes import MINUS, PLUS
 from gcnbench.verifiers.edges.coefficients import (
     is_conditional,
     passed_scales,
+    per_unit_of_scale,
     start_at_scores,
     through_relu,
     through_weight,
     to_messages,
 )
-from gcnbench.verifiers.edges.half_edges import addition_counts, half_edge_count, scale_range
+from gcnbench.verifiers.edges.half_edges import addition_counts, half_edge_count, scale_range, scale_range_over
 
 if TYPE_CHECKING:
     from gcnbench.verifiers.edges.space import EdgeSpace
@@ -56,9 +60,11 @@ class Costs(NamedTuple):
     effect: Array  # [half-edge, neuron]
     charge: Array  # [half-edge], for one change of the degree,
     least_charge: Array  # and the least over those changes
-    # The least that the changes of its messages can do, per unit of scale, if that can outgrow what is passed down:
-    message_harm: Array  # [term], of all those that it reads now,
+    # The least that the changes of its messages can do, per unit of scale:
+    message_harm: Array  # [term], of all those that it reads now, if its scale can outgrow what is passed down,
     flip_message_harm: Array  # [term, half-edge], and what a flip adds to that
+    added_message_harm: Array  # [term, half-edge], of a message that a flip adds, and that nothing is passed down to
+    added_growth: Array  # [term, half-edge], of the scale on a sender's features, by the very flip that adds its arc
 
 
 def new_costs(arcs: Arcs, now: EdgePass, most_flips: int) -> Costs:
@@ -76,6 +82,8 @@ def new_costs(arcs: Arcs, now: EdgePass, most_flips: int) -> Costs:
         least_charge=np.empty(degrees.max()),
         message_harm=np.empty(terms),
         flip_message_harm=np.empty((terms, degrees.max())),
+        added_message_harm=np.empty((terms, degrees.max())),
+        added_growth=np.empty((terms, degrees.max())),
     )
 
 
@@ -113,6 +121,50 @@ def _harm_of_message(space: EdgeSpace, term: int, receiver: int, sender: int, wi
     return total
 
 
+@inlined
+def _passes_down(space: EdgeSpace, term: int, arc: int, sender: int) -> bool:
+    """Whether the coefficients pass along an arc that is present or free."""
+    return space.now.graph.present[arc] or is_conditional(space, space.network.net.terms[term].source, sender)
+
+
+@inner
+def _prepare_added_features(space: EdgeSpace, term: int, place: int, half: int, sender: int) -> None:
+    """On an undirected graph the flip raises the sender's degree too, which is known. Further flips there are not."""
+    network, halves = space.network, space.halves
+    scale = network.terms[term].sender_scale
+    node = space.now.around.nodes[sender]
+    degree = space.now.graph.degree[node]
+    by_this_flip = 0 if network.arcs.directed else 1
+    after = scale_at(network, scale, node, degree + by_this_flip)
+    space.costs.added_growth[term, half] = after - scale_at(network, scale, node, degree)
+    further_flips = halves.most[sender] - by_this_flip
+    if space.coefficients.sound[0] and further_flips > 0:
+        least, most = scale_range_over(
+            space, scale, sender, by_this_flip - min(halves.deletions[sender], further_flips)
+        )
+        on_rise, on_fall = per_unit_of_scale(space, term, place, sender)
+        space.costs.added_message_harm[term, half] = min((most - after) * on_rise, (after - least) * on_fall)
+
+
+@inner
+def _prepare_added_messages(space: EdgeSpace, term: int, place: int, width: int) -> None:
+    """Set a term's `added_message_harm` and `added_growth`, for the row in hand."""
+    network, costs = space.network, space.costs
+    arcs = space.halves.arc[space.halves.start[place] : space.halves.start[place + 1]]
+    clear(costs.added_message_harm[term], len(arcs))
+    clear(costs.added_growth[term], len(arcs))
+    if not network.terms[term].aggregates or space.halves.additions[place] == 0:
+        return
+    for half in range(len(arcs)):
+        sender = space.now.around.place[network.arcs.sender[arcs[half]]]
+        if _passes_down(space, term, arcs[half], sender):
+            continue
+        if network.terms[term].scales_senders:
+            _prepare_added_features(space, term, place, half, sender)
+        elif network.net.terms[term].source >= 0 and space.coefficients.sound[0]:
+            costs.added_message_harm[term, half] = _harm_of_message(space, term, place, sender, width)
+
+
 @inner
 def _prepare_term(space: EdgeSpace, term: int, place: int, width: int) -> None:
     """Set its `middle`, `message_harm` and `flip_message_harm`, for the row in hand."""
@@ -135,7 +187,8 @@ def _prepare_term(space: EdgeSpace, term: int, place: int, width: int) -> None:
     for arc in range(first_arc, end_arc):
         if not now.graph.present[arc] and not space.halves.is_free[arc]:
             continue
-        harm = _harm_of_message(space, term, place, now.around.place[network.arcs.sender[arc]], width)
+        sender = now.around.place[network.arcs.sender[arc]]
+        harm = _harm_of_message(space, term, place, sender, width) if _passes_down(space, term, arc, sender) else 0.0
         if now.graph.present[arc]:
             costs.message_harm[term] += harm
         if space.halves.is_free[arc]:
@@ -145,7 +198,7 @@ def _prepare_term(space: EdgeSpace, term: int, place: int, width: int) -> None:
 
 @inner
 def _add_term_to_move(space: EdgeSpace, term: int, place: int, flips: int, change: int) -> None:
-    """Add a term's part to `base` and `effect`, and to `charge` what its scale beyond the passed one can cost."""
+    """Add a term's part to `base` and `effect`, and to `charge` the changes of messages that are not passed down."""
     network, now, costs = space.network, space.now, space.costs
     width = network.net.layers[network.net.terms[term].layer].width
     node = now.around.nodes[place]
@@ -158,7 +211,7 @@ def _add_term_to_move(space: EdgeSpace, term: int, place: int, flips: int, chang
     if network.terms[term].scales_senders:  # its message to itself changes with its degree
         own_scale = network.terms[term].sender_scale
         growth = scale_at(network, own_scale, node, degree + change) - scale_at(network, own_scale, node, degree)
-        product = network.products[node, network.net.terms[term].column :]
+        product = network.products[node, network.terms[term].column :]
         add_scaled(scale * growth * network.loops[term, node], product, width, costs.base)
 
     not_passed = scale - passed_scales(space, term, place)[1]
@@ -168,11 +221,16 @@ def _add_term_to_move(space: EdgeSpace, term: int, place: int, flips: int, chang
 
     if network.terms[term].aggregates:
         for half in range(len(arcs)):
-            message = now.message[term, now.around.place[network.arcs.sender[arcs[half]]]]
+            sender = network.arcs.sender[arcs[half]]
+            message = now.message[term, now.around.place[sender]]
             weight = -scale if now.graph.present[arcs[half]] else scale
             effect = costs.effect[half]
             for h in range(width):
                 effect[h] += weight * (message[h] - middle[h])
+            if costs.added_growth[term, half] != 0.0:
+                product = network.products[sender, network.terms[term].column :]
+                add_scaled(scale * costs.added_growth[term, half], product, width, effect)
+            costs.charge[half] += scale * costs.added_message_harm[term, half]
 
 
 @inner
@@ -194,29 +252,29 @@ def _describe_move(space: EdgeSpace, layer: int, place: int, flips: int, change:
 
 
 @inner
-def _charge_move(space: EdgeSpace, row: int, width: int, halves: int, flips: int) -> None:
+def _charge_move(space: EdgeSpace, row: int, width: int, half_count: int, flips: int) -> None:
     """Add the harm of the move to `charge`, by Jensen's inequality.
 
     If fewer half-edges are kept than flipped, it is tighter over the r that are kept. The move is then the mean over
     those of `(base + all effects) - r * effect_j`. A sum over the kept is the sum over all, less that over the flipped.
     """
     costs = space.costs
-    kept = halves - flips
+    kept = half_count - flips
     if kept >= flips:
-        for half in range(halves):
+        for half in range(half_count):
             costs.charge[half] += _harm(space, row, width, flips, costs.effect[half]) / flips
         return
-    for half in range(halves):
+    for half in range(half_count):
         add_scaled(1.0, costs.effect[half], width, costs.base)
     over_all = 0.0
-    for half in range(halves):
+    for half in range(half_count):
         harm = _harm(space, row, width, -kept, costs.effect[half])
         if kept == 0:  # the move is known exactly
             over_all = harm
             break
         over_all += harm / kept
         costs.charge[half] -= harm / kept
-    for half in range(halves):
+    for half in range(half_count):
         costs.charge[half] += over_all / flips
 
 
@@ -229,6 +287,7 @@ def _cost_row(space: EdgeSpace, layer: int, place: int) -> None:
     table = costs.if_linked if is_conditional(space, layer, place) else costs.always
     for term in range(layers[layer].first_term, layers[layer].end_term):
         _prepare_term(space, term, place, width)
+        _prepare_added_messages(space, term, place, width)
     for flips in range(1, space.halves.most[place] + 1):
         for half in range(halves):
             costs.least_charge[half] = np.inf
@@ -269,10 +328,10 @@ def _cost_sender_scale(space: EdgeSpace, term: int, place: int) -> None:
 def _clear_tables(space: EdgeSpace) -> None:
     around, costs = space.now.around, space.costs
     costs.start[0] = 0
-    for place in range(around.within[-1]):
+    for place in range(place_count(around)):
         costs.start[place + 1] = costs.start[place] + space.halves.most[place] * half_edge_count(space.halves, place)
     neighbours = around.within[min(1, space.network.hops)]
-    clear(costs.always, costs.start[around.within[-1]])
+    clear(costs.always, costs.start[place_count(around)])
     clear(costs.if_linked, costs.start[neighbours])
 
 
@@ -285,7 +344,7 @@ def fill_costs(space: EdgeSpace, rival: int) -> None:
     for layer in range(len(net.layers) - 1, -1, -1):
         for place in range(row_count(around, layer)):
             through_relu(space, layer, place)
-            if space.halves.most[place] > 0:
+            if space.halves.most[place] > 0 and network.reads_degree[layer]:
                 _cost_row(space, layer, place)
         for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
             if net.terms[term].source >= 0:

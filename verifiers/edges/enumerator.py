@@ -4,30 +4,41 @@ import numpy as np
 
 from gcnbench.core.arrays import Array
 from gcnbench.jit.compiling import kernel
-from gcnbench.threats.edges.forward import least_margin, pass_rounding_error, target_scale, update
+from gcnbench.threats.edges.forward import least_margin, target_scale, update
+from gcnbench.threats.edges.rounding import pass_rounding_error
 from gcnbench.verifiers.edges.effort import update_effort
+from gcnbench.verifiers.edges.far_flips import measure_next_flip, note_set, start_far_flips
 from gcnbench.verifiers.edges.flip_sets import may_be_repaired, next_set, start_sets
 from gcnbench.verifiers.edges.half_edges import find_half_edges
 from gcnbench.verifiers.edges.space import EdgeSpace, ones_as_codes
-from gcnbench.verifiers.edges.subproblem import isolated_node
+from gcnbench.verifiers.edges.subproblem import isolated_node, run_network
 from gcnbench.verifiers.search.interface import Enumerator, Stop
+
+_SAFE_FACTOR = 100  # a margin so far above the error of any set loses little to it, and needs none of its own
 
 
 @kernel
 def _try_sets(space: EdgeSpace, rivals: Array, effort: float, is_first_call: bool) -> tuple[Stop, float]:
     if is_first_call:
+        run_network(space)
         find_half_edges(space)
         start_sets(space)
+        start_far_flips(space)
     bound = np.inf
+    widest_error = space.sets.widest_error[0]
     for _ in range(1 + int(effort / update_effort(space))):
+        if measure_next_flip(space):
+            continue
         if not next_set(space):
-            return Stop.FINISHED, bound
+            return Stop.FINISHED, min(bound, space.far.state[0].least_passed)
         isolates = isolated_node(space) >= 0
         if isolates and not may_be_repaired(space):
+            note_set(space, rivals, has_run=False)
             continue
         update(space.network, space.now)
+        note_set(space, rivals, has_run=True)
         margin = least_margin(space.now, space.question.label, rivals)[0]
-        error = pass_rounding_error(space.network, space.now)
+        error = widest_error if margin > _SAFE_FACTOR * widest_error else pass_rounding_error(space.network, space.now)
         if margin > error:  # and so it is with any repairs
             bound = min(bound, (margin - error) / target_scale(space.network, space.now, 0))
         elif isolates:

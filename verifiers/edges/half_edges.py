@@ -14,9 +14,9 @@ from gcnbench.core.arrays import Array
 from gcnbench.jit.compiling import inlined, inner
 from gcnbench.jit.references import by_reference
 from gcnbench.threats.edges.arcs import Arcs
-from gcnbench.threats.edges.neighbourhood import OUTSIDE
+from gcnbench.threats.edges.neighbourhood import OUTSIDE, place_count
 from gcnbench.threats.edges.scaled_network import scale_at
-from gcnbench.verifiers.edges.subproblem import addition_at, budget_left, is_free
+from gcnbench.verifiers.edges.subproblem import addition_at, budget_left, is_free, room_at
 
 if TYPE_CHECKING:
     from gcnbench.verifiers.edges.space import EdgeSpace
@@ -50,13 +50,14 @@ def find_half_edges(space: EdgeSpace) -> int:
     """Returns how many there are."""
     arcs, graph, around, halves = space.network.arcs, space.now.graph, space.now.around, space.halves
     count = 0
-    for place in range(around.within[-1]):
+    for place in range(place_count(around)):
         node = around.nodes[place]
         halves.start[place] = count
         deletions = 0
         if place < around.within[space.network.flip_hops]:
+            has_room = room_at(space, node) > 0
             for arc in range(arcs.start[node], arcs.start[node + 1]):
-                halves.is_free[arc] = arcs.flip[arc] >= 0 and is_free(space, arcs.flip[arc])
+                halves.is_free[arc] = has_room and arcs.flip[arc] >= 0 and is_free(space, arcs.flip[arc])
                 if halves.is_free[arc]:
                     halves.arc[count] = arc
                     count += 1
@@ -65,12 +66,12 @@ def find_half_edges(space: EdgeSpace) -> int:
         could_lose_all = deletions > 0 and deletions == graph.incident[node]
         if could_lose_all and not space.question.isolate and addition_at(space, node) < 0:
             deletions -= 1  # it has to keep one
-        room = min(budget_left(space), space.question.local - graph.spent[node])
+        room = min(budget_left(space), max(room_at(space, node), 0))
         room = min(room, space.subproblem.cap[node] - space.subproblem.own_ones[node])
         halves.most[place] = min(room, deletions + additions)
         halves.deletions[place] = min(room, deletions)
         halves.additions[place] = min(room, additions)
-    halves.start[around.within[-1]] = count
+    halves.start[place_count(around)] = count
     return count
 
 
@@ -81,7 +82,13 @@ def half_edge_count(halves: HalfEdges, place: int) -> int:
 
 @inlined
 def all_half_edges(space: EdgeSpace) -> int:
-    return space.halves.start[space.now.around.within[-1]]
+    return space.halves.start[place_count(space.now.around)]
+
+
+@inlined
+def has_links(space: EdgeSpace) -> bool:
+    """Whether the target is a node with neighbours. Its arc from one of those is that neighbour's *link*."""
+    return space.network.hops > 0 and space.network.pooled_count[space.now.around.nodes[0]] == 0
 
 
 @inlined
@@ -94,19 +101,24 @@ def addition_counts(halves: HalfEdges, place: int, flips: int) -> tuple[int, int
 def is_near_end(space: EdgeSpace, place: int, arc: int) -> bool:
     """Of a flip's half-edges, one is its *near* end: that at the lower place, or its only one."""
     arcs = space.network.arcs
-    is_directed = arcs.received[arcs.flip[arc], 0] < 0
     other = space.now.around.place[arcs.sender[arc]]
-    return is_directed or other == OUTSIDE or other > place
+    return arcs.directed or other == OUTSIDE or other > place
 
 
 @inner
 def scale_range(space: EdgeSpace, scale: int, place: int) -> tuple[float, float]:
     """The least and the greatest value of one of the network's scales, over the degrees that a node can reach."""
+    return scale_range_over(space, scale, place, -space.halves.deletions[place])
+
+
+@inner
+def scale_range_over(space: EdgeSpace, scale: int, place: int, least_change: int) -> tuple[float, float]:
+    """The same, if its degree changes by at least so much."""
     node = space.now.around.nodes[place]
     degree = space.now.graph.degree[node]
     least = np.inf
     most = 0.0
-    for after in range(degree - space.halves.deletions[place], degree + space.halves.additions[place] + 1):
+    for after in range(degree + least_change, degree + space.halves.additions[place] + 1):
         value = scale_at(space.network, scale, node, after)
         least = min(least, value)
         most = max(most, value)

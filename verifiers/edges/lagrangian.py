@@ -21,6 +21,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.jit.compiling import inner
 from gcnbench.jit.references import by_reference
 from gcnbench.threats.edges.arcs import Arcs
+from gcnbench.threats.edges.neighbourhood import place_count
 from gcnbench.verifiers.edges.node_choice import IMPOSSIBLE, NodeInHand, cost_of, find_cheapest, forced_flips, load_node
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ def least_total(space: EdgeSpace, multiplier: float) -> tuple[float, float]:
     choice, relaxed = space.choice, space.lagrangian
     total = 0.0
     largest = multiplier
-    for place in range(space.now.around.within[-1] - 1, -1, -1):
+    for place in range(place_count(space.now.around) - 1, -1, -1):
         if space.halves.most[place] == 0 and space.coefficients.link[place] < 0:
             continue  # it has no share to set: a node with a half-edge always has room for that flip
         node = load_node(space, place, multiplier)
@@ -132,7 +133,7 @@ def pick_flips(space: EdgeSpace, multiplier: float) -> int:
     """After `least_total`: list the `picks`, from the target outwards, and return how many. No proof rests on them."""
     choice, relaxed = space.choice, space.lagrangian
     count = 0
-    for place in range(space.now.around.within[-1]):
+    for place in range(place_count(space.now.around)):
         if space.halves.most[place] == 0:
             continue
         node = load_node(space, place, multiplier)

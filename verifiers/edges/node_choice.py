@@ -58,14 +58,14 @@ class NodeInHand(NamedTuple):
 
 
 @inner
-def _has_far_end(space: EdgeSpace, place: int, arc: int) -> bool:
+def _has_far_end(space: EdgeSpace, arc: int) -> bool:
     """Whether the node at the other end of this near half-edge pays a share: for a half-edge, or for its link."""
     arcs, around = space.network.arcs, space.now.around
     other = around.place[arcs.sender[arc]]
     if other < 0:
         return False
-    is_undirected = arcs.received[arcs.flip[arc], 0] >= 0
-    return place == 0 or (is_undirected and other < around.within[space.network.flip_hops])
+    has_half_edge = not arcs.directed and other < around.within[space.network.flip_hops]
+    return has_half_edge or space.coefficients.link[other] == arc
 
 
 @inner
@@ -83,7 +83,7 @@ def load_node(space: EdgeSpace, place: int, multiplier: float) -> NodeInHand:
         choice.flip[half] = flip
         choice.is_near[half] = is_near_end(space, place, arc)
         if choice.is_near[half]:
-            choice.price[half] = multiplier - shares[flip] if _has_far_end(space, place, arc) else multiplier
+            choice.price[half] = multiplier - shares[flip] if _has_far_end(space, arc) else multiplier
             continue
         choice.price[half] = shares[flip]
         if flip == link:

@@ -20,6 +20,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.jit.compiling import inner, kernel
 from gcnbench.jit.references import by_reference
 from gcnbench.threats.edges.arcs import Arcs
+from gcnbench.threats.edges.neighbourhood import place_count
 from gcnbench.verifiers.edges.half_edges import all_half_edges
 from gcnbench.verifiers.edges.node_choice import IMPOSSIBLE, cost_of, find_cheapest, forced_flips, load_node
 from gcnbench.verifiers.edges.subproblem import NOT_FIXED, cap_node, fix_to_zero
@@ -79,7 +80,7 @@ def fix_by_reduced_costs(space: EdgeSpace, bound: float, multiplier: float) -> t
     around, halves = space.now.around, space.halves
     gap = -_BEYOND_ZERO * bound
     steps = 0
-    for place in range(around.within[-1]):
+    for place in range(place_count(around)):
         if halves.most[place] > 0:
             most = _add_node(space, place, multiplier, gap)
             if most < halves.most[place]:

@@ -61,7 +61,7 @@ class DenseSubproblem:
             self.flip[topology.matrix(topology.fragile[[flip]]).toarray() > 0] = flip
 
         # How many more flips each node can be an end of, and how many of the arcs that it receives.
-        local = self.budget.total if self.budget.local is None else self.budget.local
+        local = self.budget.total if self.budget.local is None else np.maximum(self.budget.local - topology.gaps, 0)
         room_as_an_end = np.minimum(self.budget.total - len(ones), local - topology.count_at_ends(self.made))
         room = np.array([min(space, caps.get(node, space)) for node, space in enumerate(room_as_an_end)])
         fits = self._fitting_flips(room_as_an_end, room)
@@ -109,7 +109,8 @@ class DenseBound:
         self.form = scaled_form(model)
         self.blocks = self.form.model.blocks
         self.now = subproblem
-        self.target = item.node
+        self.target = int(model.score_nodes[item.node])
+        self.has_links = not model.graph.is_pooled
         self.nodes = range(model.graph.node_count)
         self.inputs = model.graph.inputs().toarray()
         # For each node, [number of flips, sender]: the cost of flipping the arc from that sender.
@@ -133,10 +134,10 @@ class DenseBound:
 
     def scale(self, scale: Scale, node: int, change: int = 0) -> float:
         product = 1.0
-        for power, operator in scale:
+        for power, operator, is_degree in scale:
             if power:
                 degree = self.now.degree[node] + change + self.now.topology.rules[operator].loops[node]
-                product *= degree**-power if degree else float(power < 0)
+                product *= float(degree) ** -power if degree else float(power < 0 and not is_degree)
         return product
 
     def _scale_range(self, scale: Scale, node: int) -> tuple[float, float]:
@@ -148,10 +149,15 @@ class DenseBound:
 
     def _arcs(self, term: ScaledTerm, node: int) -> tuple[Array, Array]:
         """Masks of the senders whose arcs to the node are present, and are free, as far as the term reads them."""
-        aggregates = term.term.operator is not None
-        return self.now.present[node] & aggregates, self.now.free[node] & aggregates
+        return self.now.present[node] & term.aggregates, self.now.free[node] & term.aggregates
+
+    def _pooled_weights(self, term: ScaledTerm, node: int) -> Array:
+        """By sender."""
+        return self.form.model.graph.operators[cast(int, term.term.operator)][[node]].toarray()[0]
 
     def _sum(self, term: ScaledTerm, node: int, messages: Array) -> Array:
+        if term.term.pools:
+            return self._pooled_weights(term, node) @ messages
         return self._arcs(term, node)[0] @ messages + term.loops[node] * messages[node]
 
     def _middle(self, term: ScaledTerm, node: int, messages: Array) -> Array:
@@ -177,8 +183,8 @@ class DenseBound:
 
     def _greatest_sum(self, term: ScaledTerm, node: int, change: int, greatest: Array) -> Array:
         """Of a term's messages at a node whose degree changes by so much, if none is above `greatest`."""
-        if term.term.operator is None:
-            return greatest[node]
+        if not term.aggregates:
+            return self._sum(term, node, greatest)
         present, free = self._arcs(term, node)
         can_be_member = present | free
         can_be_member[node] = term.loops[node] > 0
@@ -226,7 +232,22 @@ class DenseBound:
     # ---- Coefficients and costs
 
     def _is_conditional(self, layer: int, node: int) -> bool:
-        return layer != FEATURES and self.form.model.depths[layer] == 1 and bool(self.now.free[self.target, node])
+        is_at_depth_1 = layer != FEATURES and self.form.model.depths[layer] == 1
+        return self.has_links and is_at_depth_1 and bool(self.now.free[self.target, node])
+
+    def _unpassed_arcs(self, term: ScaledTerm, node: int) -> list[int]:
+        """The senders of the arcs that a flip can add, apart from the links of conditional rows."""
+        present, free = self._arcs(term, node)
+        senders = np.flatnonzero(free & ~present).tolist()
+        return [sender for sender in senders if not self._is_conditional(term.term.source, sender)]
+
+    def _scales_once_added(self, term: ScaledTerm, sender: int) -> tuple[float, list[float]]:
+        """On its features, once an arc from it is added: after just that flip, and after any further ones too."""
+        own = 0 if self.now.topology.directed else 1  # the change of its degree
+        least = own - min(self.now.deletions[sender], self.now.most[sender] - own)
+        changes = range(least, self.now.additions[sender] + 1)
+        scales = [self.scale(term.sender_scale, sender, change) for change in changes]
+        return self.scale(term.sender_scale, sender, own), scales
 
     def _relu_at(self, layer: int, node: int) -> tuple[Array, Array]:
         """Masks of the neurons that are on, and of those that can switch."""
@@ -267,6 +288,10 @@ class DenseBound:
                 total = total + term.loops[node] * growth * (self.inputs[node] @ term.term.weight)
             present, free = self._arcs(term, node)
             middle = self._middle(term, node, messages)
+            if term.term.source == FEATURES:
+                messages = messages.copy()
+                for sender in self._unpassed_arcs(term, node):
+                    messages[sender] = self._scales_once_added(term, sender)[0] * self.inputs[sender] @ term.term.weight
             return total + change * middle + (free * weights * np.where(present, -1, 1)) @ (messages - middle)
 
         return self._value_after(layer, node, change, sum_of) - self.values[layer][node]
@@ -290,27 +315,37 @@ class DenseBound:
                 charges[sender] -= harm
         return charges
 
-    def _charges_beyond_passed_scale(self, layer: int, node: int, flips: int, change: int) -> Array:
-        """By sender: for the changes of the row's messages, times the part of its scale that is not passed down."""
-        low, high = self._on_input(layer, node)
+    def _charges_for_messages(self, layer: int, node: int, flips: int, change: int) -> Array:
+        """By sender: for the changes of the row's messages, as far as its coefficients are not passed down to them."""
+        on_input = low, high = self._on_input(layer, node)
         charges = np.zeros(len(self.nodes))
         for number, term in self._terms(layer):
             box, messages = self.message_boxes[number], self.messages[number]
             harm = np.minimum(np.minimum(low, 0) * (box.high - messages), np.maximum(high, 0) * (box.low - messages))
             harm = harm.sum(axis=1)
+            scale = self.scale(term.scale, node, change)
+            for sender in self._unpassed_arcs(term, node):
+                if term.term.source == FEATURES:
+                    after, possible = self._scales_once_added(term, sender)
+                    on_scale = on_input.through(self.inputs[sender] @ term.term.weight)
+                    harm[sender] = np.outer(np.array(possible) - after, on_scale).min()
+                charges[sender] += scale * harm[sender]
+                harm[sender] = 0
             present, free = self._arcs(term, node)
             of_all = present @ harm + (0 if term.term.source == FEATURES else term.loops[node] * harm[node])
-            beyond = max(self.scale(term.scale, node, change) - self._passed_scales(term, node)[1], 0)
+            beyond = max(scale - self._passed_scales(term, node)[1], 0)
             charges += beyond * (of_all / flips + free * np.where(present, -harm, harm))
         return charges
 
     def _weight_ranges(self, term: ScaledTerm, node: int) -> dict[int, tuple[float, float]]:
         """By sender, the range of the weight with which a row passes its coefficients to that message."""
+        if term.term.pools:
+            return {sender: (weight, weight) for sender, weight in enumerate(self._pooled_weights(term, node))}
         least, most = self._passed_scales(term, node)
         may_not_count = self._is_conditional(term.layer, node)
         present, free = self._arcs(term, node)
         ranges = {}
-        for sender in np.flatnonzero(present | free).tolist():
+        for sender in np.setdiff1d(np.flatnonzero(present | free), self._unpassed_arcs(term, node)).tolist():
             may_be_absent = free[sender] and not self._is_conditional(term.term.source, sender)
             ranges[sender] = (0 if may_be_absent or may_not_count else least), most
         if term.term.source != FEATURES:
@@ -346,7 +381,7 @@ class DenseBound:
             for flips in range(1, self.now.most[node] + 1):
                 by_change = [
                     self._jensen_charges(layer, node, flips, change)
-                    + self._charges_beyond_passed_scale(layer, node, flips, change)
+                    + self._charges_for_messages(layer, node, flips, change)
                     for change in self.now.changes(node, flips)
                 ]
                 table[flips] += np.min(by_change, axis=0)

@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gcnbench.core.arrays import Array
+from gcnbench.core.budget import FLIPS
 from gcnbench.core.model import Model
 from gcnbench.core.property import Properties
 from gcnbench.jit.references import by_reference
 from gcnbench.threats.edges.forward import EdgePass, new_edge_pass
 from gcnbench.threats.edges.neighbourhood import capacity_around
 from gcnbench.threats.edges.scaled_network import ScaledNet, scaled_net
-from gcnbench.threats.flips import directions
 from gcnbench.verifiers.edges.boxes import EdgeBoxes, new_boxes
 from gcnbench.verifiers.edges.coefficients import EdgeCoefficients, new_coefficients
 from gcnbench.verifiers.edges.costs import Costs, new_costs
+from gcnbench.verifiers.edges.far_flips import FarFlips, new_far_flips
 from gcnbench.verifiers.edges.flip_sets import EdgeFlipSets, new_flip_sets
 from gcnbench.verifiers.edges.half_edges import HalfEdges, new_half_edges
 from gcnbench.verifiers.edges.lagrangian import Lagrangian, new_lagrangian
@@ -47,13 +48,20 @@ class EdgeSpace(NamedTuple):
     lagrangian: Lagrangian
     reduced: ReducedCosts
     sets: EdgeFlipSets
+    far: FarFlips
     vectors: Array  # [5, neuron], for any function's own use
 
 
-def questions_of(properties: Properties) -> list[EdgeQuestion]:
-    isolate = properties.budgets.by_kind(lambda kind: kind.isolate)
-    columns = properties.total, properties.local, directions(properties.budgets), isolate, properties.label
-    return list(map(EdgeQuestion, *(column.tolist() for column in columns), properties.rivals))
+def question_of(properties: Properties, row: int) -> EdgeQuestion:
+    kind = properties.budgets.kinds[properties.budgets.kind[row]]
+    return EdgeQuestion(
+        total=int(properties.total[row]),
+        local=int(properties.local[row]),
+        direction=FLIPS.index(kind.flips),
+        isolate=bool(kind.isolate),
+        label=int(properties.label[row]),
+        rivals=properties.rivals[row],
+    )
 
 
 def new_space(model: Model, properties: Properties) -> EdgeSpace:
@@ -65,7 +73,7 @@ def new_space(model: Model, properties: Properties) -> EdgeSpace:
     at_one_node = int(min(np.minimum(properties.total, properties.local).max(), np.diff(arcs.start).max()))
     return EdgeSpace(
         network=network,
-        question=questions_of(properties.take(np.zeros(1, int)))[0],
+        question=question_of(properties, 0),
         now=now,
         subproblem=new_subproblem(arcs),
         halves=new_half_edges(arcs, capacity.sources),
@@ -76,7 +84,8 @@ def new_space(model: Model, properties: Properties) -> EdgeSpace:
         lagrangian=new_lagrangian(arcs, capacity.sources),
         reduced=new_reduced_costs(arcs),
         sets=new_flip_sets(arcs, capacity.sources),
-        vectors=np.empty((5, len(now.output))),
+        far=new_far_flips(network, capacity.sources, model.class_count),
+        vectors=np.empty((5, now.output.shape[1])),
     )
 
 

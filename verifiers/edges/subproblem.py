@@ -2,6 +2,9 @@
 
 The flips that are fixed to 1 are made in the graph, so every bound is taken around them. Each step is recorded on a
 trail, so that it can be taken back.
+
+The target's neighbourhood leaves out the nodes that only a flip fixed to 0 could link to it. So one that was found for
+a subproblem holds for all below it, and has to be found again above it.
 """
 
 from __future__ import annotations
@@ -14,6 +17,8 @@ from gcnbench.core.arrays import Array
 from gcnbench.jit.compiling import inlined, inner, kernel
 from gcnbench.jit.references import by_reference
 from gcnbench.threats.edges.arcs import Arcs, toggle
+from gcnbench.threats.edges.forward import forward, update
+from gcnbench.threats.edges.neighbourhood import find_neighbourhood
 from gcnbench.threats.flat_network import Records
 from gcnbench.threats.flips import ADD, DELETE
 
@@ -22,6 +27,7 @@ if TYPE_CHECKING:
 
 NOT_FIXED, FIXED_TO_ONE, FIXED_TO_ZERO = range(3)  # a flip's status. The last two are kinds of step,
 CAPPED = 3  # and this is the third
+_NO_NEIGHBOURHOOD = 2**62
 _STEP = [("kind", np.int64), ("flip_or_node", np.int64), ("cap", np.int64), ("cap_before", np.int64)]
 
 
@@ -34,6 +40,8 @@ class EdgeSubproblem(NamedTuple):
     cap: Array  # [node], and how many may
     trail: Records
     trail_length: Array  # [1]
+    target: Array  # [1], the node whose row has the scores
+    neighbourhood_from: Array  # [1], the length of the trail when the neighbourhood was found
 
 
 def new_subproblem(arcs: Arcs) -> EdgeSubproblem:
@@ -47,6 +55,8 @@ def new_subproblem(arcs: Arcs) -> EdgeSubproblem:
         cap=np.diff(arcs.start),
         trail=np.recarray(most_steps, _STEP),
         trail_length=np.zeros(1, np.int64),
+        target=np.zeros(1, np.int64),
+        neighbourhood_from=np.full(1, _NO_NEIGHBOURHOOD),
     )
 
 
@@ -94,10 +104,29 @@ def cap_node(space: EdgeSpace, node: int, most: int) -> None:
     _take_step(space, CAPPED, node, space.subproblem.own_ones[node] + most)
 
 
+@inlined
+def forget_neighbourhood(space: EdgeSpace) -> None:
+    space.subproblem.neighbourhood_from[0] = _NO_NEIGHBOURHOOD
+
+
+@inner
+def run_network(space: EdgeSpace) -> None:
+    """On the flips that are fixed to 1. The places may change, so any half-edges have to be found again."""
+    subproblem, now = space.subproblem, space.now
+    if subproblem.neighbourhood_from[0] != _NO_NEIGHBOURHOOD:
+        update(space.network, now)
+        return
+    find_neighbourhood(space.network, now.graph, subproblem.target[0], subproblem.status, now.around)
+    forward(space.network, now)
+    subproblem.neighbourhood_from[0] = subproblem.trail_length[0]
+
+
 @inner
 def go_back(space: EdgeSpace, trail_length: int) -> None:
     """Take back all but the first `trail_length` steps."""
     subproblem = space.subproblem
+    if trail_length < subproblem.neighbourhood_from[0]:
+        forget_neighbourhood(space)
     while subproblem.trail_length[0] > trail_length:
         subproblem.trail_length[0] -= 1
         step = subproblem.trail[subproblem.trail_length[0]]
@@ -123,6 +152,12 @@ def budget_left(space: EdgeSpace) -> int:
 
 
 @inlined
+def room_at(space: EdgeSpace, node: int) -> int:
+    """How many more flips its local budget allows. It can be negative."""
+    return space.question.local - space.network.arcs.gap[node] - space.now.graph.spent[node]
+
+
+@inlined
 def fits(space: EdgeSpace, flip: int) -> bool:
     """Whether the flip is not fixed, and the budgets and the caps leave room for it."""
     arcs, subproblem, question = space.network.arcs, space.subproblem, space.question
@@ -133,7 +168,7 @@ def fits(space: EdgeSpace, flip: int) -> bool:
         return False
     for side in range(2):
         node = arcs.ends[flip, side]
-        if space.now.graph.spent[node] >= question.local:
+        if room_at(space, node) <= 0:
             return False
         if arcs.received[flip, side] >= 0 and subproblem.own_ones[node] >= subproblem.cap[node]:
             return False

@@ -10,7 +10,8 @@ import numpy as np
 
 from gcnbench.jit.compiling import inner, kernel
 from gcnbench.jit.references import by_reference
-from gcnbench.threats.edges.forward import margin_over, pass_rounding_error
+from gcnbench.threats.edges.forward import margin_over
+from gcnbench.threats.edges.rounding import pass_rounding_error
 from gcnbench.threats.flat_network import Records
 from gcnbench.verifiers.edges.attack import is_witness, try_picks
 from gcnbench.verifiers.edges.bounding import UNKNOWN_MULTIPLIER, bound_subproblem, unscaled
@@ -18,7 +19,15 @@ from gcnbench.verifiers.edges.effort import bound_effort, enumeration_effort
 from gcnbench.verifiers.edges.half_edges import all_half_edges, find_half_edges
 from gcnbench.verifiers.edges.reduced_costs import fix_by_reduced_costs
 from gcnbench.verifiers.edges.space import EdgeSpace
-from gcnbench.verifiers.edges.subproblem import addition_at, fix_to_one, fix_to_zero, go_back, is_free, isolated_node
+from gcnbench.verifiers.edges.subproblem import (
+    addition_at,
+    fix_to_one,
+    fix_to_zero,
+    forget_neighbourhood,
+    go_back,
+    is_free,
+    isolated_node,
+)
 from gcnbench.verifiers.search.interface import Stop
 
 _NO_FLIP = -1
@@ -113,6 +122,8 @@ def _bound_and_narrow(space: EdgeSpace, rival: int, tree: EdgeTree) -> tuple[_Ne
     if try_picks(space, relaxed.picks):
         return _Next.WITNESS, _NO_FLIP
     if fixed > _WORTH_ANOTHER_BOUND * all_half_edges(space):
+        if space.halves.additions[0] > 0:  # many nodes may now be out of the target's reach
+            forget_neighbourhood(space)
         return _Next.BOUND_AGAIN, _NO_FLIP
     flip = _branching_flip(space, relaxed.picks)
     return (_Next.BOUND_AGAIN if flip == _NO_FLIP else _Next.BRANCH), flip

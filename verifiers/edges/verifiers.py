@@ -1,5 +1,8 @@
 """Interval, Poly-Jensen and Exact under flips of edges. Each thread takes one instance at a time."""
 
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -42,8 +45,16 @@ class EdgeInterval(NativeVerifier):
 
     def answer(self, batch: Batch) -> Parts:
         def start_worker(clock: Clock) -> Decide:
-            worker = EdgeWorker(batch, clock)
-            return lambda row: self.decide(EdgeSearch(worker, row), row)
+            # Each keeps its last result. All targets have the same model, unless the fragile pairs depend on them.
+            model_for = lru_cache(maxsize=1)(batch.model.for_target)
+            worker_for = lru_cache(maxsize=1)(lambda model: EdgeWorker(replace(batch, model=model), clock))
+
+            def decide(row: int) -> Outcomes:
+                clock.start(batch.timeouts[row])
+                worker = worker_for(model_for(int(batch.properties.node[row])))
+                return self.decide(EdgeSearch(worker, row), row)
+
+            return decide
 
         return decide_each(range(len(batch.properties)), batch.jobs, start_worker)
 
@@ -65,7 +76,8 @@ class EdgePolyJensen(EdgeInterval):
         search = instance.search_for(1)
         search.bound_root()
         search.attack()
-        restore(instance.space, instance.worker.root_trail)
+        search.attack_locally(rounds=1)
+        restore(instance.space, instance.worker.empty_trail)
 
 
 class EdgeExact(EdgePolyJensen):

@@ -83,7 +83,8 @@ class Group:
         local = int(min(properties.local[0], model.graph.feature_count))
         direction = int(directions(properties.budgets)[0])
         totals, box = np.unique(np.minimum(properties.total, local * model.graph.node_count), return_inverse=True)
-        joint = joint_field_of(net, operators, properties.node, threads)
+        nodes = model.score_nodes[properties.node]
+        joint = joint_field_of(net, operators, nodes, threads)
         boxes, extremes = bound_neurons(net, ranking, joint, Scope(totals, local, direction), rule, threads, record)
         error = rounding_error(model, properties)
         if not rule.topk:  # Max bounds can be that many times the neuron's range, and their rounding errors with them
@@ -96,7 +97,7 @@ class Group:
             boxes=boxes,
             local=local,
             direction=direction,
-            node=properties.node,
+            node=nodes,
             label=properties.label,
             rivals=properties.rivals,
             total=usable_flips(model, properties),
@@ -178,7 +179,7 @@ def _rows_of_groups(model: Model, properties: Properties) -> Iterator[Array]:
         rows = np.flatnonzero(kind == value)
         rows = rows[np.argsort(properties.node[rows], kind="stable")]
         totals, position = np.unique(properties.total[rows], return_inverse=True)
-        step = _budgets_at_once(model, np.unique(properties.node[rows]))
+        step = _budgets_at_once(model, model.score_nodes[np.unique(properties.node[rows])])
         for first in range(0, len(totals), step):
             yield rows[(position >= first) & (position < first + step)]
 

@@ -43,7 +43,8 @@ class Dense:
             return torch.tensor(values, dtype=dtype, device=device)
 
         mixings: dict[int | None, Tensor] = {None: torch.eye(near.graph.node_count, dtype=dtype, device=device)}
-        mixings |= {number: tensor(operator.toarray()) for number, operator in enumerate(near.graph.operators)}
+        for number in {term.operator for block in near.blocks for term in block.terms if term.operator is not None}:
+            mixings[number] = tensor(near.graph.operators[number].toarray())
         blocks = [
             DenseBlock(
                 [DenseTerm(t.source, mixings[t.operator], tensor(t.weight)) for t in b.terms], tensor(b.bias), b.relu

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from gcnbench.adapter import Instance
 from gcnbench.core.errors import Unsupported, one_line
-from gcnbench.core.model import BLOCKS, VALUES
+from gcnbench.core.model import BLOCKS, POOLING, VALUES
 from gcnbench.formats.answers import Answer
 from gcnbench.formats.instance_files import Files
 from gcnbench.verifiers.outside.command import ProgramWithTolerances
@@ -42,7 +42,7 @@ class InstalledTool(ProgramWithTolerances):
     python: Path | None = None  # the Python that has its dependencies, by default our own
     threads: int = 1
 
-    understands = (BLOCKS, VALUES)
+    understands = (BLOCKS, VALUES, POOLING)
     layout: ClassVar[Layout]
 
     def arguments(self, instance: Instance, files: Files, result: Path) -> list[Any]:

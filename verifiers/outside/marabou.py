@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcnbench.adapter import Instance
-from gcnbench.core.model import BLOCKS, VALUES, Model
+from gcnbench.core.model import BLOCKS, POOLING, VALUES, Model
 from gcnbench.core.outcome import Verdict
 from gcnbench.formats.answers import Answer
 from gcnbench.formats.instance_files import Files
@@ -23,7 +23,7 @@ class Marabou(ProgramWithTolerances):
     name: str = "marabou"
     form: str = "portable-1.0"
     max_inputs: int = 20_000
-    understands = (BLOCKS, VALUES)  # it cannot divide by a row's sum
+    understands = (BLOCKS, VALUES, POOLING)  # it cannot divide by a row's sum
 
     def form_for(self, model: Model) -> str:
         """Changes of values have no portable form, and need none."""

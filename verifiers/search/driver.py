@@ -73,7 +73,7 @@ class _Driver:
         small = SMALL * instance.bound_effort() - CALL_EFFORT
         enumeration_effort = instance.enumeration_effort()
         if enumeration_effort > small:
-            self.bound_and_branch(PATIENCE * (enumeration_effort + CALL_EFFORT), small)
+            self.bound_and_branch(PATIENCE * instance.patience() * (enumeration_effort + CALL_EFFORT), small)
         if rivals := self.open_rivals():
             instance.clock.check()
             instance.bounds[rivals] = enumerate_all(instance, instance.enumerator(rivals), rivals)

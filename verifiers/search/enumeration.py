@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gcnbench.core.arrays import Array
-from gcnbench.jit.compiling import kernel
+from gcnbench.jit.compiling import inner, kernel
 from gcnbench.verifiers.search.interface import GLANCE_EFFORT, Enumerator, InstanceSearch, Stop
 from gcnbench.verifiers.search.ties import Counterexample, settle_near_tie
 
@@ -24,7 +24,13 @@ def count_sets(choices: Array, most: Array, total: int, by_size: Array) -> float
 
     It gives up at TOO_MANY_SETS.
     """
-    largest = min(total, _LARGEST_SET)
+    return min(count_by_size(choices, most, total, TOO_MANY_SETS, by_size), TOO_MANY_SETS)
+
+
+@inner
+def count_by_size(choices: Array, most: Array, total: int, enough: float, by_size: Array) -> float:
+    """The same, but it stops once it has counted `enough`. `by_size` gets the counts, for as many sizes as it holds."""
+    largest = min(total, len(by_size) - 1)
     by_size[0] = 1.0
     for size in range(1, largest + 1):
         by_size[size] = 0.0
@@ -39,8 +45,8 @@ def count_sets(choices: Array, most: Array, total: int, by_size: Array) -> float
                 ways *= (choices[group] - taken + 1) / taken
                 by_size[size] += ways * by_size[size - taken]
                 count += ways * by_size[size - taken]
-        if count >= TOO_MANY_SETS:
-            return TOO_MANY_SETS
+        if count >= enough:
+            break
     return count
 
 

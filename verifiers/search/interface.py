@@ -88,6 +88,10 @@ class InstanceSearch(ABC):
         """Of trying every allowed change, rather too high than too low. Infinite if there is no end to them."""
         return float("inf")
 
+    def patience(self) -> float:
+        """A factor on how long the driver bounds before it enumerates the whole instance."""
+        return 1.0
+
     def enumerator(self, rivals: Sequence[int]) -> Enumerator:
         """Of the whole instance. No search for a rival goes on after this."""
         raise NotImplementedError

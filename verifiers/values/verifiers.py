@@ -8,7 +8,7 @@ import numpy as np
 
 from gcnbench.batch import Batch, NativeVerifier, Parts
 from gcnbench.core.arrays import Array
-from gcnbench.core.model import BLOCKS, VALUES, Model
+from gcnbench.core.model import BLOCKS, POOLING, VALUES, Model
 from gcnbench.core.outcome import UNKNOWN, Outcomes
 from gcnbench.threats.values.blas import one_blas_thread
 from gcnbench.threats.values.fields import batches, feature_weights
@@ -34,7 +34,7 @@ def _by_budget(batch: Batch) -> Iterator[tuple[GraphIntervals, Array]]:
 
 
 class ValueInterval(NativeVerifier):
-    understands = (BLOCKS, VALUES)
+    understands = (BLOCKS, VALUES, POOLING)
 
     def bound(self, sweep: Sweep) -> None:
         sweep.bound_by_intervals()

@@ -1,7 +1,8 @@
 """The forward pass of the scaled network for one target, on the graph after some flips.
 
 `forward` computes every row of the target's neighbourhood. After further flips, `update` redoes only the rows that
-those reach. It computes each such row anew, so the two give the same values, and errors do not pile up.
+those reach, and stops at a row whose output stays the same. It computes each such row anew, so the two give the same
+values, and errors do not pile up.
 """
 
 from typing import NamedTuple
@@ -10,109 +11,126 @@ import numpy as np
 
 from gcnbench.core.arrays import Array
 from gcnbench.core.model import Model
-from gcnbench.core.rounding import UNDERFLOW, UNIT_ROUNDOFF
-from gcnbench.jit.arithmetic import add_product, add_scaled, clear
 from gcnbench.jit.compiling import inlined, inner
+from gcnbench.jit.lanes import LANES, at_least, differ, entry, filled, load, store, zeros_for_lanes
 from gcnbench.jit.references import by_reference
-from gcnbench.threats.edges.arcs import FlippedGraph, forget_changes
+from gcnbench.threats.edges.arcs import FlippedGraph, forget_changes, receiver_span, sender_span
 from gcnbench.threats.edges.neighbourhood import (
     Neighbourhood,
-    arcs_read,
     new_neighbourhood,
+    place_count,
     row_count,
     scores_row,
     sender_count,
 )
 from gcnbench.threats.edges.scaled_network import ScaledNet, new_clean_graph, scale_at, scaled_net
-from gcnbench.threats.flat_network import FORWARD, Capacity, bias_row
+from gcnbench.threats.flat_network import Capacity, bias_row
 
 
 @by_reference
 class EdgePass(NamedTuple):
-    """A graph, a target's neighbourhood in it, and the network's values there."""
+    """A graph, a target's neighbourhood in it, and the network's values there. Neurons are padded to whole lanes."""
 
     graph: FlippedGraph
     around: Neighbourhood
-    value: Array  # [row, neuron], before the ReLU
+    value: Array  # [row, neuron], before the ReLU,
+    output: Array  # and after it
     message: Array  # [term, place, neuron], what the place sends
     total: Array  # [term, place, neuron], the sum of the messages that it receives
-    magnification: Array  # [row], of a rounding error, by the aggregations up to it
     # Work space:
-    output: Array  # [neuron], of one row after its ReLU
-    stale: Array  # the places of the rows that `update` redoes, layer by layer
+    magnification: Array  # [row], for the rounding error
+    stale: Array  # the places of the rows that `update` has changed, layer by layer, and then of those to redo
     stale_start: Array  # [layer]
     is_stale: Array  # [place], in the layer in hand
 
 
 def new_edge_pass(model: Model, capacity: Capacity) -> EdgePass:
     network = scaled_net(model)
-    width = network.net.bias.shape[1]
+    width = network.bias.shape[1]
     by_term = len(network.terms), capacity.sources, width
     return EdgePass(
         graph=new_clean_graph(model),
         around=new_neighbourhood(network),
-        value=np.empty((capacity.rows, width)),
-        message=np.empty(by_term),
-        total=np.empty(by_term),
+        value=zeros_for_lanes((capacity.rows, width)),
+        output=zeros_for_lanes((capacity.rows, width)),
+        message=zeros_for_lanes(by_term),
+        total=zeros_for_lanes(by_term),
         magnification=np.empty(capacity.rows),
-        output=np.empty(width),
-        stale=np.empty(capacity.rows, np.int64),
+        stale=np.empty(capacity.rows + 1, np.int64),
         stale_start=np.zeros(len(network.net.layers) + 1, np.int64),
         is_stale=np.zeros(capacity.sources, bool),
     )
 
 
-@inner
-def _compute_message(network: ScaledNet, now: EdgePass, term: int, place: int) -> None:
-    net = network.net
-    source = net.terms[term].source
-    width = net.layers[net.terms[term].layer].width
-    message = now.message[term, place]
-    clear(message, width)
-    if source < 0:
-        node = now.around.nodes[place]
-        scale = scale_at(network, network.terms[term].sender_scale, node, now.graph.degree[node])
-        add_scaled(scale, network.products[node, net.terms[term].column :], width, message)
-        return
-    value = now.value[now.around.first_row[source] + place]
-    floor = 0.0 if net.layers[source].relu else -np.inf
-    for h in range(net.layers[source].width):
-        now.output[h] = max(value[h], floor)
-    add_product(now.output, net.layers[source].width, net.weights[FORWARD, term], width, message)
+@inlined
+def _output_times_weight(network: ScaledNet, now: EdgePass, row: int, inputs: int, term: int, h: int) -> Array:
+    """The lanes from neuron h on. Four sums are kept, so that none has to wait for the last."""
+    first = second = third = fourth = filled(0.0)
+    for at in range(0, inputs, 4):
+        first = first + entry(now.output, (row, at)) * load(network.weights, (term, at, h))
+        second = second + entry(now.output, (row, at + 1)) * load(network.weights, (term, at + 1, h))
+        third = third + entry(now.output, (row, at + 2)) * load(network.weights, (term, at + 2, h))
+        fourth = fourth + entry(now.output, (row, at + 3)) * load(network.weights, (term, at + 3, h))
+    return (first + second) + (third + fourth)
 
 
 @inlined
-def _magnification_of_message(now: EdgePass, source: int, place: int) -> float:
-    return now.magnification[now.around.first_row[source] + place] if source >= 0 else 1.0
+def _compute_message(network: ScaledNet, now: EdgePass, term: int, place: int) -> None:
+    net = network.net
+    source = net.terms[term].source
+    for h in range(0, net.layers[net.terms[term].layer].width, LANES):
+        if source < 0:
+            node = now.around.nodes[place]
+            scale = scale_at(network, network.terms[term].sender_scale, node, now.graph.degree[node])
+            message = scale * load(network.products, (node, network.terms[term].column + h))
+        elif network.terms[term].copies:
+            message = load(now.output, (now.around.first_row[source] + place, h))
+        else:
+            row = now.around.first_row[source] + place
+            message = _output_times_weight(network, now, row, net.layers[source].width, term, h)
+        store(now.message, (term, place, h), message)
 
 
-@inner
-def _compute_row(network: ScaledNet, now: EdgePass, layer: int, place: int) -> None:
-    """From the messages of its terms."""
+@inlined
+def _place_of_neighbour(now: EdgePass, at: int) -> int:
+    return now.around.place[now.graph.neighbours[np.uint64(at)]]
+
+
+@inlined
+def _sum_of_messages(network: ScaledNet, now: EdgePass, term: int, place: int, node: int, h: int) -> Array:
+    total = load(now.message, (term, place, h))
+    if network.terms[term].pools:
+        for sender in range(1, place_count(now.around)):
+            total = total + load(now.message, (term, sender, h))
+    total = network.loops[term, node] * total
+    if network.terms[term].aggregates:
+        first, end = sender_span(network.arcs, now.graph, node)
+        for at in range(first, end):
+            total = total + load(now.message, (term, _place_of_neighbour(now, at), h))
+    return total
+
+
+@inlined
+def _compute_row(network: ScaledNet, now: EdgePass, layer: int, place: int) -> bool:
+    """From the messages of its terms. Returns whether its output has changed."""
     net = network.net
     node = now.around.nodes[place]
     degree = now.graph.degree[node]
     row = now.around.first_row[layer] + place
-    width = net.layers[layer].width
-    scale = scale_at(network, network.layer_scale[layer], node, degree)
-    clear(now.value[row], width)
-    add_scaled(scale, net.bias[bias_row(net, layer, node)], width, now.value[row])
-    now.magnification[row] = scale
-    for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
-        source = net.terms[term].source
-        messages, total = now.message[term], now.total[term, place]
-        clear(total, width)
-        add_scaled(network.loops[term, node], messages[place], width, total)
-        magnification = network.loops[term, node] * _magnification_of_message(now, source, place)
-        first_arc, end_arc = arcs_read(network, term, node)
-        for arc in range(first_arc, end_arc):
-            if now.graph.present[arc]:
-                sender = now.around.place[network.arcs.sender[arc]]
-                add_scaled(1.0, messages[sender], width, total)
-                magnification += _magnification_of_message(now, source, sender)
-        scale = scale_at(network, network.terms[term].scale, node, degree)
-        add_scaled(scale, total, width, now.value[row])
-        now.magnification[row] = max(now.magnification[row], scale * magnification)
+    floor = 0.0 if net.layers[layer].relu else -np.inf
+    has_changed = False
+    for h in range(0, net.layers[layer].width, LANES):
+        scale = scale_at(network, network.layer_scale[layer], node, degree)
+        value = scale * load(network.bias, (bias_row(net, layer, node), h))
+        for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
+            total = _sum_of_messages(network, now, term, place, node, h)
+            store(now.total, (term, place, h), total)
+            value = value + scale_at(network, network.terms[term].scale, node, degree) * total
+        output = at_least(value, floor)
+        has_changed |= differ(output, load(now.output, (row, h)))
+        store(now.value, (row, h), value)
+        store(now.output, (row, h), output)
+    return has_changed
 
 
 @inner
@@ -128,27 +146,28 @@ def forward(network: ScaledNet, now: EdgePass) -> None:
 
 
 @inlined
-def _mark_stale(now: EdgePass, layer: int, place: int) -> None:
-    """If the layer has a row there."""
-    if 0 <= place < row_count(now.around, layer) and not now.is_stale[place]:
-        now.is_stale[place] = True
-        now.stale[now.stale_start[layer + 1]] = place
-        now.stale_start[layer + 1] += 1
+def _mark_stale(now: EdgePass, place: int, rows: int, end: int) -> int:
+    """If the layer in hand has a row there. `end` is where its list ends, and the new end is returned."""
+    if not 0 <= place < rows:
+        return end
+    now.stale[end] = place
+    is_new = not now.is_stale[place]  # the processor could not predict a branch on this
+    now.is_stale[place] = True
+    return end + is_new
 
 
-@inner
-def _update_message(network: ScaledNet, now: EdgePass, term: int, place: int) -> None:
+@inlined
+def _update_message(network: ScaledNet, now: EdgePass, term: int, place: int, rows: int, end: int) -> int:
     """Redo it if the term has one from there, and mark the rows that read it."""
     if not 0 <= place < sender_count(network, now.around, term):
-        return
-    arcs, layer = network.arcs, network.net.terms[term].layer
+        return end
     _compute_message(network, now, term, place)
-    _mark_stale(now, layer, place)
+    end = _mark_stale(now, 0 if network.terms[term].pools else place, rows, end)
     if network.terms[term].aggregates:
-        node = now.around.nodes[place]
-        for arc in arcs.sent[arcs.sent_start[node] : arcs.sent_start[node + 1]]:
-            if now.graph.present[arc]:
-                _mark_stale(now, layer, now.around.place[arcs.receiver[arc]])
+        first, after_last = receiver_span(network.arcs, now.graph, now.around.nodes[place])
+        for at in range(first, after_last):
+            end = _mark_stale(now, _place_of_neighbour(now, at), rows, end)
+    return end
 
 
 @inner
@@ -157,20 +176,26 @@ def update(network: ScaledNet, now: EdgePass) -> None:
     net = network.net
     changed = now.graph.changed[: now.graph.changed_count[0]]
     for layer in range(len(net.layers)):
-        now.stale_start[layer + 1] = now.stale_start[layer]
-        for node in changed:
-            _mark_stale(now, layer, now.around.place[node])
+        rows = row_count(now.around, layer)
+        start = now.stale_start[layer]
+        end = start
+        if network.reads_degree[layer]:
+            for node in changed:
+                end = _mark_stale(now, now.around.place[node], rows, end)
         for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
             source = net.terms[term].source
             if source >= 0:
                 for place in now.stale[now.stale_start[source] : now.stale_start[source + 1]]:
-                    _update_message(network, now, term, place)
+                    end = _update_message(network, now, term, place, rows, end)
             elif network.terms[term].scales_senders:
                 for node in changed:
-                    _update_message(network, now, term, now.around.place[node])
-        for place in now.stale[now.stale_start[layer] : now.stale_start[layer + 1]]:
-            _compute_row(network, now, layer, place)
+                    end = _update_message(network, now, term, now.around.place[node], rows, end)
+        kept = start  # the list keeps the rows whose output changes
+        for place in now.stale[start:end]:
             now.is_stale[place] = False
+            now.stale[kept] = place
+            kept += _compute_row(network, now, layer, place)
+        now.stale_start[layer + 1] = kept
     forget_changes(now.graph)
 
 
@@ -198,19 +223,3 @@ def least_margin(now: EdgePass, label: int, rivals: Array) -> tuple[float, int]:
             least = margin_over(now, label, rival)
             closest = rival
     return least, closest
-
-
-@inner
-def rounding_error_at(network: ScaledNet, around: Neighbourhood, magnification: float) -> float:
-    """Of a scaled margin whose terms have this magnification. The formula is that of `core/rounding.py`."""
-    relus = 0
-    for layer in range(len(network.net.layers)):
-        relus += network.net.layers[layer].relu
-    operations = network.operations + len(network.terms) * around.within[-1]
-    return 16 * 2.0**relus * UNIT_ROUNDOFF * operations * network.size * magnification + UNDERFLOW
-
-
-@inlined
-def pass_rounding_error(network: ScaledNet, now: EdgePass) -> float:
-    """Of a margin of the last pass."""
-    return rounding_error_at(network, now.around, now.magnification[scores_row(now.around)])

@@ -24,7 +24,7 @@ def _allowed_flips(topology: Topology, budget: Budget) -> Array:
 
 
 def affected_nodes(model: Model, topology: Topology, budget: Budget) -> Array:
-    """Per node, whether any flip that a budget of this kind allows can affect its scores."""
+    """Per target, whether any flip that a budget of this kind allows can affect its scores."""
     degree_can_change = topology.matrix(_allowed_flips(topology, budget)).sum(axis=1) > 0
     affected = {FEATURES: np.zeros(topology.node_count, bool)}
     for index, block in enumerate(model.blocks):
@@ -34,11 +34,14 @@ def affected_nodes(model: Model, topology: Topology, budget: Budget) -> Array:
             if term.operator is None:
                 rows |= messages
                 continue
+            if term.pools:
+                rows |= model.graph.operators[term.operator] @ messages > 0
+                continue
             if topology.rules[term.operator].source_power > 0:  # a message is scaled by its sender's degree
                 messages = messages | degree_can_change
             rows |= messages | degree_can_change | (topology.possible @ messages > 0)
         affected[index] = rows
-    return affected[len(model.blocks) - 1]
+    return affected[len(model.blocks) - 1][model.score_nodes]
 
 
 def topology_around(topology: Topology, inner: Array) -> tuple[Array, Topology]:
@@ -66,4 +69,5 @@ def topology_around(topology: Topology, inner: Array) -> tuple[Array, Topology]:
         edges=np.sort(new_codes[touches_first_ring & is_edge]),
         fragile=np.sort(new_codes[is_fragile]),
         rules=[rule._replace(loops=rule.loops[nodes]) for rule in topology.rules],
+        degree_gaps=None if topology.degree_gaps is None else topology.degree_gaps[nodes],
     )

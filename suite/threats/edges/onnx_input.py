@@ -5,7 +5,7 @@ The reader finds its constants by their names.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self, cast
 
 import numpy as np
@@ -15,8 +15,9 @@ from gcnbench.core.errors import InputError
 from gcnbench.core.graph import Graph
 from gcnbench.core.model import Model
 from gcnbench.core.onnx_graph import GraphBuilder, GraphIndex, OnnxInput, OperatorNames, OperatorTensors
-from gcnbench.core.topology import Rule, Topology
-from gcnbench.threats.onnx_parts import FLIPPED, CleanFeatures, add_flipped
+from gcnbench.core.topology import MOST_GAP, Rule, Topology
+from gcnbench.threats.edges.onnx_target import FlipCounts, TargetPairs, has_target_pairs, is_reversed_at_target
+from gcnbench.threats.onnx_parts import FLIPPED, CleanFeatures, add_count, add_flipped
 
 
 def _read_topology(found: GraphIndex, numbers: Sequence[str], nodes: int) -> Topology:
@@ -33,7 +34,8 @@ def _read_topology(found: GraphIndex, numbers: Sequence[str], nodes: int) -> Top
     # An undirected graph lists its pairs twice among the arcs, which gives that Concat a fourth input.
     joined = found.producers.get(f"arcs{numbers[0]}") if numbers else None
     directed = joined is None or len(joined.input) != 4
-    reversed_flow = directed and not np.array_equal(sender[: len(fragile)], pair_source)
+    lists_reverses = not np.array_equal(sender[: len(fragile)], pair_source)
+    reversed_flow = directed and (lists_reverses or is_reversed_at_target(found))
     fixed = slice(len(fragile) * (1 if directed else 2), len(sender) - nodes)
     source, target = (receiver[fixed], sender[fixed]) if reversed_flow else (sender[fixed], receiver[fixed])
     fixed_edges = (source * nodes + target)[directed | (source < target)]
@@ -44,7 +46,13 @@ def _read_topology(found: GraphIndex, numbers: Sequence[str], nodes: int) -> Top
         target_power = float(found.constant(f"target_power{number}").sum())
         source_power = float(found.constant(f"source_power{number}").sum())
         rules.append(Rule(target_power, source_power, found.constant(f"loops{number}")))
-    return Topology(nodes, edges, fragile, directed, rules, reversed_flow)
+    gaps = found.constant("degree_gaps", TensorProto.FLOAT) if "degree_gaps" in found.constants else None
+    if gaps is not None and not ((gaps >= 0) & (gaps <= MOST_GAP) & (gaps == np.floor(gaps))).all():
+        raise InputError("its gaps between degrees are not whole numbers")
+    topology = Topology(nodes, edges, fragile, directed, rules, reversed_flow)
+    return replace(
+        topology, at_target=has_target_pairs(found), degree_gaps=None if gaps is None else gaps.astype(np.int64)
+    )
 
 
 @dataclass(frozen=True)
@@ -54,12 +62,19 @@ class EdgeInput(OnnxInput):
     clean: CleanFeatures
     topology: Topology
 
-    used_size = 4
+    @property
+    def target_pairs(self) -> TargetPairs | None:
+        return TargetPairs(self.topology) if self.topology.at_target else None
+
+    @property
+    def used_size(self) -> int:
+        return 6 if self.target_pairs else 4
 
     @classmethod
     def of(cls, model: Model) -> Self:
         graph, topology = model.graph, cast(Topology, model.graph.topology)
-        if not len(topology.fragile) or not model.hops:
+        aggregates = any(term.aggregation is not None for block in model.blocks for term in block.terms)
+        if not (len(topology.fragile) or topology.at_target) or not aggregates:
             raise InputError(
                 "no flip of an edge is possible: no pair of nodes is fragile, or no layer reads its neighbours"
             )
@@ -84,21 +99,20 @@ class EdgeInput(OnnxInput):
 
     @property
     def shape(self) -> list[int]:
-        return [len(self.topology.fragile)]
+        return [self.target_pairs.input_size if self.target_pairs else len(self.topology.fragile)]
 
     @property
     def most_bytes(self) -> int:
         """An arc or a self-loop takes at most 84 bytes, in the lists of arcs, pairs, loops and counts."""
-        return self.clean.most_bytes + 84 * (self.topology.possible.nnz + self.node_count)
+        size = 84 * (self.topology.possible.nnz + self.node_count)
+        return self.clean.most_bytes + (2 * size if self.target_pairs else size)
 
     def _count(self, builder: GraphBuilder, nodes: str, values: str, name: str) -> str:
-        """Per node, the sum of the values that are listed for it."""
-        zeros = builder.constant("no_counts", np.zeros(self.node_count))
-        return builder.add("ScatterElements", [zeros, nodes, values], name, axis=0, reduction="add")
+        return add_count(builder, self.node_count, nodes, values, name)
 
     def add_features(self, builder: GraphBuilder) -> str:
         """They are constants. The tensor `change` is +1 for a pair that is added, and -1 for one that is deleted."""
-        flipped = add_flipped(builder)
+        flipped = self.target_pairs.add_flips(builder) if self.target_pairs else add_flipped(builder)
         deletable = builder.constant("deletable", self.topology.deletable)
         one = builder.constant("one", 1)
         addable = builder.add("Sub", [one, deletable], "addable")
@@ -121,6 +135,10 @@ class EdgeInput(OnnxInput):
         weight = builder.add("Concat", parts, f"arcs{number}", axis=0)
         receivers = builder.integers("arc_target", receiver)
         senders = builder.integers("arc_source", sender)
+        arc_count = len(sender)
+        if self.target_pairs:
+            weight, senders, receivers = self.target_pairs.add_arcs(builder, number, weight, senders, receivers)
+            arc_count += 2 * self.node_count
         degree = self._count(builder, receivers, weight, f"degree{number}")
 
         # The scale is min(degree, 1)**power / max(degree, 1)**power: 0 for a node without arcs, unless the power is 0.
@@ -137,7 +155,7 @@ class EdgeInput(OnnxInput):
         column = builder.integers("column_shape", [-1, 1])
         targets = builder.add("Reshape", [receivers, column], f"edge_target{number}")
         weights = builder.add("Reshape", [weight, column], f"edge_weight{number}")
-        return OperatorTensors(senders, lambda: targets, weights, len(sender))
+        return OperatorTensors(senders, lambda: targets, weights, arc_count)
 
     def add_used(self, builder: GraphBuilder) -> None:
         ends = builder.integers("pair_ends", np.concatenate(self.topology.ends(self.topology.fragile)))
@@ -152,11 +170,20 @@ class EdgeInput(OnnxInput):
 
         flips_per_node = at_both_ends(FLIPPED)
         change_per_node = at_both_ends("change")
+        counts = FlipCounts(added, deleted, flips_per_node, change_per_node)
+        if self.target_pairs:
+            counts = self.target_pairs.add_counts(builder, counts)
+        added, deleted, flips_per_node, change_per_node = counts
         incident = builder.constant("incident", self.topology.incident)
         incident_after = builder.add("Add", [incident, change_per_node], "incident_after")
         linked_after = builder.add("Min", [incident_after, "one"], "linked_after")
         linked = builder.add("Min", [incident, "one"], "linked")
         lost = builder.add("Relu", [builder.add("Sub", [linked, linked_after], "unlinked")], "lost")
+        if self.topology.degree_gaps is not None:
+            has_flip = builder.add("Min", [flips_per_node, "one"], "has_flip")
+            gaps = builder.add("Mul", [has_flip, builder.constant("degree_gaps", self.topology.degree_gaps)], "gaps")
+            flips_per_node = builder.add("Add", [flips_per_node, gaps], "flips_and_gaps")
         peak = builder.add("ReduceMax", [flips_per_node], "peak", keepdims=1)
         isolated = builder.add("ReduceSum", [lost], "isolated", keepdims=1)
-        builder.add("Concat", [added, deleted, peak, isolated], "used", axis=0)
+        on_target = self.target_pairs.add_target_number(builder) if self.target_pairs else []
+        builder.add("Concat", [added, deleted, peak, isolated, *on_target], "used", axis=0)

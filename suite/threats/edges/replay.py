@@ -15,10 +15,10 @@ from gcnbench.threats.edges.forward import (
     forward,
     least_margin,
     new_edge_pass,
-    pass_rounding_error,
     target_scale,
 )
 from gcnbench.threats.edges.neighbourhood import capacity_around, find_neighbourhood
+from gcnbench.threats.edges.rounding import pass_rounding_error
 from gcnbench.threats.edges.scaled_network import ScaledNet, scaled_net
 from gcnbench.threats.flip_replay import ReplayJob, replay_on_threads, sort_witness
 
@@ -28,12 +28,13 @@ def replay_edges(model: Model, properties: Properties, witnesses: WitnessColumns
     network = scaled_net(model)
     capacity = capacity_around(model, properties.node)
     errors = np.zeros(len(properties))
+    all_fixed = np.ones(len(network.arcs.change), np.int8)
 
     def start_worker(job: ReplayJob) -> Callable[[int, int], None]:
         now = new_edge_pass(model, capacity)
-        return lambda begin, end: _replay(network, job, now, errors, begin, end)
+        return lambda begin, end: _replay(network, job, now, all_fixed, errors, begin, end)
 
-    return replay_on_threads(properties, witnesses, jobs, start_worker), errors
+    return replay_on_threads(model, properties, witnesses, jobs, start_worker), errors
 
 
 @inner
@@ -45,25 +46,28 @@ def _count_spending(arcs: Arcs, graph: FlippedGraph, flips: Array, result: Repla
         else:
             result.deleted[row] += 1
         for node in arcs.ends[flip]:
-            result.peak[row] = max(result.peak[row], graph.spent[node])
+            result.peak[row] = max(result.peak[row], graph.spent[node] + arcs.gap[node])
             if graph.incident[node] == 0:
                 result.isolates[row] = 1
 
 
 @kernel
-def _replay(network: ScaledNet, job: ReplayJob, now: EdgePass, errors: Array, begin: int, end: int) -> None:
+def _replay(
+    network: ScaledNet, job: ReplayJob, now: EdgePass, all_fixed: Array, errors: Array, begin: int, end: int
+) -> None:
     for row in range(begin, end):
         flips = job.flips[job.starts[row] : job.starts[row] + job.lengths[row]]
         sort_witness(job, row, flips)
+        if job.result.repeated[row]:  # an edge cannot be added or deleted twice
+            continue
         for flip in flips:
             toggle(network.arcs, now.graph, flip, 1)
         _count_spending(network.arcs, now.graph, flips, job.result, row)
-        if not job.result.repeated[row]:  # or a degree could be out of range
-            find_neighbourhood(network, job.node[row], now.around)
-            forward(network, now)
-            margin, job.result.rival[row] = least_margin(now, job.label[row], job.rivals[row])
-            scale = target_scale(network, now, 0)
-            job.result.margin[row] = margin / scale
-            errors[row] = pass_rounding_error(network, now) / scale
+        find_neighbourhood(network, now.graph, job.node[row], all_fixed, now.around)
+        forward(network, now)
+        margin, job.result.rival[row] = least_margin(now, job.label[row], job.rivals[row])
+        scale = target_scale(network, now, 0)
+        job.result.margin[row] = margin / scale
+        errors[row] = pass_rounding_error(network, now) / scale
         for flip in flips:
             toggle(network.arcs, now.graph, flip, -1)

@@ -18,11 +18,13 @@ from gcnbench.core.budget import Budget, Budgets
 from gcnbench.core.clauses import Limit
 from gcnbench.core.errors import InputError, Unsupported
 from gcnbench.core.graph import Graph
-from gcnbench.core.model import EDGES, REAL_FEATURES, REVERSED_FLOW, Model
+from gcnbench.core.layers import MEAN_POOLING, SUM_POOLING
+from gcnbench.core.model import BY_DEGREE, EDGES, REAL_FEATURES, REVERSED_FLOW, Model
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.threat import ExactWeight, Overspending, Perturbed, Replays, Spending, Witness, WitnessColumns
 from gcnbench.core.topology import Topology
 from gcnbench.threats.edges.influence import affected_nodes, topology_around
+from gcnbench.threats.fixed_operators import exact_row_of
 from gcnbench.threats.flips import FlipThreat, Pairs, as_pairs, whole_limits
 
 if TYPE_CHECKING:
@@ -41,18 +43,24 @@ def _square_root(number: int) -> tuple[int, int]:
 
 class EdgeFlips(FlipThreat):
     name = "edges"
-    options = ("isolate", "fragile")
+    options = ("isolate", "fragile", "by_degree")
     default_totals = (1, 2, 5, 10)
     network_suffix = "-edges"
     run_format_version = 2
     pair_meaning = "(node, node)"
-    used_names = ("additions", "deletions", "flips at one node", "nodes that lose their last edge")
+    used_names: Sequence[str] = ("additions", "deletions", "flips at one node", "nodes that lose their last edge")
 
     @property
     def topology(self) -> Topology:
         return cast(Topology, self.graph.topology)
 
     # ---- The model
+
+    @classmethod
+    def on(cls, model: Model) -> "EdgeFlips":
+        from gcnbench.threats.edges.direct import DirectAttack  # which is a subclass of this
+
+        return DirectAttack(model) if cast(Topology, model.graph.topology).at_target else cls(model)
 
     @classmethod
     def applied_to(cls, model: Model) -> Model:
@@ -68,15 +76,13 @@ class EdgeFlips(FlipThreat):
             needs.add(REVERSED_FLOW)
         if not self.graph.is_binary:
             needs.add(REAL_FEATURES)
+        if self.topology.degree_gaps is not None:
+            needs.add(BY_DEGREE)
         return frozenset(needs)
-
-    @property
-    def format_version(self) -> int:
-        return 2 if self.needs == {EDGES} else 3
 
     def around(self, target: int) -> tuple[Array, Model]:
         nodes, topology = topology_around(self.topology, self.model.neighbourhood(target))
-        graph = Graph.of(topology, self.graph.features[nodes], self.graph.row_normalised)
+        graph = Graph.of(topology, self.graph.features[nodes], self.graph.row_normalised, self.graph.batch_among(nodes))
         return nodes, self.model.among(nodes, graph)
 
     def facts(self) -> dict[str, Any]:
@@ -103,7 +109,7 @@ class EdgeFlips(FlipThreat):
 
     @property
     def no_local_limit(self) -> int:
-        return self.graph.node_count * (2 if self.topology.directed else 1)
+        return self.graph.node_count * (2 if self.topology.directed else 1) + int(self.topology.gaps.max())
 
     def limits(self, item: Property) -> list[Limit]:
         limits = super().limits(item)
@@ -121,9 +127,13 @@ class EdgeFlips(FlipThreat):
     @classmethod
     def overspending(cls, budgets: Budgets, spending: Spending) -> list[Overspending]:
         isolates = ~budgets.by_kind(lambda kind: kind.isolate) & (spending.isolates > 0)
-        return [Overspending(isolates, "it takes a node's last edge"), *super().overspending(budgets, spending)]
+        return [
+            Overspending(spending.hops > 0, "it flips a pair that is neither listed as fragile nor at the target"),
+            Overspending(isolates, "it takes a node's last edge"),
+            *super().overspending(budgets, spending),
+        ]
 
-    def unaffected(self, budget: Budget) -> Array:
+    def unaffected(self, budget: Budget) -> Array | None:
         return ~affected_nodes(self.model, self.topology, budget)
 
     def question_in_words(self, item: Property) -> str:
@@ -131,8 +141,11 @@ class EdgeFlips(FlipThreat):
         question = self._question_opening(item.node, item.label, budget) + " of edges"
         if budget.local is not None and budget.local < self.no_local_limit:
             question += f", {budget.local} at one node"
+            if self.topology.degree_gaps is not None:
+                question += " of the largest degree and fewer at the others"
         question += "? A node may lose its last edge." if budget.isolate else "? No node may lose its last edge."
-        if self.unaffected(budget)[item.node]:
+        unaffected = self.unaffected(budget)
+        if unaffected is not None and unaffected[item.node]:
             question += " No edge that can change affects it."
         return question
 
@@ -154,8 +167,7 @@ class EdgeFlips(FlipThreat):
         return as_pairs(codes, facts["nodes"], cls.name)
 
     def flip_in_words(self, first: int, second: int, name_of: Callable[[int], str]) -> str:
-        (position,) = self.positions(self.encode([(first, second)]))
-        verb = "delete" if self.topology.deletable[position] else "add"
+        verb = "delete" if self.encode([(first, second)]) in self.topology.edges else "add"
         link = "->" if self.topology.directed else "-"
         return f"{verb} the edge {name_of(first)}{link}{name_of(second)}"
 
@@ -166,9 +178,11 @@ class EdgeFlips(FlipThreat):
     def perturbed(self, codes: Array) -> Perturbed:
         arcs = self.topology.matrix(np.setxor1d(self.topology.edges, codes))
         operators = [rule.apply(arcs) for rule in self.topology.rules]
-        return Perturbed(self.graph.features, operators, partial(self._exact_row, arcs))
+        return Perturbed(self.graph.features, [*operators, *self.graph.poolings], partial(self._exact_row, arcs))
 
     def _exact_row(self, arcs: sp.csr_array, number: int, node: int) -> list[ExactWeight]:
+        if number in (SUM_POOLING, MEAN_POOLING):
+            return exact_row_of(self.graph.operators[number], node)
         rule = self.topology.rules[number]
 
         def squared_divisor(end: int, power: float) -> int:
@@ -194,9 +208,14 @@ class EdgeFlips(FlipThreat):
         return replay_edges(self.model, properties, flips, jobs)
 
     def most_aggregated(self, operator: int, values: Array) -> Array:
+        if operator in (SUM_POOLING, MEAN_POOLING):
+            return self.graph.operators[operator] @ values
         rule = self.topology.rules[operator]
-        largest_degree = np.diff(self.topology.possible.indptr) + rule.loops
-        return largest_degree ** (1 - rule.target_power) * values.max()
+        return (self._largest_degrees + rule.loops) ** (1 - rule.target_power) * values.max()
+
+    @property
+    def _largest_degrees(self) -> Array:
+        return np.diff(self.topology.possible.indptr)
 
     # ---- The network's input, and other views
 
@@ -216,13 +235,15 @@ class EdgeFlips(FlipThreat):
     def codes_at(self, positions: Array) -> Array:
         return self.topology.fragile[positions]
 
-    def used(self, codes: Array) -> list[float]:
+    def used(self, codes: Array, target: int) -> list[float]:
         topology = self.topology
-        deletes = topology.deletable[self.positions(codes)]
+        deletes = np.isin(codes, topology.edges)
         gained = topology.count_at_ends(codes[~deletes])
         lost = topology.count_at_ends(codes[deletes])
         isolated = np.count_nonzero((lost > 0) & (topology.incident + gained == lost))
-        return [int((~deletes).sum()), int(deletes.sum()), int((gained + lost).max()), int(isolated)]
+        at_nodes = gained + lost
+        peak = (at_nodes + topology.gaps)[at_nodes > 0].max(initial=0)
+        return [int((~deletes).sum()), int(deletes.sum()), int(peak), int(isolated)]
 
     def portable(self, target: int) -> Any:
         raise Unsupported(f"the portable form {_NOT_PIECEWISE_LINEAR}")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gcnbench.core.arrays import Array
+from gcnbench.core.layers import MEAN_POOLING, SUM_POOLING
 from gcnbench.core.model import Model
 from gcnbench.core.topology import Topology
 from gcnbench.threats.torch_module import TorchNetwork, Wire
@@ -37,7 +38,7 @@ class EdgeNetwork(TorchNetwork):
 
     def _mix_along(self, present: Tensor, index: int, wire: Wire, values: Tensor) -> Tensor:
         """`present` [..., arcs] says how far each arc is there."""
-        if wire.operator is None:
+        if wire.operator is None or wire.operator in (SUM_POOLING, MEAN_POOLING):
             return self.mix(index, wire, values)
         rows = self.get_buffer(f"nodes{index}")
         sender, receiver = self.get_buffer("ends")

@@ -26,7 +26,7 @@ class PortableNetwork:
 
     @classmethod
     def of(cls, model: Model, node: int) -> "PortableNetwork":
-        within = [np.array([node])]
+        within = [model.score_nodes[[node]]]
         for _ in range(model.hops):
             within.append(np.union1d(within[-1], model.graph.links[within[-1]].indices).astype(np.int64))
         return cls(model, [within[depth] for depth in model.depths])
@@ -91,7 +91,7 @@ class PortableNetwork:
     def onnx(self) -> bytes:
         """Values are [1, nodes · neurons], and every constant is on the right of its product, as most tools need."""
         model = self.model
-        builder = GraphBuilder(model.threat.format_version)
+        builder = GraphBuilder(model.format_version)
 
         def reshape(values: str, name: str, *shape: int) -> str:
             """It keeps the batch axis, which a tool may widen."""

@@ -20,7 +20,7 @@ from gcnbench.threats.features.forward import (
     set_target,
 )
 from gcnbench.threats.features.reached import ReachedRows, find_reached, new_reached_rows
-from gcnbench.threats.features.rounding import rounding_error
+from gcnbench.threats.features.rounding import pass_rounding_error
 from gcnbench.threats.flat_network import Net, Operators, capacity_for, flatten, flip_sign
 from gcnbench.threats.flip_replay import ReplayJob, replay_on_threads, sort_witness
 
@@ -30,8 +30,9 @@ def replay_features(
 ) -> tuple[Replays, Array]:
     """With the rounding error of each margin."""
     net, operators = flatten(model)
-    joint = joint_field_of(net, operators, properties.node, jobs)
-    capacity = capacity_for(model, properties.node)
+    nodes = model.score_nodes[properties.node]
+    joint = joint_field_of(net, operators, nodes, jobs)
+    capacity = capacity_for(model, nodes)
 
     def start_worker(job: ReplayJob) -> Callable[[int, int], None]:
         target = new_target(net, operators, capacity)
@@ -40,7 +41,8 @@ def replay_features(
         inside = new_flip_list(job.lengths.max())
         return lambda begin, end: _replay(net, operators, joint, job, target, reached, work, inside, begin, end)
 
-    return replay_on_threads(properties, witnesses, jobs, start_worker), rounding_error(model, properties)
+    replays = replay_on_threads(model, properties, witnesses, jobs, start_worker)
+    return replays, pass_rounding_error(model, properties)
 
 
 @inner

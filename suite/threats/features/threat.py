@@ -123,7 +123,7 @@ class FeatureFlips(FlipThreat, FixedOperatorThreat):
     def codes_at(self, positions: Array) -> Array:
         return positions
 
-    def used(self, codes: Array) -> list[float]:
+    def used(self, codes: Array, target: int) -> list[float]:
         deleted = int(np.isin(codes, self.graph.ones).sum())
         peak = int(np.bincount(codes // self.pair_base, minlength=1).max())
         return [len(codes) - deleted, deleted, peak]

@@ -77,7 +77,7 @@ def _reads(operator: sp.csr_array | None, rows: Rows) -> tuple[Array, Rows, Arra
 
 def hops_to(model: Model, targets: Array, rows: Rows) -> Array:
     """How far each row's node is from its target. Any distance of `model.hops` or more counts as that."""
-    within = Rows(np.arange(len(targets)), targets)
+    within = Rows(np.arange(len(targets)), model.score_nodes[targets])
     hops = np.zeros(len(rows.node), np.int64)
     for distance in range(model.hops):
         if distance > 0:
@@ -89,7 +89,7 @@ def hops_to(model: Model, targets: Array, rows: Rows) -> Array:
 
 
 class Fields:
-    """`targets` are nodes in the block `top`, which by default gives the scores.
+    """`targets` are the model's. But if a block is given as `top`, they are nodes in that block.
 
     Each block's `rows` are in rising order. `mixing[block, term]` takes a term from the rows of its source to those
     of its block.
@@ -99,7 +99,7 @@ class Fields:
         self.model = model
         self.count = len(targets)
         self.top = len(model.blocks) - 1 if top is None else top
-        self.rows = {self.top: Rows(np.arange(self.count), targets)}
+        self.rows = {self.top: Rows(np.arange(self.count), model.score_nodes[targets] if top is None else targets)}
         self.mixing: dict[tuple[int, int], sp.csr_array] = {}
         for source in range(self.top - 1, FEATURES - 1, -1):
             self._add_rows(source)
@@ -167,7 +167,7 @@ def stretches(sizes: Array, most: int) -> list[slice]:
 def batches(model: Model, targets: Array) -> list[slice]:
     """Stretches of the targets whose fields fit in memory together."""
     most_nodes = _VALUES_AT_ONCE // model.graph.feature_count
-    return stretches(model.graph.most_nodes_within(model.hops)[targets], max(1, min(most_nodes, _NODES_AT_ONCE)))
+    return stretches(model.field_sizes(targets), max(1, min(most_nodes, _NODES_AT_ONCE)))
 
 
 def least_margins(scores: Array, labels: Array, rivals: Array) -> tuple[Array, Array]:

@@ -65,10 +65,6 @@ class ValueMoves(FixedOperatorThreat):
     def needs(self) -> frozenset[str]:
         return frozenset([VALUES])
 
-    @property
-    def format_version(self) -> int:
-        return 3
-
     # ---- Budgets
 
     @classmethod
@@ -77,6 +73,10 @@ class ValueMoves(FixedOperatorThreat):
 
     def check_usable(self, budget: Budget) -> None:
         super().check_usable(budget)
+        if budget.reach is not None and self.graph.is_pooled:
+            raise InputError(
+                "the targets of this network are whole graphs, so there is no node to measure a reach from"
+            )
         if budget.clip is not None:
             least, largest = self.graph.value_range
             if least < budget.clip[0] or largest > budget.clip[1]:
@@ -123,7 +123,8 @@ class ValueMoves(FixedOperatorThreat):
 
     def question_in_words(self, item: Property) -> str:
         budget = item.budget
-        question = f"Does node {item.node} keep class {item.label} if each value moves by up to {budget.total:g}"
+        target = f"{self.model.target_noun} {item.node}"
+        question = f"Does {target} keep class {item.label} if each value moves by up to {budget.total:g}"
         if budget.clip is not None:
             question += f", within {budget.clip[0]:g} to {budget.clip[1]:g}"
         if budget.reach is not None:
@@ -181,7 +182,7 @@ class ValueMoves(FixedOperatorThreat):
         return None
 
     def change_count(self, codes: Array) -> int:
-        return len(self.input_entries(codes)[0])
+        return len(self._changed_entries(codes)[0])
 
     @classmethod
     def witness_text(cls, witness: Witness) -> str:
@@ -248,7 +249,10 @@ class ValueMoves(FixedOperatorThreat):
 
         return ValueInput
 
-    def input_entries(self, codes: Array) -> tuple[Array, Array]:
+    def input_entries(self, codes: Array, target: int) -> tuple[Array, Array]:
+        return self._changed_entries(codes)
+
+    def _changed_entries(self, codes: Array) -> tuple[Array, Array]:
         """Rounded towards 0, so that each value stays inside its interval in float32."""
         nodes, clean, new = self._changes(codes)
         change = float32_towards_zero(new - clean).astype(float)
@@ -260,8 +264,8 @@ class ValueMoves(FixedOperatorThreat):
         nodes = np.flatnonzero(change.any(axis=1))
         return dict(zip(nodes.tolist(), self.graph.features[nodes].toarray() + change[nodes], strict=True))
 
-    def used(self, codes: Array) -> list[float]:
-        positions, change = self.input_entries(codes)
+    def used(self, codes: Array, target: int) -> list[float]:
+        positions, change = self._changed_entries(codes)
         features = self.features_after(codes)
         is_still = np.ones(self.graph.node_count)
         is_still[positions // self.graph.feature_count] = 0

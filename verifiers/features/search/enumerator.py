@@ -131,7 +131,7 @@ class FlipEnumerator(Enumerator):
         instance = self._instance
         space = instance.scratch.space
         label = instance.property.label
-        error = instance.rounding_error
+        error = instance.pass_error
         count = 1 + int(effort / self._pass_effort)
         return _try_sets(
             instance.net, self._target, label, self._rivals, error, count, self._sets, space.reached, space.tried

@@ -13,7 +13,7 @@ from gcnbench.core.outcome import segments
 from gcnbench.core.rounding import magnitudes
 from gcnbench.threats.features.field import source_count
 from gcnbench.threats.features.forward import FlipList, Target, forward_pass, set_target
-from gcnbench.threats.features.rounding import relative_rounding_error
+from gcnbench.threats.features.rounding import pass_rounding_error, relative_rounding_error
 from gcnbench.threats.flat_network import Capacity
 from gcnbench.threats.flips import ADD, DELETE
 from gcnbench.verifiers.features.engine import Group
@@ -70,8 +70,10 @@ class OpenInstance:
         self.model = group.model
         self.property = group.properties[row]
         self.limits = Limits(int(job.total[row]), job.local, job.direction, breadth=1)
-        self.rounding_error = float(job.rounding_error[row])
-        self.relative_error = float(relative_rounding_error(self.model, group.properties.take(np.array([row])))[0])
+        alone = group.properties.take(np.array([row]))
+        self.rounding_error = float(job.rounding_error[row])  # of a bound
+        self.relative_error = float(relative_rounding_error(self.model, alone)[0])
+        self.pass_error = float(pass_rounding_error(self.model, alone)[0])  # of a forward pass
         self.net = job.net
         self.table = job.table
         self.features = len(job.net.entry)
@@ -170,9 +172,9 @@ class OpenInstance:
         item = self.property
         scores = self._inputs_after(codes)[-1]
         margin = scores[item.label] - scores[list(item.rivals)].max()
-        if margin <= -self.rounding_error:
+        if margin <= -self.pass_error:
             raise Counterexample(self.in_graph(codes))
-        if margin <= self.rounding_error:
+        if margin <= self.pass_error:
             settle_near_tie(self.model, item, item.rivals, self.in_graph(codes))
 
     def free_flips(self, fixed_to_one: Array, fixed_to_zero: Array) -> Array:

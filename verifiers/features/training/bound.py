@@ -19,7 +19,8 @@ from gcnbench.core.graph import Graph
 from gcnbench.core.layers import make_layers
 from gcnbench.core.model import Model
 from gcnbench.core.outcome import segments
-from gcnbench.core.property import Properties, checked_nodes
+from gcnbench.core.property import Properties
+from gcnbench.core.targets import checked_nodes
 from gcnbench.jit.readiness import compile_notice
 from gcnbench.threats.features.torch_field import TorchField
 from gcnbench.verifiers.features.engine import Group
