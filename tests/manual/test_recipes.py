@@ -10,6 +10,8 @@ import pytest
 import torch
 import zoo
 from torch import nn
+from torch_geometric.data import Batch, Data
+from torch_geometric.nn import global_mean_pool
 
 import gcnbench
 from gcnbench.cli import challenge
@@ -54,6 +56,37 @@ def recipes():
             yield pytest.param(commands, id=commands[0][:60])
 
 
+class Pooled(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = zoo.build("gcn", 7, 0)
+
+    def forward(self, x, edge_index, batch):
+        return global_mean_pool(self.body(x, edge_index), batch)
+
+
+def some_graphs():
+    """With the one-hot features and the undirected edges of a TU dataset."""
+    graphs = []
+    for size in (7, 8):
+        path = torch.stack([torch.arange(size - 1), torch.arange(1, size)])
+        graphs.append(Data(torch.eye(7)[torch.arange(size) % 7], torch.cat([path, path.flip(0)], dim=1)))
+    return graphs
+
+
+def write_tu_folder():
+    batch = Batch.from_data_list(some_graphs())
+    Path("TOY").mkdir()
+    tables = {"A": batch.edge_index.T + 1, "graph_indicator": batch.batch + 1, "node_labels": batch.x.argmax(dim=1)}
+    for name, values in tables.items():
+        np.savetxt(f"TOY/TOY_{name}.txt", values, "%d", ", ")
+    if not Path("classifier.onnx").exists():
+        sizes = {"input_names": ["x", "edges", "batch"], "dynamic_axes": {"edges": {1: "count"}}}
+        torch.onnx.export(
+            Pooled().eval(), (batch.x, batch.edge_index, batch.batch), "classifier.onnx", dynamo=False, **sizes
+        )
+
+
 def write_users_files():
     """Under the names that the manual uses."""
     net, graph = zoo.build("gcn", 7, 0), zoo.small_graph(0, 12, 7)
@@ -93,6 +126,8 @@ def test_the_commands_run(commands, data, tiny, monkeypatch):
     monkeypatch.chdir(tiny.parent)
     monkeypatch.setenv("GCNBENCH_DATA", str(data))
     write_users_files()
+    if "TOY" in commands[0]:
+        write_tu_folder()
     for command in commands:
         for placeholder, value in PLACEHOLDERS.items():
             command = command.replace(placeholder, value)
@@ -132,6 +167,7 @@ def names_for(code):
     names |= {"x": data.x, "features": data.x, "edge_index": data.edge_index, "adj": adj, "adjacency": np.eye(12)}
     names |= {"W0": first.weight, "b0": first.bias, "W1": last.weight, "b1": last.bias, "graph": model.graph}
     names |= {"nodes": np.arange(12), "labels": np.arange(12) % 3, "pairs": [(0, 5)]}
+    names |= {"classifier": Pooled(), "graphs": some_graphs(), "Batch": Batch}
     for key in ("weight", "bias"):
         tensors = [torch.tensor(getattr(layer, key), requires_grad=True) for layer in model.layers]
         names["weights" if key == "weight" else "biases"] = tensors
@@ -153,7 +189,10 @@ def snippets():
 def test_the_python_runs(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(code, names_for(code))
-    if "onnx.export" in code:
+    if "classifier.onnx" in code:
+        write_tu_folder()
+        cli("generate", "--graph", "TOY", "--weights", "classifier.onnx", "--perturb", "edges", "--out", "out")
+    elif "onnx.export" in code:
         write_users_files()
         graph = "--graph edges.csv --features features.csv --direction keep --weights model.onnx --out out"
         cli("generate", *graph.split(), *(["--perturb", "edges"] if "dynamic_shapes" in code else []))
