@@ -51,7 +51,7 @@ def test_direct_attack(benchmark, data, name, total):
 def test_exact_against_milp(benchmark, data):
     """The first 50 robust instances of the shuffled grid, and the first 50 others."""
     everything = [(suite.model, item) for suite in load_grid(data, TIERS) for item in suite.properties]
-    shuffled = [everything[row] for row in np.random.default_rng(0).permutation(len(everything))[:200]]
+    shuffled = [everything[row] for row in np.random.default_rng(0).permutation(len(everything))[:400]]
     screened = answers_with_seconds(registry.one("exact"), shuffled, timeout=10)
     chosen = []
     for wanted in ("unsat", "sat"):

@@ -4,12 +4,12 @@ import numpy as np
 
 from gcnbench.core.arrays import Array
 from gcnbench.jit.compiling import kernel
-from gcnbench.threats.edges.forward import least_margin, target_scale, update
+from gcnbench.threats.edges.forward import least_margin, target_scale, update, update_scores
 from gcnbench.threats.edges.rounding import pass_rounding_error
 from gcnbench.verifiers.edges.effort import update_effort
 from gcnbench.verifiers.edges.far_flips import measure_next_flip, note_set, start_far_flips
 from gcnbench.verifiers.edges.flip_sets import may_be_repaired, next_set, start_sets
-from gcnbench.verifiers.edges.half_edges import find_half_edges
+from gcnbench.verifiers.edges.half_edges import find_half_edges, has_links
 from gcnbench.verifiers.edges.space import EdgeSpace, ones_as_codes
 from gcnbench.verifiers.edges.subproblem import isolated_node, run_network
 from gcnbench.verifiers.search.interface import Enumerator, Stop
@@ -26,6 +26,7 @@ def _try_sets(space: EdgeSpace, rivals: Array, effort: float, is_first_call: boo
         start_far_flips(space)
     bound = np.inf
     widest_error = space.sets.widest_error[0]
+    can_gain_links = has_links(space) and space.halves.additions[0] > 0 and not space.network.arcs.directed
     for _ in range(1 + int(effort / update_effort(space))):
         if measure_next_flip(space):
             continue
@@ -35,7 +36,10 @@ def _try_sets(space: EdgeSpace, rivals: Array, effort: float, is_first_call: boo
         if isolates and not may_be_repaired(space):
             note_set(space, rivals, has_run=False)
             continue
-        update(space.network, space.now)
+        if can_gain_links:
+            update_scores(space.network, space.now)
+        else:
+            update(space.network, space.now)
         note_set(space, rivals, has_run=True)
         margin = least_margin(space.now, space.question.label, rivals)[0]
         error = widest_error if margin > _SAFE_FACTOR * widest_error else pass_rounding_error(space.network, space.now)

@@ -3,6 +3,9 @@
 `forward` computes every row of the target's neighbourhood. After further flips, `update` redoes only the rows that
 those reach, and stops at a row whose output stays the same. It computes each such row anew, so the two give the same
 values, and errors do not pile up.
+
+If the target can gain arcs, most rows that are one aggregation below it are at nodes that it does not read now.
+`update_scores` leaves those out of date, until their node is linked to the target or `update` is called.
 """
 
 from typing import NamedTuple
@@ -42,6 +45,8 @@ class EdgePass(NamedTuple):
     stale: Array  # the places of the rows that `update` has changed, layer by layer, and then of those to redo
     stale_start: Array  # [layer]
     is_stale: Array  # [place], in the layer in hand
+    is_read: Array  # [place], during `update_scores`: whether it is the target, or sends to it
+    is_out_of_date: Array  # [1], whether `update_scores` has left out any rows
 
 
 def new_edge_pass(model: Model, capacity: Capacity) -> EdgePass:
@@ -59,6 +64,8 @@ def new_edge_pass(model: Model, capacity: Capacity) -> EdgePass:
         stale=np.empty(capacity.rows + 1, np.int64),
         stale_start=np.zeros(len(network.net.layers) + 1, np.int64),
         is_stale=np.zeros(capacity.sources, bool),
+        is_read=np.zeros(capacity.sources, bool),
+        is_out_of_date=np.zeros(1, bool),
     )
 
 
@@ -136,6 +143,7 @@ def _compute_row(network: ScaledNet, now: EdgePass, layer: int, place: int) -> b
 @inner
 def forward(network: ScaledNet, now: EdgePass) -> None:
     layers = network.net.layers
+    now.is_out_of_date[0] = False
     for layer in range(len(layers)):
         for term in range(layers[layer].first_term, layers[layer].end_term):
             for place in range(sender_count(network, now.around, term)):
@@ -171,7 +179,7 @@ def _update_message(network: ScaledNet, now: EdgePass, term: int, place: int, ro
 
 
 @inner
-def update(network: ScaledNet, now: EdgePass) -> None:
+def _update_rows(network: ScaledNet, now: EdgePass, only_if_read: bool) -> None:
     """A row is stale if its node has gained or lost an arc since the last pass, or if it reads a changed message."""
     net = network.net
     changed = now.graph.changed[: now.graph.changed_count[0]]
@@ -179,7 +187,8 @@ def update(network: ScaledNet, now: EdgePass) -> None:
         rows = row_count(now.around, layer)
         start = now.stale_start[layer]
         end = start
-        if network.reads_degree[layer]:
+        leaves_out = only_if_read and net.layers[layer].depth == 1
+        if network.reads_degree[layer] or leaves_out:  # a node that has just been linked may be out of date
             for node in changed:
                 end = _mark_stale(now, now.around.place[node], rows, end)
         for term in range(net.layers[layer].first_term, net.layers[layer].end_term):
@@ -193,10 +202,37 @@ def update(network: ScaledNet, now: EdgePass) -> None:
         kept = start  # the list keeps the rows whose output changes
         for place in now.stale[start:end]:
             now.is_stale[place] = False
+            if leaves_out and not now.is_read[place]:
+                continue
             now.stale[kept] = place
             kept += _compute_row(network, now, layer, place)
         now.stale_start[layer + 1] = kept
     forget_changes(now.graph)
+
+
+@inner
+def update(network: ScaledNet, now: EdgePass) -> None:
+    if now.is_out_of_date[0]:
+        forward(network, now)
+    else:
+        _update_rows(network, now, False)
+
+
+@inlined
+def _note_what_is_read(network: ScaledNet, now: EdgePass, is_read: bool) -> None:
+    now.is_read[0] = is_read
+    first, end = sender_span(network.arcs, now.graph, now.around.nodes[0])
+    for at in range(first, end):
+        now.is_read[_place_of_neighbour(now, at)] = is_read
+
+
+@inner
+def update_scores(network: ScaledNet, now: EdgePass) -> None:
+    """Only for a node's scores, on an undirected graph: there a new link changes the arcs of the linked node too."""
+    _note_what_is_read(network, now, True)
+    _update_rows(network, now, True)
+    _note_what_is_read(network, now, False)
+    now.is_out_of_date[0] = True
 
 
 @inlined
