@@ -16,7 +16,7 @@ from gcnbench.core.model import BY_DEGREE, Model
 from gcnbench.core.property import Properties
 from gcnbench.core.threat import Perturb, threat_named
 from gcnbench.formats.benchmark import Benchmark
-from gcnbench.instances.builtin import CHALLENGE, SCIP_MPNN, load_builtin
+from gcnbench.instances.builtin import SCIP_MPNN, load_builtin
 from gcnbench.instances.graphs.fragile import with_listed_pairs
 from gcnbench.instances.graphs.node_lists import positions_of, read_node_list
 from gcnbench.instances.labels import accuracy
@@ -104,7 +104,7 @@ def benchmark_of(
 def make_benchmark(name: str, model: Model, dataset: Dataset, selection: Selection, **facts: Any) -> Benchmark:
     with located(name):
         if selection.tiers:
-            suites = f"`{CHALLENGE}` and `{SCIP_MPNN}`"
+            suites = f"the challenges and `{SCIP_MPNN}`"
             raise InputError(f"it has no tiers; --tiers is for {suites}, and for a folder whose answers.csv has them")
         model = selection.under_threat(model, dataset.node_names)
         threat = model.threat

@@ -11,6 +11,7 @@ from gcnbench.baselines import published
 from gcnbench.core.errors import InputError, located
 from gcnbench.core.model import Model
 from gcnbench.core.network import Network
+from gcnbench.instances.challenge import listing
 from gcnbench.instances.download import fetch, is_upstream
 from gcnbench.instances.graphs.files import read_graph
 from gcnbench.instances.importing.state_dicts import read_state_dict
@@ -30,14 +31,13 @@ GRAPHS = tuple(_COUNTS)
 PRETRAINED = (*GRAPHS, *(f"{graph}-robust" for graph in GRAPHS))
 _SHIPPED_FOLDER = Path(__file__).parent / "challenge" / "models"
 SHIPPED = tuple(sorted(path.stem for path in _SHIPPED_FOLDER.glob("*.npz")))
-_ON_REAL_VALUES = ("cora_ml-tfidf",)  # these are shipped too, but are no part of the challenge
+_ON_REAL_VALUES = ("cora_ml-tfidf",)  # these are shipped too, but are no part of the first challenge
 _WEIGHT_FILES = {name: _SHIPPED_FOLDER / f"{name}.npz" for name in SHIPPED} | {
     name: Path(__file__).parent / "models" / f"{name}.npz" for name in _ON_REAL_VALUES
 }
 NAMES = ("demo", *PRETRAINED, *_WEIGHT_FILES, *scip_mpnn.NAMES)
-CHALLENGE = "challenge"
 SCIP_MPNN = "scip-mpnn"
-LATER_NAMES = (*_WEIGHT_FILES, *scip_mpnn.NAMES, CHALLENGE, SCIP_MPNN)  # those that the first release did not have
+LATER_NAMES = (*_WEIGHT_FILES, *scip_mpnn.NAMES, *listing.FOLDERS, SCIP_MPNN)  # the first release lacked these
 PAPER_BUDGETS = published.BUDGETS
 
 
@@ -53,8 +53,9 @@ def models_in(suites: Iterable[str]) -> list[str]:
     """The names, with each suite of fixed instances replaced by its models."""
     names: list[str] = []
     for suite in suites:
-        if suite == CHALLENGE:
-            names.extend(SHIPPED)
+        if suite in listing.FOLDERS:
+            listed = listing.read_listing(listing.FOLDERS[suite])
+            names.extend(dict.fromkeys(item.network.model for item in listed))
         elif suite == SCIP_MPNN:
             names.extend(scip_mpnn.NAMES)
         else:
@@ -64,6 +65,11 @@ def models_in(suites: Iterable[str]) -> list[str]:
 
 def graph_of(name: str) -> str:
     return name.partition("-")[0]
+
+
+def dataset_name(name: str) -> str:
+    """A name that gives the same in `load_dataset`, and that other models share."""
+    return name if name in _ON_REAL_VALUES else graph_of(name)
 
 
 def _check_name(name: str) -> None:

@@ -1,6 +1,8 @@
 """Opens what a user calls a suite: a built-in model, the challenge or a folder. And chooses among its instances."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +11,19 @@ from gcnbench.core.budget import Budget
 from gcnbench.core.errors import InputError, located, say
 from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.folder import read_folder, read_node_names
-from gcnbench.formats.known_answers import CHALLENGE_TIERS
+from gcnbench.formats.known_answers import CHALLENGE_TIERS, TRACK_OF_TIER
 from gcnbench.instances.benchmarks import Selection, builtin_benchmark
-from gcnbench.instances.builtin import CHALLENGE, LATER_NAMES, NAMES, SCIP_MPNN
+from gcnbench.instances.builtin import LATER_NAMES, NAMES, SCIP_MPNN
+from gcnbench.instances.challenge.listing import CHALLENGE, FOLDERS, SECOND_CHALLENGE
 from gcnbench.instances.challenge.suite import load_challenge
 from gcnbench.instances.scip_mpnn import grid
 
 # Those whose instances are fixed: their tiers, and what loads some of those.
-_FIXED_SUITES = {CHALLENGE: (CHALLENGE_TIERS, load_challenge), SCIP_MPNN: (grid.TIERS, grid.load_grid)}
+_FIXED_SUITES: dict[str, tuple[Collection[str], Callable[[Path | None, Collection[str]], list[Benchmark]]]] = {
+    CHALLENGE: (CHALLENGE_TIERS, partial(load_challenge, FOLDERS[CHALLENGE])),
+    SECOND_CHALLENGE: (tuple(TRACK_OF_TIER), partial(load_challenge, FOLDERS[SECOND_CHALLENGE])),
+    SCIP_MPNN: (grid.TIERS, grid.load_grid),
+}
 
 
 def narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
@@ -64,13 +71,16 @@ def _is_built_in(suite: str) -> bool:
     return suite in NAMES
 
 
-def _check_tiers(suite: str, selection: Selection, tiers: Collection[str]) -> None:
-    unknown = selection.wanted_tiers.difference(tiers)
-    if unknown:
-        message = f"{suite} has no tier {min(unknown)!r}"
-        if tiers:
-            message += f", only {', '.join(tiers)}"
-        raise InputError(message)
+def _with_whole_tiers(suite: str, selection: Selection, tiers: Collection[str]) -> Selection:
+    """A word that is no tier stands for all that have it as a part, as `hard` does for `edges-hard`."""
+    whole = []
+    for word in sorted(selection.wanted_tiers):
+        meant = [word] if word in tiers else [tier for tier in tiers if word in tier.split("-")]
+        if not meant:
+            others = f", only {', '.join(tiers)}" if tiers else ""
+            raise InputError(f"{suite} has no tier {word!r}{others}")
+        whole += meant
+    return replace(selection, tiers=whole)
 
 
 def _chosen(suite: str, whole: list[Benchmark], selection: Selection) -> list[Benchmark]:
@@ -93,7 +103,7 @@ def built_in_suite(suite: str, data: Path | None, selection: Selection) -> list[
     if suite not in _FIXED_SUITES:
         return [builtin_benchmark(suite, data, selection)]
     tiers, load = _FIXED_SUITES[suite]
-    _check_tiers(suite, selection, tiers)
+    selection = _with_whole_tiers(suite, selection, tiers)
     return _chosen(suite, load(data, selection.wanted_tiers or tiers), selection)
 
 
@@ -110,7 +120,7 @@ def open_suite(suite: str, data: Path | None, selection: Selection) -> list[Benc
     whole = read_folder(Path(suite))
     if selection.tiers:
         tiers = {known.tier for benchmark in whole for known in benchmark.known_answers() if known.tier}
-        _check_tiers(suite, selection, sorted(tiers))
+        selection = _with_whole_tiers(suite, selection, sorted(tiers))
     return _chosen(suite, whole, selection)
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from gcnbench.formats.known_answers import CHALLENGE_TIERS, COMPETITION_TIERS, UNSOLVED
+from gcnbench.formats.known_answers import CHALLENGE_TIERS, COMPETITION_TIERS, TRACK_OF_TIER, UNSOLVED
 from gcnbench.harness.results import OBJECTION_KEY, Run
 from gcnbench.harness.rows import CONFIRMED, PROPERTY_COLUMNS
 from gcnbench.report.runtime import method_note
@@ -12,6 +12,7 @@ from gcnbench.report.wording import counted, sentences, title_of_first
 
 KEYS = ("standings", "tiers", "new_answers")
 _MOST_SHOWN = 20
+_RAN_NONE = "n/a"
 
 
 def _tiered(run: Run, faults: pd.DataFrame) -> pd.DataFrame:
@@ -25,11 +26,12 @@ def _tiered(run: Run, faults: pd.DataFrame) -> pd.DataFrame:
     unsat = rows.right & (rows.verdict == "unsat")
     sat = rows.right & (rows.verdict == "sat")
     # A suite that lists no answers does not claim that nobody has them.
-    lists_answers = (rows.known != "unknown").any() or (rows.tier == UNSOLVED).any()
+    lists_answers = (rows.known != "unknown").any() or rows.tier.astype(str).str.endswith(UNSOLVED).any()
     is_new = (unsat & (rows.known == "unknown")) | (sat & (rows.known != "sat"))
     return rows.astype({"tier": str, "verifier": str}).assign(
         unsat=unsat,
         sat=sat,
+        unsupported=rows.verdict == "unsupported",
         unconfirmed=unsat & ~rows.native & (rows.on_proof != CONFIRMED),
         new=is_new & lists_answers,
     )
@@ -37,34 +39,59 @@ def _tiered(run: Run, faults: pd.DataFrame) -> pd.DataFrame:
 
 def _by_tier(run: Run, rows: pd.DataFrame) -> pd.DataFrame:
     """Each verifier's counts, score and rank in each tier."""
-    sums = summed("score", "unsat", "sat", "wrong", "unconfirmed", "seconds")
+    sums = summed("score", "unsat", "sat", "wrong", "unsupported", "unconfirmed", "seconds")
     groups = rows.groupby(["tier", "verifier"])
     data = groups.agg(ran=("score", "size"), **sums, timing=("timing", "first")).reset_index()
     data["instances"] = data.tier.map(rows.drop_duplicates(PROPERTY_COLUMNS).tier.value_counts())
     data["rank"] = data.groupby("tier").score.rank(method="min", ascending=False).astype(int)
-    orders = {"tier": [*CHALLENGE_TIERS, *COMPETITION_TIERS, *data.tier], "verifier": run.verifiers}
+    orders = {"tier": [*CHALLENGE_TIERS, *COMPETITION_TIERS, *TRACK_OF_TIER, *data.tier], "verifier": run.verifiers}
     data = sorted_by(data, ["tier", "rank", "verifier"], orders)
     counts = ["score", "instances", "ran", "unsat", "sat", "wrong", "unconfirmed"]
-    return data[["tier", "rank", "verifier", *counts, "seconds", "timing"]].astype({"timing": str})
+    return data[["tier", "rank", "verifier", *counts, "seconds", "timing", "unsupported"]].astype({"timing": str})
+
+
+def _standing_text(decided: int, supported: int, instances: int) -> str:
+    if supported == 0:
+        return _RAN_NONE
+    return str(decided) if supported == instances else f"{decided} of {supported}"
 
 
 def _standings(by_tier: pd.DataFrame) -> ReportTable:
-    data = by_tier.assign(decided=by_tier.unsat + by_tier.sat)[["verifier", "tier", "instances", "decided", "score"]]
-    heads = data.tier + " (" + data.instances.astype(str) + ")"
-    cells = spread(data.assign(head=heads, cell=data.decided.astype(str)), ["verifier"], "head")
+    """It shows a column for each track, or for each tier that belongs to none. Its data is by tier."""
+    data = by_tier.assign(
+        decided=by_tier.unsat + by_tier.sat,
+        supported=by_tier.ran - by_tier.unsupported,
+        track=by_tier.tier.map(TRACK_OF_TIER).fillna(""),
+    )
+    data = data[["verifier", "tier", "instances", "decided", "score", "supported", "track"]]
+    by_column = data.assign(column=data.track.where(data.track != "", data.tier))
+    sizes = by_column.drop_duplicates("tier").groupby("column", sort=False).instances.sum()
+    heads = {column: f"{column} ({size})" for column, size in sizes.items()}
+
+    sums = by_column.groupby(["verifier", "column"], sort=False)[["decided", "supported"]].sum().reset_index()
+    texts = [_standing_text(row.decided, row.supported, sizes[row.column]) for row in sums.itertuples()]
+    cells = spread(sums.assign(head=sums.column.map(heads), cell=texts), ["verifier"], "head").fillna(_RAN_NONE)
     totals = by_tier.groupby("verifier", sort=False)[["wrong", "score"]].sum()
-    shown = cells[["verifier", *heads.unique()]].join(totals, on="verifier")
-    shown = shown.sort_values("score", ascending=False, kind="stable")
+    shown = cells[["verifier", *heads.values()]].join(totals, on="verifier")
+
+    notes = [SCORING]
+    if (sums.groupby("verifier").supported.sum() < sizes.sum()).any():
+        notes.append(f'"3 of 8": it could run only 8 of the instances, or was given no more. "{_RAN_NONE}": none.')
     return ReportTable(
-        key="standings", title="Standings: instances decided, by tier", shown=shown, data=data, note=SCORING
+        key="standings",
+        title=f"Standings: instances decided, by {'track' if (data.track != '').any() else 'tier'}",
+        shown=shown.sort_values("score", ascending=False, kind="stable"),
+        data=data,
+        note=sentences(notes),
     )
 
 
 def _rankings(data: pd.DataFrame) -> ReportTable:
     hidden = ["timing"]
     notes = []
-    if not data.wrong.any():
-        hidden.append("wrong")
+    for column in ("wrong", "unsupported"):
+        if not data[column].any():
+            hidden.append(column)
     if (data.ran < data.instances).any():
         notes.append("An instance that a verifier did not run counts as undecided.")
     if data.unconfirmed.any():

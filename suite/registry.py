@@ -38,6 +38,8 @@ _BUILT_IN = {
 # These came after the first releases. A user's verifier that has such a name keeps it, and hides the built-in one.
 _LATER_BUILT_IN = {
     "milp": "gcnbench.baselines.milp.verifier:Milp",
+    "pgd": "gcnbench.baselines.pgd.verifier:Pgd",
+    "enumerate": "gcnbench.baselines.enumeration:Enumerate",
     "abcrown": "gcnbench.verifiers.outside.tools:AlphaBetaCrown",
     "nnenum": "gcnbench.verifiers.outside.tools:Nnenum",
     "neuralsat": "gcnbench.verifiers.outside.tools:NeuralSat",

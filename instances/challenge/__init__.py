@@ -1,1 +1,1 @@
-"""The challenge suite: its models, and its instances with their known answers."""
+"""The two challenges: their models, and their instances with the known answers."""

@@ -44,10 +44,11 @@ class _Commands(click.Group):
     "--name", is_flag=True, is_eager=True, expose_value=False, callback=_print_name, help="Show the name and exit."
 )
 def cli() -> None:
-    """Prove that a graph network's prediction for a node survives any allowed flips of features or edges.
+    """Prove that a graph network's prediction survives any allowed change of features, edges or values.
 
-    A SUITE is a benchmark folder or a built-in name: demo, challenge, citeseer, cora_ml, pubmed, one of the last three
-    with -robust, or a model of the challenge such as cora_ml-sage4. Start with: gcnbench run demo --out runs/demo
+    A SUITE is a benchmark folder or a built-in name: demo, challenge, challenge-2, scip-mpnn, citeseer, cora_ml,
+    pubmed, one of the last three with -robust, mutag, enzymes, or a model of the challenges such as cora_ml-sage4.
+    Start with: gcnbench run demo --out runs/demo
     """
 
 
@@ -78,6 +79,10 @@ def _skip_last_collection() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    run_command(cli, "gcnbench", arguments)
+
+
+def run_command(command: click.Command, name: str, arguments: Sequence[str] | None) -> NoReturn:
     """Exit codes: 1 for an unsound verifier, 2 for bad input, 3 for a fault of gcnbench, 130 when interrupted."""
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     # The libraries make a million objects that last. Looking for garbage among them is a fifth of a short command.
@@ -85,7 +90,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])
     atexit.register(_skip_last_collection)
     try:
-        sys.exit(cli.main(arguments, "gcnbench", standalone_mode=False) or 0)
+        sys.exit(command.main(arguments, name, standalone_mode=False) or 0)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
         sys.exit(2)

@@ -104,7 +104,7 @@ def run(
     """Run verifiers on suites, and compare them.
 
     Only what the --out folder does not hold yet is run, so a run can be resumed, or given more verifiers, budgets or
-    nodes. For `challenge`, or a SUITE that is a folder, the budget and node options choose among its instances.
+    nodes. For a challenge, or a SUITE that is a folder, the budget and node options choose among its instances.
     """
     from gcnbench import registry
     from gcnbench.harness.admission import stored_name

@@ -25,6 +25,11 @@ CHALLENGE_TIERS = (SMALL, PAPER, JENSEN, BRANCHING, UNSOLVED)
 EASY = "easy"
 HARD = "hard"
 COMPETITION_TIERS = (EASY, HARD)
+# A tier of the second challenge is a track and a level, as in `edges-hard`.
+MEDIUM = "medium"
+TRACKS = ("features", "edges", "values", "graphs")
+LEVELS = (EASY, MEDIUM, HARD, UNSOLVED)
+TRACK_OF_TIER = {f"{track}-{level}": track for track in TRACKS for level in LEVELS}
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from zoo import Wired, gnn, residual, two
 import gcnbench
 from gcnbench import Budget, registry
 from gcnbench.core.property import Properties
-from gcnbench.experiments.challenge_models import fit
+from gcnbench.experiments.challenge.models import fit
 from gcnbench.instances.builtin import load_dataset
 from gcnbench.instances.training.loop import train
 from gcnbench.instances.training.settings import Settings

@@ -1,4 +1,4 @@
-"""The challenge suite: what it promises, and that its known answers hold."""
+"""The first challenge: what it promises, and that its known answers hold."""
 
 import hashlib
 import json
@@ -19,17 +19,19 @@ from gcnbench.harness.audit import OnnxCheck
 from gcnbench.harness.referee import check_known
 from gcnbench.instances import builtin, download
 from gcnbench.instances.challenge import suite
+from gcnbench.instances.challenge.listing import FOLDERS, read_listing
 from gcnbench.instances.synthetic import synthetic_graph
 from support import adapter, answers, cli, read_csv, refusal
 
 pytestmark = pytest.mark.slow
 
+FIRST = FOLDERS["challenge"]
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.fixture(scope="module")
 def challenge(data):
-    return suite.load_challenge(data, CHALLENGE_TIERS)
+    return suite.load_challenge(FIRST, data, CHALLENGE_TIERS)
 
 
 def of_tier(benchmark, *tiers):
@@ -40,15 +42,15 @@ def of_tier(benchmark, *tiers):
 
 def test_version_1_never_changes():
     questions = [
-        (x.model, x.node, x.label, x.budget.total, x.budget.local, x.budget.word, x.known.tier)
-        for x in suite.read_listing()
+        (x.network.model, x.node, x.label, x.budget.total, x.budget.local, x.budget.word, x.known.tier)
+        for x in read_listing(FIRST)
     ]
-    content = json.dumps([questions, json.loads((suite.FOLDER / "challenge.json").read_text())])
+    content = json.dumps([questions, json.loads((FIRST / "challenge.json").read_text())])
     assert hashlib.sha256(content.encode()).hexdigest()[:16] == "d85abcb17b0e28ca"
 
 
 def test_its_make_up():
-    listed = suite.read_listing()
+    listed = read_listing(FIRST)
     counts = Counter((item.known.tier, item.known.verdict) for item in listed)
     assert 200 <= len(listed) <= 400 and counts.pop(("open", "unknown")) >= 50
     assert set(counts) == {(tier, verdict) for tier in CHALLENGE_TIERS[:-1] for verdict in ("sat", "unsat")}
@@ -56,8 +58,8 @@ def test_its_make_up():
     assert {item.known.tier for item in listed if item.missed} >= {"paper", "jensen", "branching"}
     for tier in CHALLENGE_TIERS[1:]:
         assert {item.budget.perturb for item in listed if item.known.tier == tier} == {"features", "edges"}
-    assert {item.model for item in listed} == set(builtin.SHIPPED)
-    assert sum(path.stat().st_size for path in (suite.FOLDER / "models").iterdir()) < 8e6
+    assert {item.network.model for item in listed} == set(builtin.SHIPPED)
+    assert sum(path.stat().st_size for path in (FIRST / "models").iterdir()) < 8e6
 
 
 def test_every_witness_replays_also_in_float32(challenge):
@@ -68,7 +70,7 @@ def test_every_witness_replays_also_in_float32(challenge):
         objections = [check.objection(item, x.witness, strict=True) for item, x in known.items() if x.verdict == "sat"]
         assert not any(objections)
         replayed += len(objections)
-    assert replayed == sum(item.known.verdict == "sat" for item in suite.read_listing())
+    assert replayed == sum(item.known.verdict == "sat" for item in read_listing(FIRST))
 
 
 def test_its_models_are_accurate_and_its_edges_can_change(challenge):
@@ -108,7 +110,9 @@ def test_exact_finds_counterexamples_in_the_open_tier(challenge):
 def test_the_gradient_attack_misses_what_is_marked(challenge):
     attack, tried = registry.one(str(EXAMPLES / "gradient_attack.py")), 0
     for benchmark in (b for b in challenge if b.name in ("citeseer-gcn2", "pubmed-gin2")):
-        missed = [x.property(benchmark.model) for x in suite.read_listing() if x.missed and x.model == benchmark.name]
+        missed = [
+            x.property(benchmark.model) for x in read_listing(FIRST) if x.missed and x.network.name == benchmark.name
+        ]
         found = outcomes(attack, Batch.of(benchmark.model, Properties.of(benchmark.model, missed), 60))
         assert {outcome.verdict for outcome in found} == {"unknown"}
         tried += len(found)
@@ -142,7 +146,7 @@ def test_answers_are_not_given_for_another_graph(data, tmp_path, monkeypatch, ca
     message = refusal("run", "challenge", "--tiers", "small", "--data", tmp_path, "--out", tmp_path / "run")
     assert str(path) in message and "not the network that the challenge's answers are about" in message
     monkeypatch.setitem(download.BLOB_IDS, "datasets/citeseer.npz", download.blob_id(path))
-    assert suite.load_challenge(tmp_path, ["small"]) == [] and "left out" in capsys.readouterr().err
+    assert suite.load_challenge(FIRST, tmp_path, ["small"]) == [] and "left out" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["challenge", "cora_ml-sage4"])
@@ -166,7 +170,7 @@ def test_the_competition_draws_from_its_models(data, tmp_path):
 @pytest.mark.parametrize("name", ["cora_ml-appnp10", "pubmed-gin2", "cora_ml-jk3"])
 def test_the_script_stores_the_model_that_it_trained(name, monkeypatch):
     pytest.importorskip("torch_geometric", reason="needs the pyg extra")
-    from gcnbench.experiments import challenge_models as train
+    from gcnbench.experiments.challenge import models as train
 
     dataset, imported = synthetic_graph(nodes=60, features=20, classes=3, degree=4, words=5, seed=0), []
     monkeypatch.setattr(train, "_EPOCHS", 3)

@@ -56,6 +56,20 @@ def test_each_tier_is_ranked_on_its_own(tiered, tmp_path):
     assert "Lower bound" not in ended.out and "<out>" not in (tmp_path / "run" / "report.html").read_text()
 
 
+def test_standings_go_by_track_and_tell_what_a_verifier_cannot_run(tiny, truth, tmp_path):
+    tiers = ["edges-easy"] * 3 + ["edges-hard"] * 3 + ["values-easy"] * 3 + ["values-hard"] * 3
+    write_answers(tiny, [(*row, tier) for row, tier in zip(truth, tiers, strict=True)])
+    picky = plugin(tmp_path, "picky", "if node >= 1: raise __import__('gcnbench').Unsupported('no')")
+    weak = plugin(tmp_path, "weak", "if node >= 1: return Outcome('unknown')")
+    ended, _ = run(tiny, picky, weak)
+    heads, _, *rows = ended.out[ended.out.index("Standings: instances decided, by track") :].splitlines()[1:5]
+    assert heads.split()[:5] == ["verifier", "edges", "(6)", "values", "(6)"]
+    assert [row.split() for row in rows] == [["picky", "3", "of", "3", "n/a", "0", "30"], ["weak", "3", "0", "0", "30"]]
+    supported = {(row["verifier"], row["tier"]): row["supported"] for row in table(tiny, "standings")}
+    assert (supported["picky", "edges-hard"], supported["weak", "edges-hard"]) == ("0", "3")
+    assert len(run(tiny, "exact", options=["--tiers", "hard", "--fresh"])[1]) == 6
+
+
 def test_new_answers_are_pointed_out(tiered, truth, tmp_path):
     ended, _ = run(tiered, plugin(tmp_path, "honest", "pass"))
     assert "6 instances have an answer that nobody had before." in ended.out

@@ -1,0 +1,1 @@
+"""Making a challenge, and keeping its answers up to date. `cli/challenge.py` has the commands."""

@@ -1,0 +1,181 @@
+"""Chooses the instances of one track of the second challenge, and finds their levels by running every contender.
+
+The upper levels depend on the clock, so another machine would choose other instances. The package ships one choice.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from itertools import islice, zip_longest
+
+from gcnbench import registry
+from gcnbench.core.errors import say
+from gcnbench.core.outcome import Verdict
+from gcnbench.core.rounding import plain_margin
+from gcnbench.experiments.challenge.answers import is_listable, with_answers
+from gcnbench.experiments.challenge.attempts import Attempt, Attempts, Candidate
+from gcnbench.experiments.challenge.ladders import Ladder, climbed_ladders
+from gcnbench.experiments.challenge.sources import SOURCES
+from gcnbench.formats.known_answers import EASY, HARD, MEDIUM, UNSOLVED, KnownAnswer
+from gcnbench.instances.challenge.listing import Listed
+from gcnbench.instances.challenge.suite import TIMEOUT
+
+OUTSIDE_TOOLS = ("abcrown", "nnenum", "neuralsat", "marabou")
+# Each of these counts is for `sat`, and again for `unsat`.
+_IN_BOX_FORM = {"features": 12, "edges": 0, "values": 12, "graphs": 7}
+_DECIDED_AT_THE_ROOT = 19  # by `poly-jensen`, with those in the box form
+_HARD = {Verdict.SAT: 6, Verdict.UNSAT: 10}
+_OPEN = 12
+_LEAST_GAP = 0.01  # between a margin in the box form and a tie, as the outside tools have tolerances
+_SCREEN_SECONDS = 2.0
+
+
+def level_of(said: Mapping[str, Attempt]) -> str:
+    """From every contender's answer, by its name."""
+    deciders = {verifier for verifier, attempt in said.items() if attempt.decides}
+    if "milp" in deciders:
+        return EASY
+    if deciders - {"exact"}:
+        return MEDIUM
+    return HARD if deciders else UNSOLVED
+
+
+def _in_turn(groups: Iterable[Iterable[Candidate]]) -> Iterator[Candidate]:
+    """The first of each group, then the second of each, and so on."""
+    for turn in zip_longest(*groups):
+        yield from (candidate for candidate in turn if candidate is not None)
+
+
+class TrackChooser:
+    """`tools` are the outside tools that take part."""
+
+    def __init__(self, attempts: Attempts, track: str, tools: Iterable[str]) -> None:
+        self.attempts = attempts
+        self.track = track
+        self.contenders = [*registry.NATIVE, "pgd", "enumerate", "milp", *tools]
+        self.ladders = [climbed_ladders(attempts, source, seed) for seed, source in enumerate(SOURCES[track])]
+        self.chosen: list[Candidate] = []
+
+    def _is_new(self, candidate: Candidate, beside: Iterable[Candidate]) -> bool:
+        """No model's target stands in a track twice."""
+        taken = {(other.network.model, other.item.node) for other in (*self.chosen, *beside)}
+        return (candidate.network.model, candidate.item.node) not in taken
+
+    def _take(
+        self, count: int, candidates: Iterator[Candidate], passing: Callable[[list[Candidate]], list[Candidate]] = list
+    ) -> None:
+        """Try as many as are still lacking at a time, until `count` have passed."""
+        end = len(self.chosen) + count
+        while len(self.chosen) < end:
+            batch: list[Candidate] = []
+            new = (candidate for candidate in candidates if self._is_new(candidate, beside=batch))
+            for candidate in islice(new, end - len(self.chosen)):
+                batch.append(candidate)
+            if not batch:
+                say(f"{self.track}: the candidates ran out, with {end - len(self.chosen)} of {count} lacking")
+                return
+            self.chosen += passing(batch)
+
+    def _is_listable(self, candidate: Candidate, attempt: Attempt) -> bool:
+        benchmark = self.attempts.benchmark(candidate.network)
+        return attempt.witness is None or is_listable(benchmark, candidate.item, attempt.witness)
+
+    # ---- What poly-jensen decides
+
+    def _is_clear(self, candidate: Candidate, attempt: Attempt) -> bool:
+        if attempt.witness is None:
+            return attempt.bound > _LEAST_GAP
+        model = self.attempts.benchmark(candidate.network).model
+        margin = plain_margin(model, candidate.item, attempt.witness)
+        return margin < -_LEAST_GAP and self._is_listable(candidate, attempt)
+
+    def _barely_decided(self, ladders: list[Ladder], verdict: Verdict, in_box_form: bool) -> Iterator[Candidate]:
+        """Of each target, the largest budget that is proven, or the smallest that is broken."""
+        for ladder in ladders:
+            position = ladder.first_broken if verdict is Verdict.SAT else ladder.last_proven
+            is_wanted = position in ladder.said and (ladder.source.box_inputs is not None) == in_box_form
+            if is_wanted and self._is_clear(ladder.rungs[position], ladder.said[position]):
+                yield ladder.rungs[position]
+
+    def _take_decided_at_the_root(self) -> None:
+        in_box_form = _IN_BOX_FORM[self.track]
+        for is_box, count in ((True, in_box_form), (False, _DECIDED_AT_THE_ROOT - in_box_form)):
+            for verdict in (Verdict.SAT, Verdict.UNSAT):
+                self._take(count, _in_turn(self._barely_decided(own, verdict, is_box) for own in self.ladders))
+
+    # ---- What it leaves open
+
+    def _in_gaps(self, share: float) -> list[Candidate]:
+        """Of each target that has a gap, the budget that lies this share of the way up it."""
+        by_source = []
+        for ladders in self.ladders:
+            gaps = [ladder.gap for ladder in ladders if ladder.gap]
+            by_source.append([gap[round(share * (len(gap) - 1))] for gap in gaps])
+        return list(_in_turn(by_source))
+
+    def _withstanding(self, batch: list[Candidate], verifiers: Iterable[str]) -> list[Candidate]:
+        """Those that none of these verifiers decides. Each gets only what those before it have left."""
+        for verifier in verifiers:
+            said = self.attempts.ask(verifier, batch)
+            batch = [candidate for candidate in batch if candidate not in said or not said[candidate].decides]
+        return batch
+
+    def _hard(self, batch: list[Candidate], verdict: Verdict) -> list[Candidate]:
+        """`exact` should have time to spare, and `milp` must not just fail for its tolerance."""
+        cheap_methods = ["poly-jensen", "enumerate", *(["pgd"] if verdict is Verdict.SAT else [])]
+        batch = self._withstanding(batch, cheap_methods)
+        by_exact = self.attempts.ask("exact", batch)
+        batch = [candidate for candidate in batch if by_exact[candidate].verdict is verdict]
+        batch = [candidate for candidate in batch if by_exact[candidate].seconds < TIMEOUT / 2]
+        batch = [candidate for candidate in batch if self._is_listable(candidate, by_exact[candidate])]
+        batch = self._withstanding(batch, ["milp"])
+        by_milp = self.attempts.ask("milp", batch)
+        batch = [candidate for candidate in batch if by_milp[candidate].verdict is not Verdict.UNKNOWN]
+        return self._withstanding(batch, self._provers() if verdict is Verdict.UNSAT else self._all_but_exact())
+
+    def _all_but_exact(self) -> list[str]:
+        return [verifier for verifier in self.contenders if verifier != "exact"]
+
+    def _provers(self) -> list[str]:
+        return [verifier for verifier in self._all_but_exact() if verifier != "pgd"]
+
+    def _open(self, batch: list[Candidate]) -> list[Candidate]:
+        batch = self._withstanding(batch, ["pgd", "exact"])
+        by_exact = self.attempts.ask("exact", batch)
+        batch = [candidate for candidate in batch if by_exact[candidate].verdict is Verdict.TIMEOUT]
+        return self._withstanding(batch, self._all_but_exact())
+
+    def _take_from_gaps(self) -> None:
+        """A counterexample that is hard to find lies at the top of a gap, and a proof is likelier lower down."""
+        at_top = self.attempts.ask("exact", tops := self._in_gaps(1.0), _SCREEN_SECONDS)
+        lower = self.attempts.ask("exact", middles := self._in_gaps(0.5), _SCREEN_SECONDS)
+        screened = at_top | lower
+
+        def with_verdict(candidates: list[Candidate], verdict: Verdict) -> list[Candidate]:
+            return [candidate for candidate in candidates if screened[candidate].verdict is verdict]
+
+        for verdict, count in _HARD.items():
+            slowest_first = sorted(with_verdict([*tops, *middles], verdict), key=lambda one: -screened[one].seconds)
+            networks = dict.fromkeys(candidate.network for candidate in slowest_first)
+            by_network = [[one for one in slowest_first if one.network == network] for network in networks]
+            self._take(count, _in_turn(by_network), partial(self._hard, verdict=verdict))
+        undecided = [*with_verdict(middles, Verdict.TIMEOUT), *with_verdict(tops, Verdict.TIMEOUT)]
+        self._take(_OPEN, iter(undecided), self._open)
+
+    # ---- The listing
+
+    def listed(self) -> list[Listed]:
+        self._take_from_gaps()  # first, since few targets have a hard instance
+        self._take_decided_at_the_root()
+        said: dict[Candidate, dict[str, Attempt]] = {candidate: {} for candidate in self.chosen}
+        for verifier in self.contenders:
+            asked = self.chosen
+            if verifier == "pgd":  # an attack cannot change the level of what is proven
+                asked = [one for one in self.chosen if said[one]["exact"].verdict is not Verdict.UNSAT]
+            for candidate, attempt in self.attempts.ask(verifier, asked).items():
+                said[candidate][verifier] = attempt
+        listed = []
+        for (network, item), own in said.items():
+            known = KnownAnswer(Verdict.UNKNOWN, tier=f"{self.track}-{level_of(own)}")
+            unanswered = Listed(network, item.node, item.label, item.budget, known)
+            listed.append(with_answers(unanswered, self.attempts.benchmark(network), own))
+        return listed

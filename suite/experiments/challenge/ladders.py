@@ -1,0 +1,98 @@
+"""Finds candidates for a challenge. For each target, it bisects a ladder of budgets for where `poly-jensen` stops."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import cast
+
+import numpy as np
+
+from gcnbench.core.errors import Unsupported
+from gcnbench.core.model import Model
+from gcnbench.core.outcome import Verdict
+from gcnbench.core.property import Properties, Property
+from gcnbench.core.topology import Topology
+from gcnbench.experiments.challenge.attempts import Attempt, Attempts, Candidate
+from gcnbench.experiments.challenge.sources import Source
+from gcnbench.formats.box import BoxInstance
+
+FEWEST_EDGES = 20  # that matter to an instance
+_MOST_BOX_BYTES = 20 * 2**20
+_MOST_TARGETS_LOOKED_AT = 3000
+_BOUND_SECONDS = 5.0
+
+
+@dataclass
+class Ladder:
+    """One target's instances, from the smallest budget up, with what `poly-jensen` has said on some of them."""
+
+    source: Source
+    rungs: list[Candidate]
+    said: dict[int, Attempt]  # by position in `rungs`
+
+    def _positions(self, verdict: Verdict) -> list[int]:
+        return [position for position, attempt in self.said.items() if attempt.verdict is verdict]
+
+    @property
+    def last_proven(self) -> int:
+        return max(self._positions(Verdict.UNSAT), default=-1)
+
+    @property
+    def first_broken(self) -> int:
+        return min(self._positions(Verdict.SAT), default=len(self.rungs))
+
+    @property
+    def gap(self) -> list[Candidate]:
+        """Those that it does not decide."""
+        return self.rungs[self.last_proven + 1 : self.first_broken]
+
+    def next_position(self) -> int | None:
+        """One that narrows down an end of the gap, or None if both are known."""
+        low, high = self.last_proven, self.first_broken
+        undecided = [position for position in self.said if low < position < high]
+        for below, above in ((low, min(undecided, default=high)), (max(undecided, default=low), high)):
+            if above - below > 1:
+                return (below + above) // 2
+        return None
+
+
+def edges_that_matter(model: Model, node: int) -> int:
+    """The edges that carry a message towards the node, and whose deletion isolates no node."""
+    topology = cast(Topology, model.graph.topology)
+    receives = np.arange(topology.node_count) == node
+    for _ in range(model.hops - 1):
+        receives |= receives @ model.graph.links > 0
+    source, target = topology.ends(topology.edges)
+    can_go = (topology.incident[source] > 1) & (topology.incident[target] > 1)
+    return int(np.count_nonzero(can_go & (receives[source] | receives[target])))
+
+
+def _suits(source: Source, model: Model, item: Property) -> bool:
+    if source.box_inputs is not None:
+        try:
+            box = BoxInstance(model, item)
+        except Unsupported:
+            return False
+        return box.inputs in source.box_inputs and box.network_bytes <= _MOST_BOX_BYTES
+    only_deletes_edges = source.network.perturb == "edges" and not source.network.fragile
+    return not only_deletes_edges or edges_that_matter(model, item.node) >= FEWEST_EDGES
+
+
+def _drawn(source: Source, model: Model, seed: int) -> Iterator[Ladder]:
+    for target in np.random.default_rng(seed).permutation(model.target_count)[:_MOST_TARGETS_LOOKED_AT].tolist():
+        if _suits(source, model, Properties.sweep(model, source.ladder[-1:], [target])[0]):
+            properties = Properties.sweep(model, source.ladder, [target])
+            rungs = [Candidate(source.network, properties[row]) for row in range(len(properties))]
+            yield Ladder(source, rungs, said={})
+
+
+def climbed_ladders(attempts: Attempts, source: Source, seed: int) -> list[Ladder]:
+    """For random targets of a source, each with both ends of its gap known."""
+    ladders = list(islice(_drawn(source, attempts.benchmark(source.network).model, seed), source.targets))
+    while True:
+        steps = [(ladder, position) for ladder in ladders if (position := ladder.next_position()) is not None]
+        if not steps:
+            return ladders
+        found = attempts.ask("poly-jensen", [ladder.rungs[position] for ladder, position in steps], _BOUND_SECONDS)
+        for ladder, position in steps:
+            ladder.said[position] = found[ladder.rungs[position]]

@@ -1,0 +1,82 @@
+"""Where the second challenge's instances come from: for each track, some networks, each with a ladder of budgets."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gcnbench.core.budget import Budget
+from gcnbench.instances.builtin import SHIPPED
+from gcnbench.instances.challenge.listing import ListedNetwork
+
+
+class Source(NamedTuple):
+    network: ListedNetwork
+    ladder: Sequence[Budget]  # from the smallest budget to the largest
+    targets: int  # how many are drawn
+    box_inputs: range | None = None  # if given, only targets whose box form has so many inputs are drawn
+
+
+def _flips(totals: Sequence[int], local: int | None, **options: Any) -> list[Budget]:
+    return [Budget(total, local, **options) for total in totals]
+
+
+def _radii(least: float, largest: float, count: int, **options: Any) -> list[Budget]:
+    """Each radius is the same multiple of the one before, to three digits."""
+    return [
+        Budget(float(f"{radius:.3g}"), perturb="values", **options) for radius in np.geomspace(least, largest, count)
+    ]
+
+
+_LOCAL_BUDGETS = {"citeseer": 37, "cora_ml": 29, "pubmed": 5}  # 1 % of the features, as in the paper
+
+
+def _local(model: str) -> int:
+    return _LOCAL_BUDGETS[model.partition("-")[0]]
+
+
+def _features() -> list[Source]:
+    sources = []
+    # Deletions have an input for each feature that equals 1, so their box form comes in all sizes.
+    for model in ("citeseer", "citeseer-graphconv2", "citeseer-sage3", "cora_ml", "pubmed-gin2"):
+        ladder = _flips(range(2, 21), _local(model), flips="delete")
+        for sizes in (range(40, 150), range(150, 1000)):
+            sources.append(Source(ListedNetwork(model, "features"), ladder, 10, sizes))
+    for model in SHIPPED:
+        sources.append(Source(ListedNetwork(model, "features"), _flips(range(2, 51), _local(model)), 60))
+    return sources
+
+
+def _edges() -> list[Source]:
+    deletions = _flips(range(3, 21), None, perturb="edges")
+    sources = [Source(ListedNetwork(model, "edges"), deletions, 60) for model in SHIPPED]
+    for model in ("citeseer-robust", "cora_ml-robust"):
+        sources.append(Source(ListedNetwork(model, "edges", "target"), _flips(range(2, 11), None, perturb="edges"), 60))
+    return sources
+
+
+def _values() -> list[Source]:
+    sources = []
+    for model in ("pubmed", "pubmed-gcn3", "pubmed-gin2", "pubmed-sage4"):
+        for reach in (0, 1):
+            ladder = _radii(0.002, 1, 28, reach=reach)
+            sources.append(Source(ListedNetwork(model, "values"), ladder, 6, range(3000)))
+    for model in ("citeseer-graphconv2", "citeseer-sage3", "cora_ml-jk3", "cora_ml-tfidf"):
+        sources.append(Source(ListedNetwork(model, "values"), _radii(0.0005, 0.05, 256, clip=(0, 1)), 20))
+    for model in ("pubmed-gcn3", "pubmed-gin2", "pubmed-sage4"):
+        sources.append(Source(ListedNetwork(model, "values"), _radii(0.0005, 0.05, 256), 60))
+    return sources
+
+
+def _graphs() -> list[Source]:
+    sources = []
+    for model in ("mutag", "enzymes"):
+        on_values = ListedNetwork(model, "values")
+        sources.append(Source(on_values, _radii(0.0005, 0.5, 11, clip=(0, 1)), 10, range(1000)))
+        sources.append(Source(ListedNetwork(model, "features"), _flips(range(1, 6), 1), 30, range(1000)))
+        ladder = _flips(range(2, 11), 3, perturb="edges", isolate=True)
+        sources.append(Source(ListedNetwork(model, "edges", "all"), ladder, 150))
+    return sources
+
+
+SOURCES = {"features": _features(), "edges": _edges(), "values": _values(), "graphs": _graphs()}

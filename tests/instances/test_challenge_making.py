@@ -1,0 +1,102 @@
+"""The commands that choose a challenge, take answers into it, and prove them again, on a small one."""
+
+import shutil
+from collections import Counter
+
+import pytest
+
+from gcnbench import Budget, SoundnessError, Verdict
+from gcnbench.cli import challenge
+from gcnbench.experiments.challenge import choosing, sources
+from gcnbench.experiments.challenge.attempts import Attempt
+from gcnbench.experiments.challenge.ladders import Ladder
+from gcnbench.instances.challenge import listing
+from gcnbench.instances.challenge.listing import ListedNetwork, read_digests, read_listing, write_listing
+from support import adapter, cli
+
+pytestmark = pytest.mark.slow
+
+
+def said(verdict):
+    return Attempt(Verdict(verdict), 0.0, 0.0, None)
+
+
+@pytest.mark.parametrize(("proven", "broken"), [(0, 0), (0, 9), (3, 3), (3, 7), (9, 9), (0, 4), (5, 9)])
+def test_a_ladder_finds_both_ends_of_its_gap(proven, broken):
+    truth = ["unsat"] * proven + ["unknown"] * (broken - proven) + ["sat"] * (9 - broken)
+    ladder = Ladder(None, list(range(9)), {})
+    while (position := ladder.next_position()) is not None:
+        ladder.said[position] = said(truth[position])
+    assert ladder.gap == list(range(proven, broken)) and len(ladder.said) < 9
+
+
+@pytest.mark.parametrize(
+    ("deciders", "level"),
+    [("milp exact", "easy"), ("pgd exact", "medium"), ("nnenum", "medium"), ("exact", "hard"), ("", "open")],
+)
+def test_a_level_depends_on_who_decides(deciders, level):
+    answers = {
+        name: said("sat" if name in deciders.split() else "timeout") for name in ("milp", "pgd", "nnenum", "exact")
+    }
+    assert choosing.level_of(answers) == level
+
+
+def command(*arguments):
+    return challenge.main(list(map(str, arguments)), standalone_mode=False)
+
+
+@pytest.fixture(scope="module")
+def chosen(data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("chosen")
+    ladder = [Budget(total, perturb="edges") for total in range(3, 11)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(
+            sources.SOURCES, "edges", [sources.Source(ListedNetwork("citeseer-graphconv2", "edges"), ladder, 25)]
+        )
+        patch.setattr(choosing, "_DECIDED_AT_THE_ROOT", 2)
+        command("choose", "--tracks", "edges", "--without-tools", "--data", data, "--out", folder)
+    return folder
+
+
+@pytest.fixture
+def small_challenge(chosen, tmp_path, monkeypatch):
+    folder = tmp_path / "small"
+    shutil.copytree(chosen, folder, ignore=shutil.ignore_patterns("*-seconds"))
+    monkeypatch.setitem(listing.FOLDERS, "challenge-2", folder)
+    return folder
+
+
+def test_what_is_chosen_has_both_answers_and_no_node_twice(chosen):
+    listed = read_listing(chosen)
+    assert Counter(item.known.verdict for item in listed) == {"sat": 2, "unsat": 2}
+    assert len({item.node for item in listed}) == 4
+    for item in listed:
+        assert (item.known.verdict == "unsat") == ("exact" in item.proved_by) == (item.known.witness is None)
+
+
+def test_a_wrong_unsat_is_not_proved_again(small_challenge, data, tmp_path, capsys):
+    prove = ["prove", "challenge-2", "--verifiers", "exact", "--data", data, "--out"]
+    assert command(*prove, tmp_path / "right") == 0 and "exact proved 2 of the 2" in capsys.readouterr().out
+    all_proven = [item._replace(proved_by=("exact",)) for item in read_listing(small_challenge)]
+    write_listing(small_challenge, all_proven, read_digests(small_challenge))
+    assert command(*prove, tmp_path / "wrong") == 1 and capsys.readouterr().out.count("exact says sat") == 2
+
+
+def test_answers_are_taken_in_unless_they_are_contradicted(small_challenge, data, tmp_path):
+    truth = read_listing(small_challenge)
+    blank = [item._replace(known=type(item.known)("unknown", tier=item.known.tier), proved_by=()) for item in truth]
+    write_listing(small_challenge, blank, read_digests(small_challenge))
+    run = ["run", "citeseer-graphconv2", "--perturb", "edges", "--data", data, "--budgets", "3-10", "--no-referee"]
+    run += ["--nodes", ",".join(str(item.node) for item in truth)]
+    cli(*run, "--verifiers", "exact", "--out", tmp_path / "run")
+    command("record", "challenge-2", tmp_path / "run", "--data", data, "--out", small_challenge)
+    recorded = read_listing(small_challenge)
+    assert [item.known.verdict for item in recorded] == [item.known.verdict for item in truth]
+    assert {item.proved_by for item in recorded} == {(), ("exact",)}
+
+    always = adapter(
+        tmp_path, "always", "understands = ('blocks', 'edges')\ndef verify(self, _): return Outcome('unsat')"
+    )
+    cli(*run, "--verifiers", always, "--out", tmp_path / "wrong")
+    with pytest.raises(SoundnessError, match="has a witness, but always said unsat"):
+        command("record", "challenge-2", tmp_path / "wrong", "--data", data, "--out", small_challenge)
