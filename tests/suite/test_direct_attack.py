@@ -1,5 +1,6 @@
 """Fragile pairs that depend on the instance: all those with its own node at one end."""
 
+import gc
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from gcnbench.formats.onnx_read import from_onnx
 from gcnbench.formats.onnx_write import to_onnx
 from gcnbench.formats.properties import read_query
 from gcnbench.harness.audit import OnnxCheck
+from gcnbench.verifiers.edges.search import EdgeWorker
 from support import adapter, answers, cli, never_enumerate, refusal, run, save_inputs, seeds
 
 names = st.sampled_from(ARCHITECTURES)
@@ -118,3 +120,16 @@ def test_from_the_command_line(tmp_path, tiny_model):
         truth = "unsat" if Enumeration(model.for_target(item.node)).worst(item) > 0 else "sat"
         assert row["verdict"] == (truth if row["verifier"] == "exact" else "unsupported")
     assert "--local" in refusal("generate", *given, "--by-degree", "--out", tmp_path / "other")
+
+
+def test_a_finished_target_leaves_no_arrays_for_the_garbage_collector():
+    """A command seldom collects, and each target has a work space of its own."""
+    model = direct_model(1, "gcn", 2)
+    gc.collect()
+    gc.disable()
+    try:
+        outcomes = gcnbench.verify(model, Budget(2, perturb="edges"), verifier="poly-jensen", jobs=1)
+        workers = [kept for kept in gc.get_objects() if type(kept) is EdgeWorker]
+    finally:
+        gc.enable()
+    assert any(outcome.verdict == "sat" for outcome in outcomes) and len(workers) <= 1

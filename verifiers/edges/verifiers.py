@@ -52,7 +52,12 @@ class EdgeInterval(NativeVerifier):
             def decide(row: int) -> Outcomes:
                 clock.start(batch.timeouts[row])
                 worker = worker_for(model_for(int(batch.properties.node[row])))
-                return self.decide(EdgeSearch(worker, row), row)
+                instance = EdgeSearch(worker, row)
+                try:
+                    return self.decide(instance, row)
+                finally:
+                    # It and its search refer to each other, which would keep each target's arrays alive for long.
+                    instance.free_space()
 
             return decide
 
