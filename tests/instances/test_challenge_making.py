@@ -53,7 +53,8 @@ def chosen(data, tmp_path_factory):
         patch.setitem(
             sources.SOURCES, "edges", [sources.Source(ListedNetwork("citeseer-graphconv2", "edges"), ladder, 25)]
         )
-        patch.setattr(choosing, "_DECIDED_AT_THE_ROOT", 2)
+        patch.setitem(choosing._DECIDED_AT_THE_ROOT, "edges", 2)
+        patch.setattr(choosing, "_DECIDED_BY_SEARCH", 0)
         command("choose", "--tracks", "edges", "--without-tools", "--data", data, "--out", folder)
     return folder
 

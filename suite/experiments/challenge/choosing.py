@@ -21,10 +21,11 @@ from gcnbench.instances.challenge.suite import TIMEOUT
 
 OUTSIDE_TOOLS = ("abcrown", "nnenum", "neuralsat", "marabou")
 # Each of these counts is for `sat`, and again for `unsat`.
-_IN_BOX_FORM = {"features": 12, "edges": 0, "values": 12, "graphs": 7}
-_DECIDED_AT_THE_ROOT = 19  # by `poly-jensen`, with those in the box form
-_HARD = {Verdict.SAT: 6, Verdict.UNSAT: 10}
-_OPEN = 12
+_IN_BOX_FORM = {"features": 12, "edges": 0, "values": 12, "graphs": 7}  # small, and decided by `poly-jensen`
+_DECIDED_AT_THE_ROOT = {"features": 6, "edges": 15, "values": 6, "graphs": 8}  # by `poly-jensen`, besides those
+_DECIDED_BY_SEARCH = 5  # by `exact` and not by `poly-jensen`, besides the hard ones
+_HARD = {Verdict.SAT: 4, Verdict.UNSAT: 8}
+_OPEN = 11
 _LEAST_GAP = 0.01  # between a margin in the box form and a tie, as the outside tools have tolerances
 _SCREEN_SECONDS = 2.0
 
@@ -97,8 +98,7 @@ class TrackChooser:
                 yield ladder.rungs[position]
 
     def _take_decided_at_the_root(self) -> None:
-        in_box_form = _IN_BOX_FORM[self.track]
-        for is_box, count in ((True, in_box_form), (False, _DECIDED_AT_THE_ROOT - in_box_form)):
+        for is_box, count in ((True, _IN_BOX_FORM[self.track]), (False, _DECIDED_AT_THE_ROOT[self.track])):
             for verdict in (Verdict.SAT, Verdict.UNSAT):
                 self._take(count, _in_turn(self._barely_decided(own, verdict, is_box) for own in self.ladders))
 
@@ -146,20 +146,26 @@ class TrackChooser:
 
     def _take_from_gaps(self) -> None:
         """A counterexample that is hard to find lies at the top of a gap, and a proof is likelier lower down."""
-        at_top = self.attempts.ask("exact", tops := self._in_gaps(1.0), _SCREEN_SECONDS)
-        lower = self.attempts.ask("exact", middles := self._in_gaps(0.5), _SCREEN_SECONDS)
-        screened = at_top | lower
+        tops = self._in_gaps(1.0)
+        middles = self._in_gaps(0.5)
+        screened = self.attempts.ask("exact", [*tops, *middles], _SCREEN_SECONDS)
 
         def with_verdict(candidates: list[Candidate], verdict: Verdict) -> list[Candidate]:
             return [candidate for candidate in candidates if screened[candidate].verdict is verdict]
 
-        for verdict, count in _HARD.items():
-            slowest_first = sorted(with_verdict([*tops, *middles], verdict), key=lambda one: -screened[one].seconds)
+        def slowest_of_each_network_first(verdict: Verdict) -> Iterator[Candidate]:
+            decided = with_verdict([*tops, *middles], verdict)
+            slowest_first = sorted(decided, key=lambda one: -screened[one].seconds)
             networks = dict.fromkeys(candidate.network for candidate in slowest_first)
-            by_network = [[one for one in slowest_first if one.network == network] for network in networks]
-            self._take(count, _in_turn(by_network), partial(self._hard, verdict=verdict))
-        undecided = [*with_verdict(middles, Verdict.TIMEOUT), *with_verdict(tops, Verdict.TIMEOUT)]
+            return _in_turn([one for one in slowest_first if one.network == network] for network in networks)
+
+        for verdict, count in _HARD.items():
+            self._take(count, slowest_of_each_network_first(verdict), partial(self._hard, verdict=verdict))
+        undecided = [*with_verdict(tops, Verdict.TIMEOUT), *with_verdict(middles, Verdict.TIMEOUT)]
         self._take(_OPEN, iter(undecided), self._open)
+        for verdict in (Verdict.SAT, Verdict.UNSAT):
+            listable = (one for one in slowest_of_each_network_first(verdict) if self._is_listable(one, screened[one]))
+            self._take(_DECIDED_BY_SEARCH, listable)
 
     # ---- The listing
 

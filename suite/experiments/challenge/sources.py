@@ -43,13 +43,17 @@ def _features() -> list[Source]:
         for sizes in (range(40, 150), range(150, 1000)):
             sources.append(Source(ListedNetwork(model, "features"), ladder, 10, sizes))
     for model in SHIPPED:
-        sources.append(Source(ListedNetwork(model, "features"), _flips(range(2, 51), _local(model)), 60))
+        targets = 20 if model in ("cora_ml-appnp10", "pubmed-sage4") else 100  # a bound on those two takes seconds
+        sources.append(Source(ListedNetwork(model, "features"), _flips(range(2, 51), _local(model)), targets))
     return sources
 
 
 def _edges() -> list[Source]:
     deletions = _flips(range(3, 21), None, perturb="edges")
-    sources = [Source(ListedNetwork(model, "edges"), deletions, 60) for model in SHIPPED]
+    sources = []
+    for model in SHIPPED:
+        targets = 3 if model in ("cora_ml-appnp10", "cora_ml-gcn4") else 30  # a bound on those two takes seconds
+        sources.append(Source(ListedNetwork(model, "edges"), deletions, targets))
     for model in ("citeseer-robust", "cora_ml-robust"):
         sources.append(Source(ListedNetwork(model, "edges", "target"), _flips(range(2, 11), None, perturb="edges"), 60))
     return sources
@@ -63,8 +67,8 @@ def _values() -> list[Source]:
             sources.append(Source(ListedNetwork(model, "values"), ladder, 6, range(3000)))
     for model in ("citeseer-graphconv2", "citeseer-sage3", "cora_ml-jk3", "cora_ml-tfidf"):
         sources.append(Source(ListedNetwork(model, "values"), _radii(0.0005, 0.05, 256, clip=(0, 1)), 20))
-    for model in ("pubmed-gcn3", "pubmed-gin2", "pubmed-sage4"):
-        sources.append(Source(ListedNetwork(model, "values"), _radii(0.0005, 0.05, 256), 60))
+    for model, targets in (("pubmed-gcn3", 60), ("pubmed-gin2", 60), ("pubmed-sage4", 10)):
+        sources.append(Source(ListedNetwork(model, "values"), _radii(0.0005, 0.05, 256), targets))
     return sources
 
 
@@ -74,8 +78,16 @@ def _graphs() -> list[Source]:
         on_values = ListedNetwork(model, "values")
         sources.append(Source(on_values, _radii(0.0005, 0.5, 11, clip=(0, 1)), 10, range(1000)))
         sources.append(Source(ListedNetwork(model, "features"), _flips(range(1, 6), 1), 30, range(1000)))
-        ladder = _flips(range(2, 11), 3, perturb="edges", isolate=True)
-        sources.append(Source(ListedNetwork(model, "edges", "all"), ladder, 150))
+    for model, local, flips in (
+        ("mutag", 3, "both"),
+        ("mutag", 1, "delete"),
+        ("enzymes", 3, "both"),
+        ("enzymes", 1, "both"),
+        ("enzymes", 3, "delete"),
+        ("enzymes", 1, "delete"),
+    ):
+        ladder = _flips(range(2, 13), local, flips=flips, perturb="edges", isolate=True)
+        sources.append(Source(ListedNetwork(model, "edges", "all"), ladder, 200))
     return sources
 
 
