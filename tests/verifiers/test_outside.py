@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import gcnbench
-from gcnbench import Budget, Graph, Layer, Model, registry
+from gcnbench import Block, Budget, Graph, Layer, Model, Term, registry
 from gcnbench.batch import Batch
 from gcnbench.conformance.trials import trials
 from gcnbench.core.property import Properties
@@ -187,6 +187,17 @@ def test_marabou_reads_blocks_but_no_normalised_rows():
         for kind, v in (("blocks", "exact"), ("blocks", "marabou"), ("row-normalised", "marabou"))
     )
     assert (marabou, set(exact), set(refused)) == (exact, {"sat", "unsat"}, {"unsupported"})
+
+
+@needs_marabou
+@pytest.mark.parametrize(("lead", "verdict"), [(1.5, "sat"), (2.5, "unsat")])
+def test_marabou_on_two_terms_that_no_relu_follows(lead, verdict):
+    """The one flip costs 2. In the portable form, Marabou would double the lead."""
+    graph = Graph(np.eye(1), np.zeros((1, 1)))
+    weight = np.array([[-1.0, 0.0]])
+    first = Block([Term(-1, weight, 0), Term(-1, weight, None)], np.array([lead, 0.0]), relu=False)
+    last = Block([Term(0, np.eye(2), None)], np.zeros(2), relu=False)
+    assert gcnbench.verify(Model(graph, [first, last]), Budget(1), verifier="marabou")[0].verdict == verdict
 
 
 @needs_marabou

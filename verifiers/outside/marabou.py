@@ -1,4 +1,4 @@
-"""Marabou, a general-purpose complete verifier, on the portable form."""
+"""Marabou, a general-purpose complete verifier, on the portable form or the box form."""
 
 import importlib.util
 import math
@@ -26,8 +26,11 @@ class Marabou(ProgramWithTolerances):
     understands = (BLOCKS, VALUES, POOLING)  # it cannot divide by a row's sum
 
     def form_for(self, model: Model) -> str:
-        """Changes of values have no portable form, and need none."""
-        return "box" if VALUES in model.needs else self.form
+        if VALUES in model.needs:
+            return "box"  # changes of values have no portable form
+        if any(len(block.terms) > 1 for block in model.blocks):
+            return "box"  # it is a plain chain. Marabou 2.0.0 can count a bias twice where two branches are added
+        return self.form
 
     def missing(self) -> str | None:
         if importlib.util.find_spec("maraboupy"):
