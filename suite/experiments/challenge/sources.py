@@ -87,7 +87,7 @@ def _graphs() -> list[Source]:
         ("enzymes", 1, "delete"),
     ):
         ladder = _flips(range(2, 13), local, flips=flips, perturb="edges", isolate=True)
-        sources.append(Source(ListedNetwork(model, "edges", "all"), ladder, 200))
+        sources.append(Source(ListedNetwork(model, "edges", "all"), ladder, 320))
     return sources
 
 
