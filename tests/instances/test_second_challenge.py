@@ -115,5 +115,5 @@ def test_the_standings_tell_cannot_run_from_did_not_decide(data, tmp_path):
     ended = cli("run", *part, "--verifiers", "poly-topk,poly-jensen", "--out", tmp_path)
     assert "by track" in ended.out and "n/a" in ended.out
     rows = {(row["tier"], row["verifier"]): row for row in read_csv(tmp_path / "tables" / "standings.csv")}
-    assert rows["edges-easy", "poly-jensen"]["decided"] == rows["edges-easy", "poly-jensen"]["instances"]
+    assert rows["edges-easy", "poly-jensen"]["supported"] == rows["edges-easy", "poly-jensen"]["instances"]
     assert rows.get(("edges-easy", "poly-topk"), {"supported": "0"})["supported"] == "0"
