@@ -94,7 +94,7 @@ def _chosen(suite: str, whole: list[Benchmark], selection: Selection) -> list[Be
         for benchmark in kept:
             lacking.difference_update(benchmark.properties.total.tolist())
         if lacking or not kept:
-            what = f"with the {whole[0].model.threat.total_noun} {min(lacking)} " if lacking else ""
+            what = f"with the {whole[0].model.threat.total_noun} {min(lacking)} " if lacking and whole else ""
             raise InputError(f"no instance {what}fits the options, which choose among its properties")
     return kept
 

@@ -14,9 +14,10 @@ from gcnbench.formats.known_answers import TRACK_OF_TIER
 from gcnbench.harness.api import outcomes
 from gcnbench.harness.audit import OnnxCheck
 from gcnbench.harness.referee import check_known
+from gcnbench.instances import suites
 from gcnbench.instances.challenge.listing import FOLDERS, read_digests, read_listing
 from gcnbench.instances.challenge.suite import load_challenge
-from support import ROOT, cli, read_csv
+from support import ROOT, cli, read_csv, refusal
 
 pytestmark = pytest.mark.slow
 
@@ -117,3 +118,8 @@ def test_the_standings_tell_cannot_run_from_did_not_decide(data, tmp_path):
     rows = {(row["tier"], row["verifier"]): row for row in read_csv(tmp_path / "tables" / "standings.csv")}
     assert rows["edges-easy", "poly-jensen"]["supported"] == rows["edges-easy", "poly-jensen"]["instances"]
     assert rows.get(("edges-easy", "poly-topk"), {"supported": "0"})["supported"] == "0"
+
+
+def test_a_budget_in_tiers_without_instances_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setitem(suites._FIXED_SUITES, "challenge-2", (TRACK_OF_TIER, lambda data, tiers: []))
+    assert "no instance fits" in refusal("run", "challenge-2", "--budgets", 5, "--out", tmp_path)
