@@ -21,17 +21,18 @@ from gcnbench.verifiers.search.enumeration import enumerate_all
 from gcnbench.verifiers.search.interface import InstanceSearch
 from gcnbench.verifiers.search.ties import Counterexample
 
-# It does not start on more multiplications than this for each second of the limit. A core makes a tenth as many.
-_HOPELESS_EFFORT = 2e10
+_EFFORT_PER_SECOND = 2e9  # roughly, the multiplications that one core makes
+_HOPELESS_FACTOR = 10  # it does not start on what would take so many times the time limit
 
 
 def _search_of(batch: Batch, clock: Clock) -> InstanceSearch:
-    """Of the batch's only instance."""
+    """The search for the batch's only instance."""
+    row = 0
     if batch.model.graph.perturb == "edges":
-        return EdgeSearch(EdgeWorker(batch, clock), 0)
+        return EdgeSearch(EdgeWorker(batch, clock), row)
     group = Group.of(batch.model, batch.properties, Exact.rule, threads=1)
     no_bounds = np.full(batch.model.class_count, -np.inf)
-    return FeatureSearch(OpenInstance(group, 0, clock, Scratch(group)), no_bounds)
+    return FeatureSearch(OpenInstance(group, row, clock, Scratch(group)), no_bounds)
 
 
 class Enumerate(Verifier):
@@ -50,7 +51,8 @@ class Enumerate(Verifier):
         clock = Clock(instance.timeout)
         model = instance.model.for_target(item.node)
         search = _search_of(Batch.of(model, Properties.of(model, [item]), instance.timeout), clock)
-        if search.enumeration_effort() > _HOPELESS_EFFORT * instance.timeout:
+        expected_seconds = search.enumeration_effort() / _EFFORT_PER_SECOND
+        if expected_seconds > _HOPELESS_FACTOR * instance.timeout:
             return Outcome(Verdict.UNKNOWN, note="there are far too many sets of flips")
         try:
             enumerate_all(search, search.enumerator(item.rivals), item.rivals)

@@ -31,6 +31,9 @@ def _heights(frame: pd.DataFrame, style: Styles) -> Plot:
         height = rows.upper - rows.lower
         panel.plot(rows["global"], height, **look)
         panel.fill_between(rows["global"], height, color=look["color"], alpha=0.06, linewidth=0)
+    for panel, _, _ in curves:
+        _, top = panel.get_ylim()
+        panel.set_ylim(bottom=-0.05 * top)  # around a flat zero, the axis would reach as far below as above
     return with_legend("undecided", "The height of each uncertainty region", figure)
 
 

@@ -21,11 +21,12 @@ def _tiered(run: Run, faults: pd.DataFrame) -> pd.DataFrame:
     if listed.empty:
         return listed
     # The index is kept through the merge, since the faults go by it.
-    rows = run.rows.drop(columns=["tier", "known"]).reset_index().merge(listed).set_index("index")
+    rows = run.rows.drop(columns=["tier", "known"]).reset_index()
+    rows = rows.merge(listed, on=list(PROPERTY_COLUMNS)).set_index("index")
     rows = scored(rows.drop_duplicates([*PROPERTY_COLUMNS, "verifier"]), faults)
     unsat = rows.right & (rows.verdict == "unsat")
     sat = rows.right & (rows.verdict == "sat")
-    # A suite that lists no answers does not claim that nobody has them.
+    # An answer is new only if the suite lists others, or calls the tier open. Otherwise it may just ship no answers.
     lists_answers = (rows.known != "unknown").any() or rows.tier.astype(str).str.endswith(UNSOLVED).any()
     is_new = (unsat & (rows.known == "unknown")) | (sat & (rows.known != "sat"))
     return rows.astype({"tier": str, "verifier": str}).assign(

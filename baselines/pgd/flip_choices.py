@@ -19,10 +19,11 @@ class FlipChoices(ABC):
     clean: Tensor  # the input without any flip
     change: Tensor  # [flip], what it adds to its entry: 1, -1, or 0 where the budget forbids that direction
 
-    def __init__(self, budget: Budget, gaps: Array) -> None:
+    def __init__(self, budget: Budget, degree_gaps: Array) -> None:
+        """With budgets by degree, each node's local budget is lower by its entry of `degree_gaps`."""
         self.budget = budget
         local = np.inf if budget.local is None else budget.local
-        self.room = np.maximum(local - gaps, 0)  # [node], its local budget
+        self.room = np.maximum(local - degree_gaps, 0)  # [node], its local budget
 
     @abstractmethod
     def nodes_of(self, flips: Array) -> Array:
@@ -49,7 +50,7 @@ def _has_direction(budget: Budget, is_deletion: Array) -> Array:
 
 class FeatureChoices(FlipChoices):
     def __init__(self, model: Model, budget: Budget) -> None:
-        super().__init__(budget, gaps=np.zeros(model.graph.node_count))
+        super().__init__(budget, degree_gaps=np.zeros(model.graph.node_count))
         bits = model.graph.features.toarray().astype(np.float32)
         self.clean = torch.from_numpy(bits)
         self.change = torch.from_numpy((1 - 2 * bits) * _has_direction(budget, bits == 1)).flatten()

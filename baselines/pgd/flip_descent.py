@@ -15,6 +15,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.threat import Witness
 
 _MOST_FRACTIONS = 2000  # the descent keeps only the largest
+_STARTING_FRACTIONS = 4  # a random start spreads each flip of the budget over so many
 _BISECTIONS = 30
 _ROUNDINGS = 20
 _ADDITIONS_TRIED = 16  # a swap tries each of these, with each of the removals or with none
@@ -61,14 +62,15 @@ def _fractions(
     flips, amounts = _NO_FLIPS, np.empty(0)
     if random is not None:
         offered = choices.change.nonzero().flatten().numpy()
-        flips = random.choice(offered, min(len(offered), 4 * choices.budget.total), replace=False)
+        flips = random.choice(offered, min(len(offered), _STARTING_FRACTIONS * choices.budget.total), replace=False)
         amounts = _within_budget(choices, flips, random.random(len(flips)))
     for step in range(steps):
         harms = _harms(objective, choices, flips, amounts)
         largest_harm = np.abs(harms).max(initial=0)
         if largest_harm == 0:
             break
-        moved = harms / largest_harm / math.sqrt(1 + step)
+        direction = harms / largest_harm
+        moved = direction / math.sqrt(1 + step)  # the steps shrink, so that the descent settles
         moved[flips] += amounts
         flips = _largest_positive(moved, _MOST_FRACTIONS)
         amounts = _within_budget(choices, flips, moved[flips])
@@ -92,7 +94,8 @@ def _best_set(objective: Objective, choices: FlipChoices, sets: list[Array]) -> 
     margins = []
     for first in range(0, len(sets), at_once):
         inputs = torch.stack([choices.input_for(flips) for flips in sets[first : first + at_once]])
-        margins += objective.margins(inputs).expand(len(inputs)).tolist()
+        found = objective.margins(inputs)  # a single number, if the scores do not depend on the input
+        margins += found.expand(len(inputs)).tolist()
     return min(margins), sets[int(np.argmin(margins))]
 
 
@@ -114,6 +117,7 @@ def descend_on_flips(objective: Objective, steps: int, random: np.random.Generat
     choices = kind(objective.model, budget)
     flips, amounts = _fractions(objective, choices, steps, random)
 
+    # Randomised rounding: dividing by a uniform draw puts a flip first with odds that grow with its amount.
     draws = (random or np.random.default_rng(0)).random((_ROUNDINGS, len(flips)))
     roundings = [_rounded(choices, flips, priority) for priority in (amounts, *(amounts / draws))]
     margin, chosen = _best_set(objective, choices, roundings)

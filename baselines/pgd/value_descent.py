@@ -31,9 +31,10 @@ def descend_on_values(objective: Objective, steps: int, random: np.random.Genera
     low, high = _box(objective, clean)
     start = clean if random is None else np.where(random.random(clean.shape) < 0.5, low, high)
     values = torch.from_numpy(start)
+    _, gradient = objective.margin_and_gradient(values)
     for share in np.geomspace(1, _LAST_STEP, steps):
+        values = values - share * objective.item.budget.total * gradient.sign()
+        values = values.clamp(torch.from_numpy(low), torch.from_numpy(high))
         margin, gradient = objective.margin_and_gradient(values)
         if margin < 0:
             yield values.numpy()
-        values = values - share * objective.item.budget.total * gradient.sign()
-        values = values.clamp(torch.from_numpy(low), torch.from_numpy(high))

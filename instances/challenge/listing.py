@@ -1,6 +1,7 @@
 """A challenge's two files: instances.csv has its instances and known answers, and challenge.json its networks' digests.
 
 The instances and their tiers never change, so that standings stay comparable. The answers take in what is found later.
+docs/challenge.md explains the columns.
 """
 
 import csv
@@ -24,7 +25,8 @@ FOLDERS = {CHALLENGE: Path(__file__).parent, SECOND_CHALLENGE: Path(__file__).pa
 LISTING = "instances.csv"
 _MANIFEST = "challenge.json"
 _VERSION = 1
-_COLUMNS = ["model", "fragile", "node", "label", "global", "local", "flips", "tier", "answer", "proved_by"]
+_QUESTION_COLUMNS = ["model", "fragile", "node", "label", "global", "local", "flips"]
+_ANSWER_COLUMNS = ["tier", "answer", "proved_by", "gradient", "witness"]
 
 
 class ListedNetwork(NamedTuple):
@@ -32,7 +34,7 @@ class ListedNetwork(NamedTuple):
 
     model: str
     perturb: Perturb
-    fragile: str = ""  # a word of --fragile, unless that is the default
+    fragile: str = ""  # the pairs that can flip: "" for the edges that are present, "target" or "all", as for --fragile
 
     @property
     def name(self) -> str:
@@ -63,13 +65,14 @@ def _listing_order(item: Listed) -> tuple[str, str, int, float]:
 
 def write_listing(folder: Path, listed: Iterable[Listed], digests: dict[str, str]) -> None:
     """`digests` is by the networks' names."""
-    rows: list[Sequence[object]] = [[*_COLUMNS, "gradient", "witness"]]
+    rows: list[Sequence[object]] = [[*_QUESTION_COLUMNS, *_ANSWER_COLUMNS]]
     for item in sorted(listed, key=_listing_order):
         network, budget, known = item.network, item.budget, item.known
         local = "" if budget.local is None else budget.local
         question = [network.model, network.fragile, item.node, item.label, budget.total, local, budget.word]
-        answer = [known.tier, known.verdict, " ".join(item.proved_by)]
-        rows.append([*question, *answer, "missed" if item.missed else "", witness_cell(budget, known.witness)])
+        gradient = "missed" if item.missed else ""
+        answer = [known.tier, known.verdict, " ".join(item.proved_by), gradient, witness_cell(budget, known.witness)]
+        rows.append([*question, *answer])
     write_text(folder / LISTING, csv_text(rows))
     write_json(folder / _MANIFEST, {"format": _VERSION, "digests": dict(sorted(digests.items()))})
 

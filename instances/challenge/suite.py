@@ -6,14 +6,13 @@ from functools import cache
 from itertools import groupby
 from pathlib import Path
 
-from gcnbench.cache import usual_folder
 from gcnbench.core.errors import InputError, say
 from gcnbench.core.model import Model
 from gcnbench.core.property import Properties
 from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.known_answers import HeldAnswers
 from gcnbench.instances.benchmarks import benchmark_of
-from gcnbench.instances.builtin import dataset_name, graph_file, load_builtin, load_dataset
+from gcnbench.instances.builtin import dataset_name, files_of, load_builtin, load_dataset
 from gcnbench.instances.challenge.listing import LISTING, ListedNetwork, read_digests, read_listing
 from gcnbench.instances.download import is_upstream
 from gcnbench.instances.prepare import Dataset
@@ -33,16 +32,13 @@ def network_loader(data: Path | None) -> Callable[[ListedNetwork], tuple[Model, 
     return load
 
 
-def _leave_out(network: ListedNetwork, data: Path | None) -> None:
-    """Our Pubmed is a rebuilt copy. Should upstream's differ from it, its users can still run the other graphs."""
-    folder = data or usual_folder("data")
-    file = graph_file(network.model)
-    cause = (
-        f"{folder / file}: with this graph, {network.name} is not the network that the challenge's answers are about"
-    )
-    if data and not is_upstream(folder, file):
-        raise InputError(f"{cause}; leave out --data to download the original")
-    say(f"{cause}, so it is left out.")
+def _refuse_or_leave_out(network: ListedNetwork, data: Path | None) -> None:
+    """For a network whose digest is not the listed one. A user can mend a file of their own, but not upstream's."""
+    cause = f"{network.name} is not the network that the challenge's answers are about"
+    for file in files_of(network.model):
+        if data and not is_upstream(data, file):
+            raise InputError(f"{data / file}: with this file, {cause}; leave out --data to download the original")
+    say(f"With upstream's files, {cause}, so it is left out.")
 
 
 def load_challenge(folder: Path, data: Path | None, tiers: Collection[str]) -> list[Benchmark]:
@@ -59,5 +55,5 @@ def load_challenge(folder: Path, data: Path | None, tiers: Collection[str]) -> l
         if benchmark.model.digest == digests[benchmark.name]:
             benchmarks.append(replace(benchmark, answers=HeldAnswers(folder / LISTING, known)))
         else:
-            _leave_out(network, data)
+            _refuse_or_leave_out(network, data)
     return benchmarks

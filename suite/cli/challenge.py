@@ -10,6 +10,12 @@ from gcnbench.cli import options, run_command
 _challenge = click.argument("challenge", type=click.Choice(["challenge", "challenge-2"]))
 
 
+def _verifiers(meaning: str) -> Any:
+    return click.option(
+        "--verifiers", default="exact,milp", callback=options.comma_list, metavar="A,B", show_default=True, help=meaning
+    )
+
+
 @click.group()
 def main() -> None:
     """Make a challenge, take new answers into it, or prove its known answers again."""
@@ -52,35 +58,41 @@ def choose(tracks: list[str] | None, without_tools: bool, jobs: int | None, data
     chosen_tracks = [click.Choice(TRACKS)(track) for track in tracks or TRACKS]
     tools = [] if without_tools else [entry.name for entry in registry.runnable(OUTSIDE_TOOLS)]
     attempts = Attempts(out, data, options.cores(jobs))
-    listed = [item for track in chosen_tracks for item in TrackChooser(attempts, track, tools).listed()]
+    listed = [item for track in chosen_tracks for item in TrackChooser(attempts, track, tools).choose()]
     write_listing(out, listed, {item.network.name: attempts.benchmark(item.network).model.digest for item in listed})
 
 
 @main.command()
 @_challenge
 @click.argument("runs", metavar="RUN...", nargs=-1, required=True, type=options.FOLDER)
+@_verifiers("The verifiers whose unsat answers are believed. A witness counts from any verifier.")
 @options.together(options.data, options.out)
-def record(challenge: str, runs: tuple[Path, ...], data: Path | None, out: Path) -> None:
-    """Write the challenge's instances.csv anew, with the witnesses and proofs of these run folders."""
-    from gcnbench.experiments.challenge.answers import with_answers_of_run
-    from gcnbench.harness.merging import merge
-    from gcnbench.harness.results import read_run
-    from gcnbench.instances.challenge.listing import FOLDERS, read_digests, write_listing
+def record(challenge: str, runs: tuple[Path, ...], verifiers: list[str], data: Path | None, out: Path) -> None:
+    """Write the challenge's listing into --out, with the witnesses and proofs of these run folders.
+
+    To ship it, copy the two files over those under instances/challenge/.
+    """
+    from gcnbench.experiments.challenge.answers import with_answers_of_runs
+    from gcnbench.instances.challenge.listing import FOLDERS, read_digests, read_listing, write_listing
 
     folder = FOLDERS[challenge]
-    listed = with_answers_of_run(folder, data, merge([read_run(run) for run in runs]))
-    write_listing(out, listed, read_digests(folder))
+    before = read_listing(folder)
+    after = with_answers_of_runs(folder, data, runs, believed=verifiers)
+    write_listing(out, after, read_digests(folder))
+    count = sum(old.known.verdict != new.known.verdict for old, new in zip(before, after, strict=True))
+    click.echo(f"New answers: {count}")
 
 
 @main.command()
 @_challenge
+@_verifiers("Each runs on the instances that list it as a prover.")
 @click.option(
-    "--verifiers", default="exact,milp", callback=options.comma_list, metavar="A,B", show_default=True, help="To run."
+    "--timeout", type=options.POSITIVE, default=300, metavar="SECONDS", show_default=True, help="For each proof."
 )
-@click.option("--timeout", type=options.POSITIVE, default=300, metavar="SECONDS", show_default=True, help="Each.")
 @options.together(options.jobs, options.data, options.out)
 def prove(challenge: str, verifiers: list[str], timeout: float, jobs: int | None, data: Path | None, out: Path) -> int:
-    """Prove every known unsat again, by each of the verifiers that it lists. It exits with 1 if a proof fails."""
+    """Prove every known unsat again, and discard any earlier run in --out. It exits with 1 if a proof fails."""
+    from gcnbench.core.outcome import Verdict
     from gcnbench.experiments.challenge.answers import prove_again
     from gcnbench.instances.challenge.listing import FOLDERS
 
@@ -88,12 +100,15 @@ def prove(challenge: str, verifiers: list[str], timeout: float, jobs: int | None
     failures = 0
     for listed, verdicts in found:
         for verifier, verdict in verdicts.items():
-            if verdict != "unsat":
+            if verdict is not Verdict.UNSAT:
                 failures += 1
                 click.echo(f"{listed.known.note}: {verifier} says {verdict}")
     for verifier in verifiers:
-        count = sum(verdicts.get(verifier) == "unsat" for _, verdicts in found)
-        click.echo(f"{verifier} proved {count} of the {len(found)} known unsat answers again.")
+        own = [verdicts[verifier] for _, verdicts in found if verifier in verdicts]
+        click.echo(f"{verifier} proved {own.count(Verdict.UNSAT)} of the {len(own)} answers that list it.")
+    untried = sum(not verdicts for _, verdicts in found)
+    if untried:
+        click.echo(f"{untried} of the {len(found)} known unsat answers list none of these verifiers.")
     return 1 if failures else 0
 
 

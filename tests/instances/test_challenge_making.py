@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from gcnbench import Budget, SoundnessError, Verdict
+from gcnbench import Budget, InputError, SoundnessError, Verdict
 from gcnbench.cli import challenge
 from gcnbench.experiments.challenge import choosing, sources
 from gcnbench.experiments.challenge.attempts import Attempt
@@ -41,6 +41,12 @@ def test_a_level_depends_on_who_decides(deciders, level):
     assert choosing.level_of(answers) == level
 
 
+def test_a_tolerance_or_an_error_of_milp_makes_no_instance_hard():
+    by_milp = ("timeout", "unsupported", "unknown", "error")
+    fair = [choosing._has_a_fair_level({"exact": said("sat"), "milp": said(verdict)}) for verdict in by_milp]
+    assert fair == [True, True, False, False]
+
+
 def command(*arguments):
     return challenge.main(list(map(str, arguments)), standalone_mode=False)
 
@@ -53,7 +59,7 @@ def chosen(data, tmp_path_factory):
         patch.setitem(
             sources.SOURCES, "edges", [sources.Source(ListedNetwork("citeseer-graphconv2", "edges"), ladder, 25)]
         )
-        patch.setitem(choosing._DECIDED_AT_THE_ROOT, "edges", 2)
+        patch.setitem(choosing._DECIDED_BY_JENSEN, "edges", 2)
         patch.setattr(choosing, "_DECIDED_BY_SEARCH", 0)
         command("choose", "--tracks", "edges", "--without-tools", "--data", data, "--out", folder)
     return folder
@@ -83,21 +89,36 @@ def test_a_wrong_unsat_is_not_proved_again(small_challenge, data, tmp_path, caps
     assert command(*prove, tmp_path / "wrong") == 1 and capsys.readouterr().out.count("exact says sat") == 2
 
 
-def test_answers_are_taken_in_unless_they_are_contradicted(small_challenge, data, tmp_path):
+def test_stored_verdicts_prove_nothing_again(small_challenge, data, tmp_path, capsys):
+    prove = ["prove", "challenge-2", "--verifiers", "exact,pgd", "--data", data, "--out", tmp_path / "proofs"]
+    assert command(*prove) == 0 and "pgd proved 0 of the 0" in capsys.readouterr().out
+    results = tmp_path / "proofs" / "results.csv"
+    results.write_text(results.read_text().replace(",unsat,", ",timeout,"))
+    assert command(*prove) == 0 and "exact proved 2 of the 2" in capsys.readouterr().out
+
+
+def test_answers_are_taken_in_if_they_are_believed_and_not_contradicted(small_challenge, data, tiny, tmp_path):
     truth = read_listing(small_challenge)
     blank = [item._replace(known=type(item.known)("unknown", tier=item.known.tier), proved_by=()) for item in truth]
     write_listing(small_challenge, blank, read_digests(small_challenge))
     run = ["run", "citeseer-graphconv2", "--perturb", "edges", "--data", data, "--budgets", "3-10", "--no-referee"]
     run += ["--nodes", ",".join(str(item.node) for item in truth)]
-    cli(*run, "--verifiers", "exact", "--out", tmp_path / "run")
-    command("record", "challenge-2", tmp_path / "run", "--data", data, "--out", small_challenge)
-    recorded = read_listing(small_challenge)
-    assert [item.known.verdict for item in recorded] == [item.known.verdict for item in truth]
-    assert {item.proved_by for item in recorded} == {(), ("exact",)}
-
+    record = ["record", "challenge-2", "--data", data, "--out", small_challenge]
     always = adapter(
         tmp_path, "always", "understands = ('blocks', 'edges')\ndef verify(self, _): return Outcome('unsat')"
     )
     cli(*run, "--verifiers", always, "--out", tmp_path / "wrong")
+    command(*record, tmp_path / "wrong")
+    assert {item.known.verdict for item in read_listing(small_challenge)} == {"unknown"}
+
+    cli(*run, "--verifiers", "exact", "--out", tmp_path / "run")
+    command(*record, tmp_path / "run", tmp_path / "run")
+    recorded = read_listing(small_challenge)
+    assert [item.known.verdict for item in recorded] == [item.known.verdict for item in truth]
+    assert {item.proved_by for item in recorded} == {(), ("exact",)}
+
     with pytest.raises(SoundnessError, match="has a witness, but always said unsat"):
-        command("record", "challenge-2", tmp_path / "wrong", "--data", data, "--out", small_challenge)
+        command(*record, tmp_path / "wrong", "--verifiers", "always")
+    cli("run", tiny, "--verifiers", "interval", "--out", tmp_path / "other")
+    with pytest.raises(InputError, match="none of the challenge's networks"):
+        command(*record, tmp_path / "other")

@@ -1,13 +1,14 @@
 """Takes the answers of runs into a challenge's listing, and proves its known `unsat` answers again."""
 
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from gcnbench import registry
-from gcnbench.core.errors import SoundnessError
+from gcnbench.core.errors import InputError, SoundnessError
 from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Property
 from gcnbench.core.threat import Witness
@@ -16,7 +17,7 @@ from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.known_answers import witness_cell
 from gcnbench.harness.audit import OnnxCheck
 from gcnbench.harness.faults import find_faults
-from gcnbench.harness.results import Run
+from gcnbench.harness.results import Run, read_run
 from gcnbench.harness.run import Options, execute
 from gcnbench.instances.challenge.listing import Listed, read_listing
 from gcnbench.instances.challenge.suite import load_challenge
@@ -32,11 +33,10 @@ def is_listable(benchmark: Benchmark, item: Property, witness: Witness) -> bool:
 
 
 def with_answers(listed: Listed, benchmark: Benchmark, said: Mapping[str, Attempt]) -> Listed:
-    """With what these verifiers have said, by their names. A witness that is listed already stays."""
+    """The instance, with the answers that `said` has by verifier. A witness that is listed already stays."""
     item = listed.property(benchmark.model)
-    provers = {verifier for verifier, attempt in said.items() if attempt.verdict is Verdict.UNSAT}.union(
-        listed.proved_by
-    )
+    provers = {verifier for verifier, attempt in said.items() if attempt.verdict is Verdict.UNSAT}
+    provers.update(listed.proved_by)
     witnesses = [attempt.witness for attempt in said.values() if attempt.witness is not None]
     if provers and (witnesses or listed.known.verdict is Verdict.SAT):
         place = f"{benchmark.name}, {benchmark.model.target_noun} {item.node}"
@@ -51,25 +51,47 @@ def with_answers(listed: Listed, benchmark: Benchmark, said: Mapping[str, Attemp
 
 
 def _listed_by_network(folder: Path, data: Path | None) -> list[tuple[Benchmark, list[Listed]]]:
-    """Each list is in the order of its benchmark's instances."""
+    """The challenge's benchmarks, each with the listing's rows for its instances, in their order."""
     listed = read_listing(folder)
     benchmarks = load_challenge(folder, data, {item.known.tier for item in listed})
     return [(benchmark, [item for item in listed if item.network.name == benchmark.name]) for benchmark in benchmarks]
 
 
-def with_answers_of_run(folder: Path, data: Path | None, run: Run) -> list[Listed]:
-    """The listing of the challenge in `folder`, with what a run on its networks has found."""
-    if len(find_faults(run)):
-        raise SoundnessError("some of these answers are contradicted: see `gcnbench report`")
-    updated = {item.known.note: item for item in read_listing(folder)}  # the note has the line of the listing
-    for benchmark, listed in _listed_by_network(folder, data):
-        if run.networks.get(benchmark.name, {}).get("digest") != benchmark.model.digest:
-            continue
-        by_verifier = {verifier: attempts_in(run, benchmark, verifier) for verifier in run.verifiers}
-        for item in listed:
-            asked = item.property(benchmark.model)
-            said = {verifier: attempts[asked] for verifier, attempts in by_verifier.items() if asked in attempts}
-            updated[item.known.note] = with_answers(item, benchmark, said)
+def _believable_attempts(
+    run: Run, benchmark: Benchmark, believed: Collection[str]
+) -> dict[Property, dict[str, Attempt]]:
+    """For each instance, the witnesses and the believed proofs, by verifier."""
+    said: dict[Property, dict[str, Attempt]] = defaultdict(dict)
+    for verifier in run.verifiers:
+        for item, attempt in attempts_in(run, benchmark, verifier).items():
+            if attempt.verdict is Verdict.SAT or verifier in believed:
+                said[item][verifier] = attempt
+    return said
+
+
+def with_answers_of_runs(
+    folder: Path, data: Path | None, run_folders: Iterable[Path], believed: Collection[str]
+) -> list[Listed]:
+    """The listing of the challenge in `folder`, with all witnesses of the runs, and the proofs by `believed`."""
+    updated = {(item.network, item.node, item.budget): item for item in read_listing(folder)}
+    networks = _listed_by_network(folder, data)
+    for run_folder in run_folders:
+        run = read_run(run_folder)
+        if len(find_faults(run)):
+            raise SoundnessError(f"some answers are contradicted: see `gcnbench report {run_folder}`")
+        digests = {name: facts["digest"] for name, facts in run.networks.items()}
+        in_run = [
+            (benchmark, listed)
+            for benchmark, listed in networks
+            if digests.get(benchmark.name) == benchmark.model.digest
+        ]
+        if not in_run:
+            raise InputError(f"{run_folder}: it has none of the challenge's networks")
+        for benchmark, listed in in_run:
+            said = _believable_attempts(run, benchmark, believed)
+            for item in listed:
+                key = (item.network, item.node, item.budget)
+                updated[key] = with_answers(updated[key], benchmark, said[item.property(benchmark.model)])
     return list(updated.values())
 
 
@@ -77,7 +99,7 @@ def prove_again(
     folder: Path, data: Path | None, verifiers: Collection[str], out: Path, seconds: float, jobs: int
 ) -> list[tuple[Listed, dict[str, Verdict]]]:
     """Each known `unsat`, with the new verdict of each of these verifiers that is listed as having proved it."""
-    options = Options(jobs, referee_seconds=None)
+    options = Options(jobs, referee_seconds=None, fresh=True)  # a stored verdict would prove nothing again
     found = []
     for benchmark, listed in _listed_by_network(folder, data):
         verdicts: list[dict[str, Verdict]] = [{} for _ in listed]
@@ -86,6 +108,7 @@ def prove_again(
             if len(rows) == 0:
                 continue
             run = execute(out, [benchmark.take(rows).with_timeout(seconds)], [entry], options)
+            options = replace(options, fresh=False)
             attempts = attempts_in(run, benchmark, entry.name)
             for row in rows.tolist():
                 verdicts[row][entry.name] = attempts[benchmark.properties[row]].verdict

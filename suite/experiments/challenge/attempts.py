@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gcnbench import registry
-from gcnbench.core.errors import SoundnessError
+from gcnbench.core.errors import SoundnessError, say
 from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.threat import Witness
@@ -57,15 +57,15 @@ class Attempts:
         self._options = Options(jobs, onnx_checks=0, referee_seconds=None)
         self._load = network_loader(data)
         self._entry = cache(registry.one)
-        self.benchmark = cache(self._any_benchmark)
+        self.benchmark = cache(self._empty_benchmark)
 
-    def _any_benchmark(self, network: ListedNetwork) -> Benchmark:
-        """It has the network as a run has it, and no instance."""
+    def _empty_benchmark(self, network: ListedNetwork) -> Benchmark:
+        """The network's name and model, without instances."""
         model, dataset = self._load(network)
         return benchmark_of(network.model, model, dataset, Properties.of(model, []), TIMEOUT, builtin=network.model)
 
     def ask(self, verifier: str, candidates: Sequence[Candidate], seconds: float = TIMEOUT) -> dict[Candidate, Attempt]:
-        """Without those whose threat the verifier does not know, if it is one of the paper's."""
+        """Run the verifier, or read its stored answers. One of the paper's gives none under a threat that it lacks."""
         entry = self._entry(verifier)
         found: dict[Candidate, Attempt] = {}
         for network in dict.fromkeys(candidate.network for candidate in candidates):
@@ -79,5 +79,7 @@ class Attempts:
             if len(find_faults(run)):
                 raise SoundnessError(f"the verifiers disagree: see `gcnbench report {folder}`")
             attempts = attempts_in(run, benchmark, verifier)
+            if any(attempts[item].verdict is Verdict.ERROR for item in items):
+                say(f"{folder}: {verifier} ended in an error, which counts as not deciding")
             found |= {Candidate(network, item): attempts[item] for item in items}
         return found

@@ -1,11 +1,16 @@
 """Chooses the instances of one track of the second challenge, and finds their levels by running every contender.
 
+1. `ladders.py` finds, for random targets, the *gap*: the budgets that `poly-jensen` neither proves nor breaks.
+2. From the gaps come the hard instances, the open ones, and some more that `exact` decides quickly.
+3. From just outside the gaps come those that `poly-jensen` decides, in the box form and otherwise.
+4. Every contender runs on all of them, and who decides an instance gives its level.
+
 The upper levels depend on the clock, so another machine would choose other instances. The package ships one choice.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from itertools import islice, zip_longest
+from itertools import zip_longest
 
 from gcnbench import registry
 from gcnbench.core.errors import say
@@ -20,14 +25,16 @@ from gcnbench.instances.challenge.listing import Listed
 from gcnbench.instances.challenge.suite import TIMEOUT
 
 OUTSIDE_TOOLS = ("abcrown", "nnenum", "neuralsat", "marabou")
-# Each of these counts is for `sat`, and again for `unsat`.
+
+# How many instances a track takes of each kind. The first three counts are for `sat`, and again for `unsat`.
 _IN_BOX_FORM = {"features": 12, "edges": 0, "values": 12, "graphs": 7}  # small, and decided by `poly-jensen`
-_DECIDED_AT_THE_ROOT = {"features": 6, "edges": 15, "values": 6, "graphs": 8}  # by `poly-jensen`, besides those
+_DECIDED_BY_JENSEN = {"features": 6, "edges": 15, "values": 6, "graphs": 8}  # besides those
 _DECIDED_BY_SEARCH = 5  # by `exact` and not by `poly-jensen`, besides the hard ones
 _HARD = {Verdict.SAT: 4, Verdict.UNSAT: 8}
 _OPEN = 11
-_LEAST_GAP = 0.01  # between a margin in the box form and a tie, as the outside tools have tolerances
-_SCREEN_SECONDS = 2.0
+
+_LEAST_MARGIN = 0.01  # what `poly-jensen` decides is taken only this far from a tie, as solvers have tolerances
+_SCREEN_SECONDS = 2.0  # for a first look by `exact` at every candidate in a gap
 
 
 def level_of(said: Mapping[str, Attempt]) -> str:
@@ -38,6 +45,11 @@ def level_of(said: Mapping[str, Attempt]) -> str:
     if deciders - {"exact"}:
         return MEDIUM
     return HARD if deciders else UNSOLVED
+
+
+def _has_a_fair_level(said: Mapping[str, Attempt]) -> bool:
+    """`milp` says `unknown` within its tolerance of a tie. Neither that nor an error makes an instance hard."""
+    return level_of(said) in (EASY, MEDIUM) or said["milp"].verdict not in (Verdict.UNKNOWN, Verdict.ERROR)
 
 
 def _in_turn(groups: Iterable[Iterable[Candidate]]) -> Iterator[Candidate]:
@@ -64,13 +76,18 @@ class TrackChooser:
     def _take(
         self, count: int, candidates: Iterator[Candidate], passing: Callable[[list[Candidate]], list[Candidate]] = list
     ) -> None:
-        """Try as many as are still lacking at a time, until `count` have passed."""
+        """Add `count` of the candidates to those chosen. `passing` filters a batch, and by default keeps all of it.
+
+        A batch is never larger than what is still lacking, since the filter may take minutes for each candidate.
+        """
         end = len(self.chosen) + count
         while len(self.chosen) < end:
             batch: list[Candidate] = []
-            new = (candidate for candidate in candidates if self._is_new(candidate, beside=batch))
-            for candidate in islice(new, end - len(self.chosen)):
-                batch.append(candidate)
+            for candidate in candidates:
+                if self._is_new(candidate, beside=batch):
+                    batch.append(candidate)
+                if len(self.chosen) + len(batch) == end:
+                    break
             if not batch:
                 say(f"{self.track}: the candidates ran out, with {end - len(self.chosen)} of {count} lacking")
                 return
@@ -82,23 +99,23 @@ class TrackChooser:
 
     # ---- What poly-jensen decides
 
-    def _is_clear(self, candidate: Candidate, attempt: Attempt) -> bool:
+    def _is_far_from_a_tie(self, candidate: Candidate, attempt: Attempt) -> bool:
         if attempt.witness is None:
-            return attempt.bound > _LEAST_GAP
+            return attempt.bound > _LEAST_MARGIN
         model = self.attempts.benchmark(candidate.network).model
         margin = plain_margin(model, candidate.item, attempt.witness)
-        return margin < -_LEAST_GAP and self._is_listable(candidate, attempt)
+        return margin < -_LEAST_MARGIN and self._is_listable(candidate, attempt)
 
     def _barely_decided(self, ladders: list[Ladder], verdict: Verdict, in_box_form: bool) -> Iterator[Candidate]:
         """Of each target, the largest budget that is proven, or the smallest that is broken."""
         for ladder in ladders:
             position = ladder.first_broken if verdict is Verdict.SAT else ladder.last_proven
             is_wanted = position in ladder.said and (ladder.source.box_inputs is not None) == in_box_form
-            if is_wanted and self._is_clear(ladder.rungs[position], ladder.said[position]):
+            if is_wanted and self._is_far_from_a_tie(ladder.rungs[position], ladder.said[position]):
                 yield ladder.rungs[position]
 
-    def _take_decided_at_the_root(self) -> None:
-        for is_box, count in ((True, _IN_BOX_FORM[self.track]), (False, _DECIDED_AT_THE_ROOT[self.track])):
+    def _take_decided_by_jensen(self) -> None:
+        for is_box, count in ((True, _IN_BOX_FORM[self.track]), (False, _DECIDED_BY_JENSEN[self.track])):
             for verdict in (Verdict.SAT, Verdict.UNSAT):
                 self._take(count, _in_turn(self._barely_decided(own, verdict, is_box) for own in self.ladders))
 
@@ -120,16 +137,19 @@ class TrackChooser:
         return batch
 
     def _hard(self, batch: list[Candidate], verdict: Verdict) -> list[Candidate]:
-        """`exact` should have time to spare, and `milp` must not just fail for its tolerance."""
+        """Those that only `exact` decides, and with this verdict. The quick checks come first."""
         cheap_methods = ["poly-jensen", "enumerate", *(["pgd"] if verdict is Verdict.SAT else [])]
         batch = self._withstanding(batch, cheap_methods)
+
+        # `exact` should have time to spare, so that it decides them on a slower machine too.
         by_exact = self.attempts.ask("exact", batch)
         batch = [candidate for candidate in batch if by_exact[candidate].verdict is verdict]
         batch = [candidate for candidate in batch if by_exact[candidate].seconds < TIMEOUT / 2]
         batch = [candidate for candidate in batch if self._is_listable(candidate, by_exact[candidate])]
-        batch = self._withstanding(batch, ["milp"])
+
+        # `milp` must run out of time, or find the program too large.
         by_milp = self.attempts.ask("milp", batch)
-        batch = [candidate for candidate in batch if by_milp[candidate].verdict is not Verdict.UNKNOWN]
+        batch = [one for one in batch if by_milp[one].verdict in (Verdict.TIMEOUT, Verdict.UNSUPPORTED)]
         return self._withstanding(batch, self._provers() if verdict is Verdict.UNSAT else self._all_but_exact())
 
     def _all_but_exact(self) -> list[str]:
@@ -169,18 +189,21 @@ class TrackChooser:
 
     # ---- The listing
 
-    def listed(self) -> list[Listed]:
+    def choose(self) -> list[Listed]:
+        """It takes hours."""
         self._take_from_gaps()  # first, since few targets have a hard instance
-        self._take_decided_at_the_root()
+        self._take_decided_by_jensen()
         said: dict[Candidate, dict[str, Attempt]] = {candidate: {} for candidate in self.chosen}
         for verifier in self.contenders:
             asked = self.chosen
-            if verifier == "pgd":  # an attack cannot change the level of what is proven
+            if verifier == "pgd":  # an attack cannot change the level of what `exact`, which ran before, has proven
                 asked = [one for one in self.chosen if said[one]["exact"].verdict is not Verdict.UNSAT]
             for candidate, attempt in self.attempts.ask(verifier, asked).items():
                 said[candidate][verifier] = attempt
         listed = []
         for (network, item), own in said.items():
+            if not _has_a_fair_level(own):
+                continue
             known = KnownAnswer(Verdict.UNKNOWN, tier=f"{self.track}-{level_of(own)}")
             unanswered = Listed(network, item.node, item.label, item.budget, known)
             listed.append(with_answers(unanswered, self.attempts.benchmark(network), own))

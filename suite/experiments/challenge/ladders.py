@@ -16,7 +16,7 @@ from gcnbench.experiments.challenge.attempts import Attempt, Attempts, Candidate
 from gcnbench.experiments.challenge.sources import Source
 from gcnbench.formats.box import BoxInstance
 
-FEWEST_EDGES = 20  # that matter to an instance
+FEWEST_EDGES = 20  # as `edges_that_matter` counts them
 _MOST_BOX_BYTES = 20 * 2**20
 _MOST_TARGETS_LOOKED_AT = 3000
 _BOUND_SECONDS = 5.0
@@ -43,16 +43,19 @@ class Ladder:
 
     @property
     def gap(self) -> list[Candidate]:
-        """Those that it does not decide."""
+        """The rungs between those two, which `poly-jensen` does not decide."""
         return self.rungs[self.last_proven + 1 : self.first_broken]
 
     def next_position(self) -> int | None:
         """One that narrows down an end of the gap, or None if both are known."""
-        low, high = self.last_proven, self.first_broken
-        undecided = [position for position in self.said if low < position < high]
-        for below, above in ((low, min(undecided, default=high)), (max(undecided, default=low), high)):
-            if above - below > 1:
-                return (below + above) // 2
+        proven, broken = self.last_proven, self.first_broken
+        undecided = [position for position in self.said if proven < position < broken]
+        lowest_undecided = min(undecided, default=broken)
+        if lowest_undecided - proven > 1:
+            return (proven + lowest_undecided) // 2
+        highest_undecided = max(undecided, default=proven)
+        if broken - highest_undecided > 1:
+            return (highest_undecided + broken) // 2
         return None
 
 
@@ -61,7 +64,8 @@ def edges_that_matter(model: Model, node: int) -> int:
     topology = cast(Topology, model.graph.topology)
     receives = np.arange(topology.node_count) == node
     for _ in range(model.hops - 1):
-        receives |= receives @ model.graph.links > 0
+        one_hop_further = (receives @ model.graph.links) > 0
+        receives |= one_hop_further
     source, target = topology.ends(topology.edges)
     can_go = (topology.incident[source] > 1) & (topology.incident[target] > 1)
     return int(np.count_nonzero(can_go & (receives[source] | receives[target])))

@@ -57,7 +57,7 @@ MODELS: dict[str, Callable[[int, int], nn.Module]] = {
     "cora_ml-jk3": _stock(gnn.GCN, layers=3, jk="cat"),
     "cora_ml-kipf2": _stock(gnn.GCN, layers=2, width=16),
     "cora_ml-sage4": _stock(gnn.GraphSAGE, layers=4),
-    "cora_ml-tfidf": _stock(gnn.GCN, layers=2),  # on the graph's real values, and not in the challenge
+    "cora_ml-tfidf": _stock(gnn.GCN, layers=2),  # on the graph's real values, and only in the second challenge
     "pubmed-gcn3": _stock(gnn.GCN, layers=3),
     "pubmed-gin2": _stock(gnn.GIN, layers=2, norm="batch_norm"),
     "pubmed-sage4": _stock(gnn.GraphSAGE, layers=4),
