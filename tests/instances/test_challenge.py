@@ -62,15 +62,17 @@ def test_its_make_up():
     assert sum(path.stat().st_size for path in (FIRST / "models").iterdir()) < 8e6
 
 
-def test_every_witness_replays_also_in_float32(challenge):
+@pytest.mark.parametrize("folder", FOLDERS.values(), ids=FOLDERS)
+def test_every_witness_of_each_challenge_replays_also_in_float32(data, folder):
+    listed = read_listing(folder)
     replayed = 0
-    for benchmark in challenge:
+    for benchmark in suite.load_challenge(folder, data, {item.known.tier for item in listed}):
         known, check = benchmark.answers.read(), OnnxCheck(benchmark.onnx_bytes(), benchmark.model)
         check_known(benchmark.model, known)
         objections = [check.objection(item, x.witness, strict=True) for item, x in known.items() if x.verdict == "sat"]
         assert not any(objections)
         replayed += len(objections)
-    assert replayed == sum(item.known.verdict == "sat" for item in read_listing(FIRST))
+    assert replayed == sum(item.known.verdict == "sat" for item in listed)
 
 
 def test_its_models_are_accurate_and_its_edges_can_change(challenge):

@@ -1,4 +1,4 @@
-"""The second challenge: what it promises, and that its known answers hold."""
+"""The second challenge: what it promises, and that its proofs hold. test_challenge.py replays its witnesses."""
 
 import hashlib
 import json
@@ -12,8 +12,6 @@ from gcnbench.core.property import Properties
 from gcnbench.experiments.challenge.ladders import edges_that_matter
 from gcnbench.formats.known_answers import TRACK_OF_TIER
 from gcnbench.harness.api import outcomes
-from gcnbench.harness.audit import OnnxCheck
-from gcnbench.harness.referee import check_known
 from gcnbench.instances import suites
 from gcnbench.instances.challenge.listing import FOLDERS, read_digests, read_listing
 from gcnbench.instances.challenge.suite import load_challenge
@@ -82,19 +80,6 @@ def test_many_edges_matter_to_each_deletion(challenge):
         if TRACK_OF_TIER[known.tier] == "edges" and not benchmark.model.graph.topology.at_target
     ]
     assert len(counts) > 30 and min(counts) >= 20
-
-
-def test_every_witness_replays_also_in_float32(challenge, listed):
-    replayed = 0
-    for benchmark in challenge:
-        known = benchmark.answers.read()
-        check_known(benchmark.model, known)
-        check = OnnxCheck(benchmark.onnx_bytes(), benchmark.model)
-        for item, answer in known.items():
-            if answer.verdict == "sat":
-                assert not check.objection(item, answer.witness, strict=True)
-                replayed += 1
-    assert replayed == sum(item.known.verdict == "sat" for item in listed)
 
 
 @pytest.mark.parametrize("track", TRACKS)
