@@ -112,6 +112,17 @@ def test_a_tool_agrees_with_exact_is_refereed_and_starts_once(name, tiny, tmp_pa
     assert sorted(checkout.rglob("*")) == before
 
 
+@pytest.mark.parametrize(
+    ("options", "perturb", "method"),
+    [({}, "features", "mip"), ({}, "values", "bab"), ({"method": "mip"}, "values", "mip")],
+)
+def test_abcrown_gets_the_method_that_suits_the_threat(options, perturb, method, tmp_path):
+    model = plain_model(0, 4, 3).under(perturb)
+    instance = gcnbench.Instance(model, Properties.sweep(model, [Budget(1, perturb=perturb)], [0])[0], 10, tmp_path)
+    arguments = tools.AlphaBetaCrown(**options).arguments(instance, instance.files("box"), tmp_path / "result.txt")
+    assert arguments[arguments.index("--complete_verifier") + 1] == method
+
+
 def test_the_list_says_what_is_missing(tmp_path):
     listed = cli("verifiers").out
     assert all(re.search(f"{name} .*cannot run.*GCNBENCH_{name.upper()}_PYTHON", listed) for name in STAND_INS)

@@ -36,7 +36,7 @@ class _TorchTool(InstalledTool):
 @dataclass
 class AlphaBetaCrown(_TorchTool):
     name: str = "abcrown"
-    method: str = "mip"  # its --complete_verifier: mip, bab, bab-refine or auto
+    method: str | None = None  # its --complete_verifier: mip, bab, bab-refine or auto
 
     layout = Layout(
         folders=("complete_verifier", "."),
@@ -46,12 +46,18 @@ class AlphaBetaCrown(_TorchTool):
         imports=("abcrown",),
     )
 
+    def _method_for(self, instance: Instance) -> str:
+        """Its own default, `bab`, is made for boxes of real values. Under flips it decides far less than `mip`."""
+        if self.method:
+            return self.method
+        return "bab" if instance.property.budget.perturb == "values" else "mip"
+
     def arguments(self, instance: Instance, files: Files, result: Path) -> list[Any]:
         config = self.config_file or instance.scratch / "config.yaml"
         if not self.config_file:  # it cannot start without one, and JSON is YAML too
             config.write_text(json.dumps({"general": {"device": self.device}}))
         return [
-            *("--config", config, "--device", self.device, "--complete_verifier", self.method),
+            *("--config", config, "--device", self.device, "--complete_verifier", self._method_for(instance)),
             *("--onnx_path", files.onnx, "--vnnlib_path", files.vnnlib, "--timeout", _seconds(instance)),
             *("--results_file", result, "--save_adv_example"),
             *("--mip_multi_proc", self.threads, "--mip_threads", 1),
