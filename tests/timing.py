@@ -1,5 +1,7 @@
 """What the benchmarks share."""
 
+from collections import Counter
+
 import numpy as np
 
 from gcnbench.batch import Batch
@@ -27,3 +29,14 @@ def answers_with_seconds(entry, instances, timeout, jobs=1):
                     for row, verdict, seconds in zip(part.rows, part.verdict, part.seconds, strict=True):
                         found[together[row]] = VERDICTS[verdict].value, float(seconds)
     return [found[position] for position in range(len(instances))]
+
+
+def print_comparison(ours, theirs, name):
+    """Both are from `answers_with_seconds`, on the same instances: ours by `exact`, and theirs by `name`."""
+    pairs = list(zip(ours, theirs, strict=True))
+    decided = [(mine, other) for mine, other in pairs if other[0] in ("sat", "unsat")]
+    assert all(mine[0] == other[0] for mine, other in decided)
+    seconds = np.array([[mine[1], other[1]] for mine, other in decided])
+    print("exact:", Counter(mine[0] for mine, _ in pairs), f"{name}:", Counter(other[0] for _, other in pairs))
+    print(f"seconds on those that {name} decides:", seconds.sum(axis=0))
+    print("least ratio, and its quartiles:", np.percentile(seconds[:, 1] / seconds[:, 0], [0, 25, 50, 75]))

@@ -1,6 +1,7 @@
 """How much is decided, and how fast, on the networks that people train. Run with `make benchmark`."""
 
 import json
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -73,12 +74,15 @@ def measure(benchmark, dataset, model, totals, count=None):
         key: [row for row, o in enumerate(outcomes) if o.verdict not in ("sat", "unsat")]
         for key, outcomes in found.items()
     }
-    rest = answers(verifiers["exact"], model, properties.take(np.array(left["poly-jensen"], int)), 5)
+    searched = properties.take(np.array(left["poly-jensen"], int))
+    rest = answers(verifiers["exact"], model, searched, 5)
+    open_budgets = [searched[row].budget.total for row, outcome in enumerate(rest) if outcome.verdict == "timeout"]
     assert all(
         ours.bound >= theirs.bound for ours, theirs in zip(found["poly-jensen"], found["poly-topk"], strict=True)
     )
     figures = {key: len(rows) for key, rows in left.items()} | {
-        "exact": sum(outcome.verdict == "timeout" for outcome in rest),
+        "exact": len(open_budgets),
+        "exact_by_budget": Counter(open_budgets),
         "instances": len(properties),
         "ms": round(1000 * benchmark.stats["mean"] / len(properties), 2),
         "accuracy": round(100 * np.mean(model.predictions == dataset.labels), 1),

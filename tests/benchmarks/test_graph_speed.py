@@ -12,7 +12,7 @@ from gcnbench.batch import Batch
 from gcnbench.core.property import Properties
 from gcnbench.harness.api import outcomes
 from gcnbench.instances.scip_mpnn.grid import TIERS, load_grid
-from timing import answers_with_seconds, random_targets
+from timing import answers_with_seconds, print_comparison, random_targets
 
 
 def measure(benchmark, model, properties, jobs=2):
@@ -58,9 +58,4 @@ def test_exact_against_milp(benchmark, data):
         chosen += [item for item, (verdict, _) in zip(shuffled, screened, strict=True) if verdict == wanted][:50]
     assert len(chosen) == 100
     ours = benchmark.pedantic(answers_with_seconds, (registry.one("exact"), chosen, 10))
-    pairs = list(zip(ours, answers_with_seconds(registry.one("milp"), chosen, 60, jobs=2), strict=True))
-    both = [(mine, theirs) for mine, theirs in pairs if theirs[0] in ("sat", "unsat")]
-    assert all(mine[0] == theirs[0] for mine, theirs in both)
-    print("exact:", Counter(mine[0] for mine, _ in pairs), "milp:", Counter(theirs[0] for _, theirs in pairs))
-    print("seconds on those that milp decides:", np.sum([[mine[1], theirs[1]] for mine, theirs in both], axis=0))
-    print("quartiles of the ratio:", np.percentile([theirs[1] / mine[1] for mine, theirs in both], [0, 25, 50, 75]))
+    print_comparison(ours, answers_with_seconds(registry.one("milp"), chosen, 60, jobs=2), "milp")

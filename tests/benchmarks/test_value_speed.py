@@ -10,7 +10,7 @@ import gcnbench
 from gcnbench import Budget, registry
 from gcnbench.core.property import Properties
 from gcnbench.verifiers.values import hull
-from timing import answers_with_seconds, random_targets
+from timing import answers_with_seconds, print_comparison, random_targets
 
 RADII = (0.002, 0.005, 0.01, 0.02)
 
@@ -62,14 +62,10 @@ def instances_for_abcrown(data, monkeypatch):
 def test_exact_against_abcrown(benchmark, data, monkeypatch, tmp_path):
     """By default it attacks first, which on a CPU takes longer than most of these proofs."""
     (tmp_path / "config.yaml").write_text(json.dumps({"attack": {"pgd_order": "middle", "pgd_restarts": 5}}))
-    tool = registry.one(f"abcrown:method=bab:config={tmp_path / 'config.yaml'}")
+    tool = registry.one(f"abcrown:config={tmp_path / 'config.yaml'}")
     if missing := tool.missing():
         pytest.skip(missing)
     halves = instances_for_abcrown(data, monkeypatch)
     ours = benchmark.pedantic(lambda: [answers_with_seconds(registry.one("exact"), half, 60) for half in halves])
     for half, own in zip(halves, ours, strict=True):
-        pairs = list(zip(own, answers_with_seconds(tool, half, 60), strict=True))
-        both = [(mine, theirs) for mine, theirs in pairs if theirs[0] in ("sat", "unsat")]
-        assert all(mine[0] == theirs[0] for mine, theirs in both)
-        print("exact:", Counter(mine[0] for mine, _ in pairs), "abcrown:", Counter(theirs[0] for _, theirs in pairs))
-        print("seconds on those that abcrown decides:", np.sum([[mine[1], theirs[1]] for mine, theirs in both], axis=0))
+        print_comparison(own, answers_with_seconds(tool, half, 60), "abcrown")
