@@ -15,6 +15,17 @@ _RESULTS = ("decided", "left open", "failed")
 _MOST_FAILURES_SHOWN = 10
 
 
+def _origin_of(entry: "VerifierEntry") -> str:
+    """The manual keeps the words "built in" for the seven that run by default."""
+    from gcnbench import registry
+
+    if entry.name in registry.PAPER:
+        return "built in, from the paper"
+    if entry.origin == registry.BUILT_IN and entry.name not in registry.NATIVE:
+        return "included, runs when named"
+    return entry.origin
+
+
 @click.command("verifiers")
 @click.argument("files", nargs=-1)
 def list_verifiers(files: tuple[str, ...]) -> None:
@@ -29,9 +40,8 @@ def list_verifiers(files: tuple[str, ...]) -> None:
     rows = []
     for entry in [*registry.known().values(), *registry.find(files)]:
         lack = entry.missing()
-        origin = "built in, from the paper" if entry.name in registry.PAPER else entry.origin
         status = f"cannot run: {lack}" if lack else "ready"
-        rows.append([entry.name, one_line(origin), one_line(status)])
+        rows.append([entry.name, one_line(_origin_of(entry)), one_line(status)])
     click.echo(tabulate(rows, ["verifier", "origin", "status"], disable_numparse=True))
 
 

@@ -125,6 +125,7 @@ def test_abcrown_gets_the_method_that_suits_the_threat(options, perturb, method,
 
 def test_the_list_says_what_is_missing(tmp_path):
     listed = cli("verifiers").out
+    assert set(re.findall(r"^(\S+) +built in", listed, re.MULTILINE)) == set(registry.NATIVE)
     assert all(re.search(f"{name} .*cannot run.*GCNBENCH_{name.upper()}_PYTHON", listed) for name in STAND_INS)
     checkout = install(tmp_path, "nnenum")
     (tmp_path / "not-python").write_text("#!/bin/sh\necho hello\n")
