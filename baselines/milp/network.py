@@ -7,10 +7,13 @@ import scipy.sparse as sp
 
 from gcnbench.baselines.milp.program import MixedProgram, Variables, on_columns, on_rows
 from gcnbench.core.arrays import Array
+from gcnbench.core.errors import Unsupported
 from gcnbench.core.layers import FEATURES, Term
 from gcnbench.core.model import Model
 from gcnbench.core.property import Property
 from gcnbench.core.threat import Witness
+
+_MOST_COEFFICIENTS = 50_000_000  # building a program of this size takes several gigabytes
 
 
 class Encoding(ABC):
@@ -28,6 +31,16 @@ class Encoding(ABC):
     def exclude(self, solution: Array) -> bool:
         """Rule out the change that this solution makes. False if that cannot be done."""
         return False
+
+    def check_size(self, free_features: int) -> None:
+        """Most of a large program is one coefficient for each free feature and each neuron that reads the features."""
+        terms = [term for block in self.model.blocks for term in block.terms]
+        neurons = sum(term.weight.shape[1] for term in terms if term.source == FEATURES)
+        coefficients = free_features * neurons
+        if coefficients > _MOST_COEFFICIENTS:
+            raise Unsupported(
+                f"too large: the program has about {coefficients:,} coefficients; the limit is {_MOST_COEFFICIENTS:,}"
+            )
 
     def margins(self) -> Variables:
         """The label's lead over each rival."""

@@ -16,6 +16,7 @@ class ValueEncoding(Encoding):
         super().__init__(model, item)
         budget = item.budget
         nodes = self.nodes[FEATURES]
+        self.check_size(len(nodes) * model.graph.feature_count)
         clean = model.graph.features[nodes].toarray().astype(float)
         radius = budget.total * np.isin(nodes, model.neighbourhood(item.node, budget.reach))[:, None]
         lowest, highest = budget.clip or (-np.inf, np.inf)

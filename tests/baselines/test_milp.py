@@ -8,7 +8,7 @@ import pytest
 from edge_models import ARCHITECTURES, edge_budgets, edge_model, shifted
 from hypothesis import given, settings
 
-from gcnbench import Budget, Instance, registry
+from gcnbench import Budget, Instance, Unsupported, registry
 from gcnbench.baselines import milp
 from gcnbench.baselines.milp.verifier import Milp
 from gcnbench.conformance.enumeration import Enumeration
@@ -59,6 +59,17 @@ def test_it_gives_up_at_its_time_limit():
     model = plain_model(0)
     item = Properties.sweep(model, [Budget(20)], [0])[0]
     assert Milp().verify(Instance(model, item, 1e-9, Path())).verdict == "timeout"
+
+
+@pytest.mark.parametrize("budget", [Budget(1), Budget(0.01, perturb="values")])
+def test_a_program_that_is_too_large_is_not_built(budget, monkeypatch):
+    model = plain_model(0, 4, 5, (3, 2), density=1).under(budget.perturb)
+    instance = Instance(model, Properties.sweep(model, [budget], [0])[0], 60, Path())
+    monkeypatch.setattr("gcnbench.baselines.milp.network._MOST_COEFFICIENTS", 4 * 5 * 3)
+    assert Milp().verify(instance).verdict in ("sat", "unsat")
+    monkeypatch.setattr("gcnbench.baselines.milp.network._MOST_COEFFICIENTS", 4 * 5 * 3 - 1)
+    with pytest.raises(Unsupported, match="about 60 coefficients"):
+        Milp().verify(instance)
 
 
 def test_it_shares_no_bound_or_search_and_is_refereed():
