@@ -6,11 +6,12 @@ from collections import Counter
 
 import pytest
 
-from gcnbench import registry
+from gcnbench import Unsupported, registry
 from gcnbench.batch import Batch
 from gcnbench.core.property import Properties
 from gcnbench.experiments.challenge.ladders import edges_that_matter
-from gcnbench.formats.known_answers import TRACK_OF_TIER
+from gcnbench.formats.box import BoxInstance
+from gcnbench.formats.known_answers import TRACK_OF_TIER, TRACKS
 from gcnbench.harness.api import outcomes
 from gcnbench.instances import suites
 from gcnbench.instances.challenge.listing import FOLDERS, read_digests, read_listing
@@ -20,8 +21,12 @@ from support import ROOT, cli, read_csv, refusal
 pytestmark = pytest.mark.slow
 
 SECOND = FOLDERS["challenge-2"]
-HASHES = {"edges": "a5211f774304bffe", "graphs": "a200fa325a7354b5"}
-TRACKS = list(HASHES)
+HASHES = {
+    "features": "d36d75822b283d72",
+    "edges": "a5211f774304bffe",
+    "values": "2663cd8bf13f293e",
+    "graphs": "a200fa325a7354b5",
+}
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +54,19 @@ def test_a_track_never_changes(listed, track):
         if TRACK_OF_TIER[x.known.tier] == track
     ]
     assert hashlib.sha256(json.dumps(questions).encode()).hexdigest()[:16] == HASHES[track]
+
+
+def has_a_small_box_form(model, item):
+    try:
+        BoxInstance(model, item).check_size(max_inputs=3000)
+    except Unsupported:
+        return False
+    return True
+
+
+def test_its_size_and_the_part_for_general_purpose_verifiers(challenge, listed):
+    assert 250 <= len(listed) <= 400
+    assert sum(has_a_small_box_form(benchmark.model, item) for benchmark, item, _ in instances(challenge)) >= 60
 
 
 def test_the_shipped_models_are_small():

@@ -28,7 +28,7 @@ OUTSIDE_TOOLS = ("abcrown", "nnenum", "neuralsat", "marabou")
 
 # How many instances a track takes of each kind. The first three counts are for `sat`, and again for `unsat`.
 _IN_BOX_FORM = {"features": 12, "edges": 0, "values": 12, "graphs": 7}  # small, and decided by `poly-jensen`
-_DECIDED_BY_JENSEN = {"features": 6, "edges": 15, "values": 6, "graphs": 8}  # besides those
+_DECIDED_BY_JENSEN = {"features": 9, "edges": 15, "values": 6, "graphs": 8}  # besides those
 _DECIDED_BY_SEARCH = 5  # by `exact` and not by `poly-jensen`, besides the hard ones
 _HARD = {Verdict.SAT: 4, Verdict.UNSAT: 8}
 _OPEN = 11
