@@ -58,7 +58,7 @@ class FeatureEncoding(FlipEncoding):
         nodes = self.nodes[FEATURES]
         is_set = model.graph.features[nodes].toarray() == 1
         may_flip = self.may_flip(is_set)
-        self.check_size(np.count_nonzero(may_flip))
+        self.check_size(int(may_flip.sum()))
         row, self.feature = np.nonzero(may_flip)
         self.node = nodes[row]
         self.add_bits(np.stack([self.node, self.feature], axis=1), is_set[may_flip], membership(self.node, nodes))
