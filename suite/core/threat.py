@@ -76,9 +76,10 @@ class Spending(NamedTuple):
     deleted: Array
     peak: Array  # the most flips at one node, or the largest move of a value
     isolates: Array  # whether a node loses its last edge
+    strays: Array  # whether it flips a pair of nodes that may not change
     lowest: Array  # these two bound the values that have moved
     highest: Array
-    hops: Array  # from the target to the farthest node whose values have moved, or 1 for a stray pair of nodes
+    hops: Array  # from the target to the farthest node whose values have moved
 
 
 class Replays(NamedTuple):
@@ -90,6 +91,7 @@ class Replays(NamedTuple):
     deleted: Array
     peak: Array
     isolates: Array
+    strays: Array
     lowest: Array
     highest: Array
     hops: Array
@@ -97,7 +99,7 @@ class Replays(NamedTuple):
 
     @property
     def spending(self) -> Spending:
-        return Spending(self.added, self.deleted, self.peak, self.isolates, self.lowest, self.highest, self.hops)
+        return Spending(*(getattr(self, column) for column in Spending._fields))
 
 
 class WitnessColumns(NamedTuple):

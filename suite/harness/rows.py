@@ -97,6 +97,7 @@ def spending_of(rows: pd.DataFrame) -> Spending:
         deleted=rows.deleted.to_numpy(),
         peak=rows.peak.to_numpy(),
         isolates=budgets.by_kind(lambda kind: kind.isolate),
+        strays=np.zeros(len(rows), bool),  # no budget allows it
         lowest=budgets.lowest,
         highest=budgets.highest,
         hops=budgets.reach,

@@ -82,7 +82,7 @@ class DirectAttack(EdgeFlips):
         row = np.repeat(np.arange(len(properties)), witnesses.lengths)
         is_at_target = (np.stack(topology.ends(codes)) == properties.node[row]).any(axis=0)
         is_forbidden = ~is_at_target & ~np.isin(codes, topology.fragile)
-        result.hops[row[is_forbidden]] = 1  # a witness that reaches beyond the allowed pairs: see `Spending.hops`
+        result.strays[row[is_forbidden]] = 1
         return result, errors
 
     @property

@@ -128,7 +128,7 @@ class EdgeFlips(FlipThreat):
     def overspending(cls, budgets: Budgets, spending: Spending) -> list[Overspending]:
         isolates = ~budgets.by_kind(lambda kind: kind.isolate) & (spending.isolates > 0)
         return [
-            Overspending(spending.hops > 0, "it flips a pair that is neither listed as fragile nor at the target"),
+            Overspending(spending.strays > 0, "it flips a pair that is neither listed as fragile nor at the target"),
             Overspending(isolates, "it takes a node's last edge"),
             *super().overspending(budgets, spending),
         ]
