@@ -51,7 +51,7 @@ class Listed(NamedTuple):
     budget: Budget
     known: KnownAnswer
     proved_by: tuple[str, ...] = ()  # the verifiers that have said `unsat`
-    missed: bool = False  # in the first challenge: it is `sat`, and the example gradient attack does not find that
+    missed_by_gradient: bool = False  # in the first challenge: a `sat` that the example gradient attack does not find
 
     def property(self, model: Model) -> Property:
         rivals = tuple(rival for rival in range(model.class_count) if rival != self.label)
@@ -70,7 +70,7 @@ def write_listing(folder: Path, listed: Iterable[Listed], digests: dict[str, str
         network, budget, known = item.network, item.budget, item.known
         local = "" if budget.local is None else budget.local
         question = [network.model, network.fragile, item.node, item.label, budget.total, local, budget.word]
-        gradient = "missed" if item.missed else ""
+        gradient = "missed" if item.missed_by_gradient else ""
         answer = [known.tier, known.verdict, " ".join(item.proved_by), gradient, witness_cell(budget, known.witness)]
         rows.append([*question, *answer])
     write_text(folder / LISTING, csv_text(rows))
@@ -98,7 +98,7 @@ def read_listing(folder: Path) -> list[Listed]:
                 budget=budget,
                 known=known,
                 proved_by=tuple(row["proved_by"].split()),
-                missed=bool(row["gradient"]),
+                missed_by_gradient=bool(row["gradient"]),
             )
         )
     return listed

@@ -33,12 +33,12 @@ def network_loader(data: Path | None) -> Callable[[ListedNetwork], tuple[Model, 
 
 
 def _refuse_or_leave_out(network: ListedNetwork, data: Path | None) -> None:
-    """For a network whose digest is not the listed one. A user can mend a file of their own, but not upstream's."""
+    """For a network whose digest is not the listed one. A user can replace their own file, but not the original."""
     cause = f"{network.name} is not the network that the challenge's answers are about"
     for file in files_of(network.model):
         if data and not is_upstream(data, file):
             raise InputError(f"{data / file}: with this file, {cause}; leave out --data to download the original")
-    say(f"With upstream's files, {cause}, so it is left out.")
+    say(f"With the original files, {cause}, so it is left out.")
 
 
 def load_challenge(folder: Path, data: Path | None, tiers: Collection[str]) -> list[Benchmark]:

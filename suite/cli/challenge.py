@@ -44,7 +44,9 @@ def train(names: list[str], data: Path | None, out: Path) -> None:
 
 
 @main.command()
-@click.option("--tracks", callback=options.comma_list, metavar="A,B", help="[default: all]")
+@click.option(
+    "--tracks", callback=options.comma_list, metavar="A,B", help="The listing gets only these [default: all]."
+)
 @click.option("--without-tools", is_flag=True, help="Leave out α,β-CROWN, nnenum, NeuralSAT and Marabou.")
 @options.together(options.jobs, options.data, options.out)
 def choose(tracks: list[str] | None, without_tools: bool, jobs: int | None, data: Path | None, out: Path) -> None:
@@ -68,16 +70,17 @@ def choose(tracks: list[str] | None, without_tools: bool, jobs: int | None, data
 @_verifiers("The verifiers whose unsat answers are believed. A witness counts from any verifier.")
 @options.together(options.data, options.out)
 def record(challenge: str, runs: tuple[Path, ...], verifiers: list[str], data: Path | None, out: Path) -> None:
-    """Write the challenge's listing into --out, with the witnesses and proofs of these run folders.
+    """Write the listing that ships into --out, with the witnesses and proofs of these run folders added.
 
     To ship it, copy the two files over those under instances/challenge/.
     """
+    from gcnbench import registry
     from gcnbench.experiments.challenge.answers import with_answers_of_runs
     from gcnbench.instances.challenge.listing import FOLDERS, read_digests, read_listing, write_listing
 
     folder = FOLDERS[challenge]
     before = read_listing(folder)
-    after = with_answers_of_runs(folder, data, runs, believed=verifiers)
+    after = with_answers_of_runs(folder, data, runs, believed=registry.find(verifiers))
     write_listing(out, after, read_digests(folder))
     count = sum(old.known.verdict != new.known.verdict for old, new in zip(before, after, strict=True))
     click.echo(f"New answers: {count}")
@@ -92,11 +95,15 @@ def record(challenge: str, runs: tuple[Path, ...], verifiers: list[str], data: P
 @options.together(options.jobs, options.data, options.out)
 def prove(challenge: str, verifiers: list[str], timeout: float, jobs: int | None, data: Path | None, out: Path) -> int:
     """Prove every known unsat again, and discard any earlier run in --out. It exits with 1 if a proof fails."""
+    from gcnbench.core.errors import InputError
     from gcnbench.core.outcome import Verdict
     from gcnbench.experiments.challenge.answers import prove_again
-    from gcnbench.instances.challenge.listing import FOLDERS
+    from gcnbench.instances.challenge.listing import FOLDERS, read_listing
 
     found = prove_again(FOLDERS[challenge], data, verifiers, out, timeout, options.cores(jobs))
+    tried = sum(bool(verdicts) for _, verdicts in found)
+    if tried == 0:
+        raise InputError(f"--verifiers: no known unsat of {challenge} lists {' or '.join(verifiers)}")
     failures = 0
     for listed, verdicts in found:
         for verifier, verdict in verdicts.items():
@@ -106,9 +113,9 @@ def prove(challenge: str, verifiers: list[str], timeout: float, jobs: int | None
     for verifier in verifiers:
         own = [verdicts[verifier] for _, verdicts in found if verifier in verdicts]
         click.echo(f"{verifier} proved {own.count(Verdict.UNSAT)} of the {len(own)} answers that list it.")
-    untried = sum(not verdicts for _, verdicts in found)
-    if untried:
-        click.echo(f"{untried} of the {len(found)} known unsat answers list none of these verifiers.")
+    known = sum(bool(listed.proved_by) for listed in read_listing(FOLDERS[challenge]))
+    if tried < known:
+        click.echo(f"{known - tried} of the {known} known unsat answers were not tried.")
     return 1 if failures else 0
 
 

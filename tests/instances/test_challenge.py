@@ -55,7 +55,7 @@ def test_its_make_up():
     assert 200 <= len(listed) <= 400 and counts.pop(("open", "unknown")) >= 50
     assert set(counts) == {(tier, verdict) for tier in CHALLENGE_TIERS[:-1] for verdict in ("sat", "unsat")}
     assert all((item.known.witness is not None) == (item.known.verdict == "sat") for item in listed)
-    assert {item.known.tier for item in listed if item.missed} >= {"paper", "jensen", "branching"}
+    assert {item.known.tier for item in listed if item.missed_by_gradient} >= {"paper", "jensen", "branching"}
     for tier in CHALLENGE_TIERS[1:]:
         assert {item.budget.perturb for item in listed if item.known.tier == tier} == {"features", "edges"}
     assert {item.network.model for item in listed} == set(builtin.SHIPPED)
@@ -113,7 +113,9 @@ def test_the_gradient_attack_misses_what_is_marked(challenge):
     attack, tried = registry.one(str(EXAMPLES / "gradient_attack.py")), 0
     for benchmark in (b for b in challenge if b.name in ("citeseer-gcn2", "pubmed-gin2")):
         missed = [
-            x.property(benchmark.model) for x in read_listing(FIRST) if x.missed and x.network.name == benchmark.name
+            x.property(benchmark.model)
+            for x in read_listing(FIRST)
+            if x.missed_by_gradient and x.network.name == benchmark.name
         ]
         found = outcomes(attack, Batch.of(benchmark.model, Properties.of(benchmark.model, missed), 60))
         assert {outcome.verdict for outcome in found} == {"unknown"}

@@ -7,7 +7,7 @@ import pytest
 
 from gcnbench import Budget, InputError, SoundnessError, Verdict
 from gcnbench.cli import challenge
-from gcnbench.experiments.challenge import choosing, sources
+from gcnbench.experiments.challenge import answers, choosing, sources
 from gcnbench.experiments.challenge.attempts import Attempt
 from gcnbench.experiments.challenge.ladders import Ladder
 from gcnbench.instances.challenge import listing
@@ -26,8 +26,8 @@ def test_a_ladder_finds_both_ends_of_its_gap(proven, broken):
     truth = ["unsat"] * proven + ["unknown"] * (broken - proven) + ["sat"] * (9 - broken)
     ladder = Ladder(None, list(range(9)), {})
     while (position := ladder.next_position()) is not None:
-        ladder.said[position] = said(truth[position])
-    assert ladder.gap == list(range(proven, broken)) and len(ladder.said) < 9
+        ladder.attempts[position] = said(truth[position])
+    assert ladder.gap == list(range(proven, broken)) and len(ladder.attempts) < 9
 
 
 @pytest.mark.parametrize(
@@ -35,10 +35,10 @@ def test_a_ladder_finds_both_ends_of_its_gap(proven, broken):
     [("milp exact", "easy"), ("pgd exact", "medium"), ("nnenum", "medium"), ("exact", "hard"), ("", "open")],
 )
 def test_a_level_depends_on_who_decides(deciders, level):
-    answers = {
+    by_verifier = {
         name: said("sat" if name in deciders.split() else "timeout") for name in ("milp", "pgd", "nnenum", "exact")
     }
-    assert choosing.level_of(answers) == level
+    assert choosing.level_of(by_verifier) == level
 
 
 def test_a_tolerance_or_an_error_of_milp_makes_no_instance_hard():
@@ -97,16 +97,47 @@ def test_stored_verdicts_prove_nothing_again(small_challenge, data, tmp_path, ca
     assert command(*prove) == 0 and "exact proved 2 of the 2" in capsys.readouterr().out
 
 
-def test_answers_are_taken_in_if_they_are_believed_and_not_contradicted(small_challenge, data, tiny, tmp_path):
+def test_proving_nothing_is_no_success(small_challenge, data, tmp_path):
+    with pytest.raises(InputError, match="no known unsat of challenge-2 lists pgd"):
+        command("prove", "challenge-2", "--verifiers", "pgd", "--data", data, "--out", tmp_path)
+
+
+ALWAYS_UNSAT = "understands = ('blocks', 'edges')\ndef verify(self, _): return Outcome('unsat')"
+
+
+@pytest.fixture
+def unanswered(small_challenge, data):
+    """Takes the answers out of the listing. Returns them, and the starts of the commands `run` and `record`."""
     truth = read_listing(small_challenge)
     blank = [item._replace(known=type(item.known)("unknown", tier=item.known.tier), proved_by=()) for item in truth]
     write_listing(small_challenge, blank, read_digests(small_challenge))
     run = ["run", "citeseer-graphconv2", "--perturb", "edges", "--data", data, "--budgets", "3-10", "--no-referee"]
     run += ["--nodes", ",".join(str(item.node) for item in truth)]
-    record = ["record", "challenge-2", "--data", data, "--out", small_challenge]
-    always = adapter(
-        tmp_path, "always", "understands = ('blocks', 'edges')\ndef verify(self, _): return Outcome('unsat')"
-    )
+    return truth, run, ["record", "challenge-2", "--data", data, "--out", small_challenge]
+
+
+def test_a_users_verifier_is_not_believed_for_being_called_milp(small_challenge, unanswered, tmp_path):
+    _, run, record = unanswered
+    cli(*run, "--verifiers", adapter(tmp_path, "milp", ALWAYS_UNSAT), "--out", tmp_path / "wrong")
+    command(*record, tmp_path / "wrong")
+    assert {item.known.verdict for item in read_listing(small_challenge)} == {"unknown"}
+
+
+def test_a_witness_that_cannot_be_listed_still_refutes_another_run(unanswered, tmp_path, monkeypatch, capsys):
+    _, run, record = unanswered
+    monkeypatch.setattr(answers, "_MOST_WITNESS_CHARACTERS", 0)
+    always = adapter(tmp_path, "always", ALWAYS_UNSAT)
+    cli(*run, "--verifiers", "exact", "--out", tmp_path / "right")
+    cli(*run, "--verifiers", always, "--out", tmp_path / "wrong")
+    with pytest.raises(SoundnessError, match="contradicted"):
+        command(*record, tmp_path / "right", tmp_path / "wrong", "--verifiers", always)
+    command(*record, tmp_path / "right")
+    assert capsys.readouterr().err.count("its sat is not recorded") == 2
+
+
+def test_answers_are_taken_in_if_they_are_believed_and_not_contradicted(small_challenge, unanswered, tiny, tmp_path):
+    truth, run, record = unanswered
+    always = adapter(tmp_path, "always", ALWAYS_UNSAT)
     cli(*run, "--verifiers", always, "--out", tmp_path / "wrong")
     command(*record, tmp_path / "wrong")
     assert {item.known.verdict for item in read_listing(small_challenge)} == {"unknown"}
@@ -118,7 +149,9 @@ def test_answers_are_taken_in_if_they_are_believed_and_not_contradicted(small_ch
     assert {item.proved_by for item in recorded} == {(), ("exact",)}
 
     with pytest.raises(SoundnessError, match="has a witness, but always said unsat"):
-        command(*record, tmp_path / "wrong", "--verifiers", "always")
+        command(*record, tmp_path / "wrong", "--verifiers", always)
+    with pytest.raises(InputError, match="unknown verifier 'exakt'"):
+        command(*record, tmp_path / "run", "--verifiers", "exakt")
     cli("run", tiny, "--verifiers", "interval", "--out", tmp_path / "other")
     with pytest.raises(InputError, match="none of the challenge's networks"):
         command(*record, tmp_path / "other")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gcnbench import registry
-from gcnbench.core.errors import InputError, SoundnessError
+from gcnbench.core.errors import InputError, SoundnessError, say
 from gcnbench.core.outcome import Verdict
 from gcnbench.core.property import Property
 from gcnbench.core.threat import Witness
@@ -17,12 +17,14 @@ from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.known_answers import witness_cell
 from gcnbench.harness.audit import OnnxCheck
 from gcnbench.harness.faults import find_faults
+from gcnbench.harness.merging import merge
 from gcnbench.harness.results import Run, read_run
 from gcnbench.harness.run import Options, execute
 from gcnbench.instances.challenge.listing import Listed, read_listing
 from gcnbench.instances.challenge.suite import load_challenge
+from gcnbench.registry import VerifierEntry
 
-_MOST_WITNESS_CHARACTERS = 30_000
+_MOST_WITNESS_CHARACTERS = 30_000  # the listing ships with the package, and a witness may move every value of a field
 
 
 def is_listable(benchmark: Benchmark, item: Property, witness: Witness) -> bool:
@@ -32,21 +34,22 @@ def is_listable(benchmark: Benchmark, item: Property, witness: Witness) -> bool:
     return not OnnxCheck(benchmark.onnx_bytes(), benchmark.model).objection(item, witness, strict=True)
 
 
-def with_answers(listed: Listed, benchmark: Benchmark, said: Mapping[str, Attempt]) -> Listed:
-    """The instance, with the answers that `said` has by verifier. A witness that is listed already stays."""
+def with_answers(listed: Listed, benchmark: Benchmark, by_verifier: Mapping[str, Attempt]) -> Listed:
+    """The instance, with the answers of these attempts. A witness that is listed already stays."""
     item = listed.property(benchmark.model)
-    provers = {verifier for verifier, attempt in said.items() if attempt.verdict is Verdict.UNSAT}
+    place = f"{benchmark.name}, {benchmark.model.target_noun} {item.node}"
+    provers = {verifier for verifier, attempt in by_verifier.items() if attempt.verdict is Verdict.UNSAT}
     provers.update(listed.proved_by)
-    witnesses = [attempt.witness for attempt in said.values() if attempt.witness is not None]
-    if provers and (witnesses or listed.known.verdict is Verdict.SAT):
-        place = f"{benchmark.name}, {benchmark.model.target_noun} {item.node}"
+    counterexamples = [attempt for attempt in by_verifier.values() if attempt.verdict is Verdict.SAT]
+    if provers and (counterexamples or listed.known.verdict is Verdict.SAT):
         raise SoundnessError(f"{place}: it has a witness, but {', '.join(sorted(provers))} said unsat")
     if provers:
         return listed._replace(known=replace(listed.known, verdict=Verdict.UNSAT), proved_by=tuple(sorted(provers)))
-    if listed.known.verdict is Verdict.UNKNOWN:
-        for witness in witnesses:
-            if is_listable(benchmark, item, witness):
-                return listed._replace(known=replace(listed.known, verdict=Verdict.SAT, witness=witness))
+    if counterexamples and listed.known.verdict is Verdict.UNKNOWN:
+        for attempt in counterexamples:
+            if attempt.witness is not None and is_listable(benchmark, item, attempt.witness):
+                return listed._replace(known=replace(listed.known, verdict=Verdict.SAT, witness=attempt.witness))
+        say(f"{place}: its sat is not recorded, since the witness is missing, too long or too near a tie")
     return listed
 
 
@@ -58,40 +61,49 @@ def _listed_by_network(folder: Path, data: Path | None) -> list[tuple[Benchmark,
 
 
 def _believable_attempts(
-    run: Run, benchmark: Benchmark, believed: Collection[str]
+    run: Run, benchmark: Benchmark, believed: Collection[VerifierEntry]
 ) -> dict[Property, dict[str, Attempt]]:
     """For each instance, the witnesses and the believed proofs, by verifier."""
-    said: dict[Property, dict[str, Attempt]] = defaultdict(dict)
-    for verifier in run.verifiers:
+    (manifest,) = run.manifests
+    # A user's verifier may be called `milp` too, so the name alone is not enough.
+    identities = {(entry.name, entry.fingerprint) for entry in believed}
+    found: dict[Property, dict[str, Attempt]] = defaultdict(dict)
+    for verifier, fingerprint in manifest["settings"]["verifiers"].items():
         for item, attempt in attempts_in(run, benchmark, verifier).items():
-            if attempt.verdict is Verdict.SAT or verifier in believed:
-                said[item][verifier] = attempt
-    return said
+            if attempt.verdict is Verdict.SAT or (verifier, fingerprint) in identities:
+                found[item][verifier] = attempt
+    return found
+
+
+def _has_network(run_folder: Path, run: Run, benchmark: Benchmark) -> bool:
+    if benchmark.name not in run.networks:
+        return False
+    if run.networks[benchmark.name]["digest"] != benchmark.model.digest:
+        say(f"{run_folder}: its {benchmark.name} is not the challenge's network of that name, so it is left out")
+        return False
+    return True
 
 
 def with_answers_of_runs(
-    folder: Path, data: Path | None, run_folders: Iterable[Path], believed: Collection[str]
+    folder: Path, data: Path | None, run_folders: Iterable[Path], believed: Collection[VerifierEntry]
 ) -> list[Listed]:
     """The listing of the challenge in `folder`, with all witnesses of the runs, and the proofs by `believed`."""
+    runs = {run_folder: read_run(run_folder) for run_folder in run_folders}
+    # Together, since a witness of one run refutes a proof of another, also at a larger budget.
+    if len(find_faults(merge(list(runs.values())))):
+        raise SoundnessError(f"some answers are contradicted: see `gcnbench report {' '.join(map(str, runs))}`")
+
     updated = {(item.network, item.node, item.budget): item for item in read_listing(folder)}
     networks = _listed_by_network(folder, data)
-    for run_folder in run_folders:
-        run = read_run(run_folder)
-        if len(find_faults(run)):
-            raise SoundnessError(f"some answers are contradicted: see `gcnbench report {run_folder}`")
-        digests = {name: facts["digest"] for name, facts in run.networks.items()}
-        in_run = [
-            (benchmark, listed)
-            for benchmark, listed in networks
-            if digests.get(benchmark.name) == benchmark.model.digest
-        ]
+    for run_folder, run in runs.items():
+        in_run = [(benchmark, listed) for benchmark, listed in networks if _has_network(run_folder, run, benchmark)]
         if not in_run:
             raise InputError(f"{run_folder}: it has none of the challenge's networks")
         for benchmark, listed in in_run:
-            said = _believable_attempts(run, benchmark, believed)
+            attempts = _believable_attempts(run, benchmark, believed)
             for item in listed:
                 key = (item.network, item.node, item.budget)
-                updated[key] = with_answers(updated[key], benchmark, said[item.property(benchmark.model)])
+                updated[key] = with_answers(updated[key], benchmark, attempts[item.property(benchmark.model)])
     return list(updated.values())
 
 
@@ -108,7 +120,7 @@ def prove_again(
             if len(rows) == 0:
                 continue
             run = execute(out, [benchmark.take(rows).with_timeout(seconds)], [entry], options)
-            options = replace(options, fresh=False)
+            options = replace(options, fresh=False)  # the next run adds to the folder
             attempts = attempts_in(run, benchmark, entry.name)
             for row in rows.tolist():
                 verdicts[row][entry.name] = attempts[benchmark.properties[row]].verdict

@@ -65,7 +65,10 @@ class Attempts:
         return benchmark_of(network.model, model, dataset, Properties.of(model, []), TIMEOUT, builtin=network.model)
 
     def ask(self, verifier: str, candidates: Sequence[Candidate], seconds: float = TIMEOUT) -> dict[Candidate, Attempt]:
-        """Run the verifier, or read its stored answers. One of the paper's gives none under a threat that it lacks."""
+        """Run the verifier, or read its stored answers.
+
+        If it is built in and does not know a candidate's threat, that candidate is missing from the result.
+        """
         entry = self._entry(verifier)
         found: dict[Candidate, Attempt] = {}
         for network in dict.fromkeys(candidate.network for candidate in candidates):

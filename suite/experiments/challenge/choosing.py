@@ -1,8 +1,10 @@
 """Chooses the instances of one track of the second challenge, and finds their levels by running every contender.
 
-1. `ladders.py` finds, for random targets, the *gap*: the budgets that `poly-jensen` neither proves nor breaks.
+1. `ladders.py` finds, for random targets, the *gap*: the budgets at which `poly-jensen` finds neither a proof nor
+   a counterexample.
 2. From the gaps come the hard instances, the open ones, and some more that `exact` decides quickly.
-3. From just outside the gaps come those that `poly-jensen` decides, in the box form and otherwise.
+3. From just outside the gaps come those that `poly-jensen` decides. Some are small enough for the box form, which
+   the outside tools read.
 4. Every contender runs on all of them, and who decides an instance gives its level.
 
 The upper levels depend on the clock, so another machine would choose other instances. The package ships one choice.
@@ -27,6 +29,7 @@ from gcnbench.instances.challenge.suite import TIMEOUT
 OUTSIDE_TOOLS = ("abcrown", "nnenum", "neuralsat", "marabou")
 
 # How many instances a track takes of each kind. The first three counts are for `sat`, and again for `unsat`.
+# Levels are set at the end, so some of `_DECIDED_BY_SEARCH` may turn out to be hard too.
 _IN_BOX_FORM = {"features": 12, "edges": 0, "values": 12, "graphs": 7}  # small, and decided by `poly-jensen`
 _DECIDED_BY_JENSEN = {"features": 9, "edges": 15, "values": 6, "graphs": 8}  # besides those
 _DECIDED_BY_SEARCH = 5  # by `exact` and not by `poly-jensen`, besides the hard ones
@@ -37,9 +40,9 @@ _LEAST_MARGIN = 0.01  # what `poly-jensen` decides is taken only this far from a
 _SCREEN_SECONDS = 2.0  # for a first look by `exact` at every candidate in a gap
 
 
-def level_of(said: Mapping[str, Attempt]) -> str:
-    """From every contender's answer, by its name."""
-    deciders = {verifier for verifier, attempt in said.items() if attempt.decides}
+def level_of(by_verifier: Mapping[str, Attempt]) -> str:
+    """From every contender's answer."""
+    deciders = {verifier for verifier, attempt in by_verifier.items() if attempt.decides}
     if "milp" in deciders:
         return EASY
     if deciders - {"exact"}:
@@ -47,15 +50,24 @@ def level_of(said: Mapping[str, Attempt]) -> str:
     return HARD if deciders else UNSOLVED
 
 
-def _has_a_fair_level(said: Mapping[str, Attempt]) -> bool:
+def _has_a_fair_level(by_verifier: Mapping[str, Attempt]) -> bool:
     """`milp` says `unknown` within its tolerance of a tie. Neither that nor an error makes an instance hard."""
-    return level_of(said) in (EASY, MEDIUM) or said["milp"].verdict not in (Verdict.UNKNOWN, Verdict.ERROR)
+    if level_of(by_verifier) in (EASY, MEDIUM):
+        return True
+    return by_verifier["milp"].verdict not in (Verdict.UNKNOWN, Verdict.ERROR)
 
 
 def _in_turn(groups: Iterable[Iterable[Candidate]]) -> Iterator[Candidate]:
     """The first of each group, then the second of each, and so on."""
     for turn in zip_longest(*groups):
         yield from (candidate for candidate in turn if candidate is not None)
+
+
+def _slowest_first(candidates: list[Candidate], by_exact: Mapping[Candidate, Attempt]) -> Iterator[Candidate]:
+    """What takes `exact` longest is likeliest to be hard for the others. The networks take turns."""
+    in_order = sorted(candidates, key=lambda one: -by_exact[one].seconds)
+    networks = dict.fromkeys(candidate.network for candidate in in_order)
+    return _in_turn([one for one in in_order if one.network == network] for network in networks)
 
 
 class TrackChooser:
@@ -69,21 +81,21 @@ class TrackChooser:
         self.chosen: list[Candidate] = []
 
     def _is_new(self, candidate: Candidate, beside: Iterable[Candidate]) -> bool:
-        """No model's target stands in a track twice."""
+        """A track has each pair of a model and a target at most once."""
         taken = {(other.network.model, other.item.node) for other in (*self.chosen, *beside)}
         return (candidate.network.model, candidate.item.node) not in taken
 
     def _take(
-        self, count: int, candidates: Iterator[Candidate], passing: Callable[[list[Candidate]], list[Candidate]] = list
+        self, count: int, candidates: Iterator[Candidate], keep: Callable[[list[Candidate]], list[Candidate]] = list
     ) -> None:
-        """Add `count` of the candidates to those chosen. `passing` filters a batch, and by default keeps all of it.
+        """Add `count` of the candidates to those chosen. `keep` filters a batch, and by default keeps all of it.
 
         A batch is never larger than what is still lacking, since the filter may take minutes for each candidate.
         """
         end = len(self.chosen) + count
         while len(self.chosen) < end:
             batch: list[Candidate] = []
-            for candidate in candidates:
+            for candidate in candidates:  # goes on where the last batch stopped
                 if self._is_new(candidate, beside=batch):
                     batch.append(candidate)
                 if len(self.chosen) + len(batch) == end:
@@ -91,7 +103,7 @@ class TrackChooser:
             if not batch:
                 say(f"{self.track}: the candidates ran out, with {end - len(self.chosen)} of {count} lacking")
                 return
-            self.chosen += passing(batch)
+            self.chosen += keep(batch)
 
     def _is_listable(self, candidate: Candidate, attempt: Attempt) -> bool:
         benchmark = self.attempts.benchmark(candidate.network)
@@ -106,18 +118,18 @@ class TrackChooser:
         margin = plain_margin(model, candidate.item, attempt.witness)
         return margin < -_LEAST_MARGIN and self._is_listable(candidate, attempt)
 
-    def _barely_decided(self, ladders: list[Ladder], verdict: Verdict, in_box_form: bool) -> Iterator[Candidate]:
-        """Of each target, the largest budget that is proven, or the smallest that is broken."""
+    def _beside_the_gap(self, ladders: list[Ladder], verdict: Verdict, in_box_form: bool) -> Iterator[Candidate]:
+        """Of each target, the largest budget that is `unsat`, or the smallest that is `sat`."""
         for ladder in ladders:
-            position = ladder.first_broken if verdict is Verdict.SAT else ladder.last_proven
-            is_wanted = position in ladder.said and (ladder.source.box_inputs is not None) == in_box_form
-            if is_wanted and self._is_far_from_a_tie(ladder.rungs[position], ladder.said[position]):
+            position = ladder.first_sat if verdict is Verdict.SAT else ladder.last_unsat
+            is_wanted = position in ladder.attempts and (ladder.source.box_inputs is not None) == in_box_form
+            if is_wanted and self._is_far_from_a_tie(ladder.rungs[position], ladder.attempts[position]):
                 yield ladder.rungs[position]
 
     def _take_decided_by_jensen(self) -> None:
         for is_box, count in ((True, _IN_BOX_FORM[self.track]), (False, _DECIDED_BY_JENSEN[self.track])):
             for verdict in (Verdict.SAT, Verdict.UNSAT):
-                self._take(count, _in_turn(self._barely_decided(own, verdict, is_box) for own in self.ladders))
+                self._take(count, _in_turn(self._beside_the_gap(own, verdict, is_box) for own in self.ladders))
 
     # ---- What it leaves open
 
@@ -129,17 +141,17 @@ class TrackChooser:
             by_source.append([gap[round(share * (len(gap) - 1))] for gap in gaps])
         return list(_in_turn(by_source))
 
-    def _withstanding(self, batch: list[Candidate], verifiers: Iterable[str]) -> list[Candidate]:
-        """Those that none of these verifiers decides. Each gets only what those before it have left."""
+    def _undecided_by(self, batch: list[Candidate], verifiers: Iterable[str]) -> list[Candidate]:
+        """Each verifier gets only what those before it have left."""
         for verifier in verifiers:
-            said = self.attempts.ask(verifier, batch)
-            batch = [candidate for candidate in batch if candidate not in said or not said[candidate].decides]
+            found = self.attempts.ask(verifier, batch)
+            batch = [candidate for candidate in batch if candidate not in found or not found[candidate].decides]
         return batch
 
-    def _hard(self, batch: list[Candidate], verdict: Verdict) -> list[Candidate]:
+    def _keep_hard(self, batch: list[Candidate], verdict: Verdict) -> list[Candidate]:
         """Those that only `exact` decides, and with this verdict. The quick checks come first."""
         cheap_methods = ["poly-jensen", "enumerate", *(["pgd"] if verdict is Verdict.SAT else [])]
-        batch = self._withstanding(batch, cheap_methods)
+        batch = self._undecided_by(batch, cheap_methods)
 
         # `exact` should have time to spare, so that it decides them on a slower machine too.
         by_exact = self.attempts.ask("exact", batch)
@@ -150,19 +162,16 @@ class TrackChooser:
         # `milp` must run out of time, or find the program too large.
         by_milp = self.attempts.ask("milp", batch)
         batch = [one for one in batch if by_milp[one].verdict in (Verdict.TIMEOUT, Verdict.UNSUPPORTED)]
-        return self._withstanding(batch, self._provers() if verdict is Verdict.UNSAT else self._all_but_exact())
+        return self._undecided_by(batch, self._all_but_exact())
 
     def _all_but_exact(self) -> list[str]:
         return [verifier for verifier in self.contenders if verifier != "exact"]
 
-    def _provers(self) -> list[str]:
-        return [verifier for verifier in self._all_but_exact() if verifier != "pgd"]
-
-    def _open(self, batch: list[Candidate]) -> list[Candidate]:
-        batch = self._withstanding(batch, ["pgd", "exact"])
+    def _keep_open(self, batch: list[Candidate]) -> list[Candidate]:
+        batch = self._undecided_by(batch, ["pgd", "exact"])
         by_exact = self.attempts.ask("exact", batch)
         batch = [candidate for candidate in batch if by_exact[candidate].verdict is Verdict.TIMEOUT]
-        return self._withstanding(batch, self._all_but_exact())
+        return self._undecided_by(batch, self._all_but_exact())
 
     def _take_from_gaps(self) -> None:
         """A counterexample that is hard to find lies at the top of a gap, and a proof is likelier lower down."""
@@ -170,22 +179,18 @@ class TrackChooser:
         middles = self._in_gaps(0.5)
         screened = self.attempts.ask("exact", [*tops, *middles], _SCREEN_SECONDS)
 
-        def with_verdict(candidates: list[Candidate], verdict: Verdict) -> list[Candidate]:
-            return [candidate for candidate in candidates if screened[candidate].verdict is verdict]
-
-        def slowest_of_each_network_first(verdict: Verdict) -> Iterator[Candidate]:
-            decided = with_verdict([*tops, *middles], verdict)
-            slowest_first = sorted(decided, key=lambda one: -screened[one].seconds)
-            networks = dict.fromkeys(candidate.network for candidate in slowest_first)
-            return _in_turn([one for one in slowest_first if one.network == network] for network in networks)
+        def with_verdict(verdict: Verdict) -> list[Candidate]:
+            return [candidate for candidate in [*tops, *middles] if screened[candidate].verdict is verdict]
 
         for verdict, count in _HARD.items():
-            self._take(count, slowest_of_each_network_first(verdict), partial(self._hard, verdict=verdict))
-        undecided = [*with_verdict(tops, Verdict.TIMEOUT), *with_verdict(middles, Verdict.TIMEOUT)]
-        self._take(_OPEN, iter(undecided), self._open)
+            candidates = _slowest_first(with_verdict(verdict), screened)
+            self._take(count, candidates, partial(self._keep_hard, verdict=verdict))
+
+        self._take(_OPEN, iter(with_verdict(Verdict.TIMEOUT)), self._keep_open)
+
         for verdict in (Verdict.SAT, Verdict.UNSAT):
-            listable = (one for one in slowest_of_each_network_first(verdict) if self._is_listable(one, screened[one]))
-            self._take(_DECIDED_BY_SEARCH, listable)
+            candidates = _slowest_first(with_verdict(verdict), screened)
+            self._take(_DECIDED_BY_SEARCH, (one for one in candidates if self._is_listable(one, screened[one])))
 
     # ---- The listing
 
@@ -193,18 +198,16 @@ class TrackChooser:
         """It takes hours."""
         self._take_from_gaps()  # first, since few targets have a hard instance
         self._take_decided_by_jensen()
-        said: dict[Candidate, dict[str, Attempt]] = {candidate: {} for candidate in self.chosen}
+        all_attempts: dict[Candidate, dict[str, Attempt]] = {candidate: {} for candidate in self.chosen}
         for verifier in self.contenders:
-            asked = self.chosen
-            if verifier == "pgd":  # an attack cannot change the level of what `exact`, which ran before, has proven
-                asked = [one for one in self.chosen if said[one]["exact"].verdict is not Verdict.UNSAT]
-            for candidate, attempt in self.attempts.ask(verifier, asked).items():
-                said[candidate][verifier] = attempt
+            for candidate, attempt in self.attempts.ask(verifier, self.chosen).items():
+                all_attempts[candidate][verifier] = attempt
         listed = []
-        for (network, item), own in said.items():
-            if not _has_a_fair_level(own):
+        for (network, item), by_verifier in all_attempts.items():
+            if not _has_a_fair_level(by_verifier):
+                say(f"{network.name}, target {item.node}: left out, since milp says {by_verifier['milp'].verdict}")
                 continue
-            known = KnownAnswer(Verdict.UNKNOWN, tier=f"{self.track}-{level_of(own)}")
+            known = KnownAnswer(Verdict.UNKNOWN, tier=f"{self.track}-{level_of(by_verifier)}")
             unanswered = Listed(network, item.node, item.label, item.budget, known)
-            listed.append(with_answers(unanswered, self.attempts.benchmark(network), own))
+            listed.append(with_answers(unanswered, self.attempts.benchmark(network), by_verifier))
         return listed

@@ -16,10 +16,10 @@ from gcnbench.experiments.challenge.attempts import Attempt, Attempts, Candidate
 from gcnbench.experiments.challenge.sources import Source
 from gcnbench.formats.box import BoxInstance
 
-FEWEST_EDGES = 20  # as `edges_that_matter` counts them
-_MOST_BOX_BYTES = 20 * 2**20
-_MOST_TARGETS_LOOKED_AT = 3000
-_BOUND_SECONDS = 5.0
+FEWEST_EDGES = 20  # as `edges_that_matter` counts them. With few, one could just try every set
+_MOST_BOX_BYTES = 20 * 2**20  # of the ONNX file, which the outside tools must read within the time limit
+_MOST_TARGETS_LOOKED_AT = 3000  # ends the draw where hardly any target suits
+_BOUND_SECONDS = 5.0  # less than the challenge's limit, since thousands of budgets are tried
 
 
 @dataclass
@@ -28,34 +28,33 @@ class Ladder:
 
     source: Source
     rungs: list[Candidate]
-    said: dict[int, Attempt]  # by position in `rungs`
+    attempts: dict[int, Attempt]  # by position in `rungs`
 
     def _positions(self, verdict: Verdict) -> list[int]:
-        return [position for position, attempt in self.said.items() if attempt.verdict is verdict]
+        return [position for position, attempt in self.attempts.items() if attempt.verdict is verdict]
 
     @property
-    def last_proven(self) -> int:
+    def last_unsat(self) -> int:
         return max(self._positions(Verdict.UNSAT), default=-1)
 
     @property
-    def first_broken(self) -> int:
+    def first_sat(self) -> int:
         return min(self._positions(Verdict.SAT), default=len(self.rungs))
 
     @property
     def gap(self) -> list[Candidate]:
         """The rungs between those two, which `poly-jensen` does not decide."""
-        return self.rungs[self.last_proven + 1 : self.first_broken]
+        return self.rungs[self.last_unsat + 1 : self.first_sat]
 
     def next_position(self) -> int | None:
         """One that narrows down an end of the gap, or None if both are known."""
-        proven, broken = self.last_proven, self.first_broken
-        undecided = [position for position in self.said if proven < position < broken]
-        lowest_undecided = min(undecided, default=broken)
-        if lowest_undecided - proven > 1:
-            return (proven + lowest_undecided) // 2
-        highest_undecided = max(undecided, default=proven)
-        if broken - highest_undecided > 1:
-            return (highest_undecided + broken) // 2
+        undecided = [position for position in self.attempts if self.last_unsat < position < self.first_sat]
+        lowest_undecided = min(undecided, default=self.first_sat)
+        if lowest_undecided - self.last_unsat > 1:
+            return (self.last_unsat + lowest_undecided) // 2
+        highest_undecided = max(undecided, default=self.last_unsat)
+        if self.first_sat - highest_undecided > 1:
+            return (highest_undecided + self.first_sat) // 2
         return None
 
 
@@ -66,9 +65,9 @@ def edges_that_matter(model: Model, node: int) -> int:
     for _ in range(model.hops - 1):
         one_hop_further = (receives @ model.graph.links) > 0
         receives |= one_hop_further
-    source, target = topology.ends(topology.edges)
-    can_go = (topology.incident[source] > 1) & (topology.incident[target] > 1)
-    return int(np.count_nonzero(can_go & (receives[source] | receives[target])))
+    tail, head = topology.ends(topology.edges)
+    can_go = (topology.incident[tail] > 1) & (topology.incident[head] > 1)
+    return int(np.count_nonzero(can_go & (receives[tail] | receives[head])))
 
 
 def _suits(source: Source, model: Model, item: Property) -> bool:
@@ -87,7 +86,7 @@ def _drawn(source: Source, model: Model, seed: int) -> Iterator[Ladder]:
         if _suits(source, model, Properties.sweep(model, source.ladder[-1:], [target])[0]):
             properties = Properties.sweep(model, source.ladder, [target])
             rungs = [Candidate(source.network, properties[row]) for row in range(len(properties))]
-            yield Ladder(source, rungs, said={})
+            yield Ladder(source, rungs, attempts={})
 
 
 def climbed_ladders(attempts: Attempts, source: Source, seed: int) -> list[Ladder]:
@@ -99,4 +98,4 @@ def climbed_ladders(attempts: Attempts, source: Source, seed: int) -> list[Ladde
             return ladders
         found = attempts.ask("poly-jensen", [ladder.rungs[position] for ladder, position in steps], _BOUND_SECONDS)
         for ladder, position in steps:
-            ladder.said[position] = found[ladder.rungs[position]]
+            ladder.attempts[position] = found[ladder.rungs[position]]

@@ -1,6 +1,7 @@
 """Where the second challenge's instances come from: for each track, some networks, each with a ladder of budgets.
 
-A source's position in its track seeds its draw of targets, so add new sources at the end.
+A source's position in its track seeds its draw of targets. So a new source, or a new shipped model, changes the draws
+of the sources after it.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,8 @@ class Source(NamedTuple):
     network: ListedNetwork
     ladder: Sequence[Budget]  # from the smallest budget to the largest
     targets: int  # how many are drawn
-    box_inputs: range | None = None  # if given, only targets whose box form has so many inputs are drawn
+    # If given, only targets with so many inputs in the box form are drawn. That is the form that outside tools read.
+    box_inputs: range | None = None
 
 
 def _flips(totals: Sequence[int], local: int | None, **options: Any) -> list[Budget]:
