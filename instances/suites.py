@@ -50,9 +50,24 @@ def narrowed(benchmark: Benchmark, selection: Selection) -> Benchmark:
     return kept.with_timeout(selection.timeout) if selection.timeout else kept
 
 
+def _with_positions_below(count: int, selection: Selection) -> Selection:
+    if selection.nodes is None:
+        return selection
+    spans = [range(span.start, min(span.stop, count), span.step) for span in selection.nodes]
+    return replace(selection, nodes=[span for span in spans if span])
+
+
 def all_narrowed(benchmarks: Iterable[Benchmark], selection: Selection) -> list[Benchmark]:
     """Each one narrowed, without those that have no instance left."""
-    kept = [narrowed(benchmark, selection) for benchmark in benchmarks]
+    benchmarks = list(benchmarks)
+    most_targets = max((benchmark.model.target_count for benchmark in benchmarks), default=0)
+    kept = []
+    for benchmark in benchmarks:
+        count = benchmark.model.target_count
+        if count < most_targets:  # a position is a mistake only if no network has it
+            kept.append(narrowed(benchmark, _with_positions_below(count, selection)))
+        else:
+            kept.append(narrowed(benchmark, selection))
     return [benchmark for benchmark in kept if len(benchmark.properties)]
 
 

@@ -141,6 +141,14 @@ def test_the_small_tier_runs_and_is_written_for_other_tools(data, tmp_path):
     assert "only small, paper, jensen" in refusal("run", "challenge", "--tiers", "easy", "--out", tmp_path / "x")
 
 
+def test_a_node_may_lie_beyond_the_smaller_graphs(data, tmp_path):
+    last = max(item.node for item in read_listing(FIRST) if item.known.tier == "paper")
+    run = ["run", "challenge", "--tiers", "paper", "--verifiers", "interval", "--data", data, "--out", tmp_path]
+    assert "there are nodes 0 to 19716" in refusal(*run, "--nodes", 19717)
+    cli(*run, "--nodes", last)
+    assert last > 3312 and {row["node"] for row in read_csv(tmp_path / "results.csv")} == {str(last)}
+
+
 def test_answers_are_not_given_for_another_graph(data, tmp_path, monkeypatch, capsys):
     path = tmp_path / "datasets" / "citeseer.npz"
     path.parent.mkdir()
