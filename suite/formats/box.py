@@ -156,7 +156,7 @@ class BoxInstance:
 
     # ---- The property, and witnesses
 
-    def _intervals(self) -> tuple[Array, Array]:
+    def intervals(self) -> tuple[Array, Array]:
         if self.box_inputs.count == 0:
             return np.zeros(1), np.ones(1)
         return self.box_inputs.moved.low, self.box_inputs.moved.high
@@ -164,13 +164,13 @@ class BoxInstance:
     def text(self, version: str) -> str:
         syntax = FlatSyntax(version)
         assertions = []
-        for index, (low, high) in enumerate(zip(*self._intervals(), strict=True)):
+        for index, (low, high) in enumerate(zip(*self.intervals(), strict=True)):
             assertions += syntax.interval(index, low, high)
         assertions += syntax.violation(self.item.label, self.item.rivals)
         return syntax.text(self.inputs, self.model.class_count, assertions)
 
     def witness(self, values: Array) -> Witness:
-        low, high = self._intervals()
+        low, high = self.intervals()
         inside = (low - _INPUT_TOLERANCE <= values) & (values <= high + _INPUT_TOLERANCE)
         if not inside.all():
             at = inside.argmin()

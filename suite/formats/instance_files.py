@@ -3,7 +3,7 @@
 import math
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
@@ -31,6 +31,8 @@ class Files:
     _witness_at: Callable[[Array], Witness]
     tie_width: float = 0.0  # a counterexample for these files may leave the model itself a margin up to this
     input_name: str = "X"
+    # Each input's lowest and highest value. The native form has none.
+    intervals: tuple[Array, Array] | None = field(default=None, compare=False)
 
     def witness(self, values: ArrayLike) -> Witness:
         """The change that an assignment to the network's input stands for."""
@@ -69,9 +71,10 @@ def write_files(model: Model, item: Property, form: str, scratch: Path, max_inpu
         box.check_size(max_inputs)
         network_file.write_bytes(box.onnx())
         query.write_text(box.text(version or "1.0"))
-        return Files(network_file, query, box.inputs, box.witness, box.tie_width)
+        return Files(network_file, query, box.inputs, box.witness, box.tie_width, intervals=box.intervals())
     network = threat.portable(item.node)
     network.check_size(max_inputs)
     network_file.write_bytes(network.onnx())
-    query.write_text(network.text(item, version, network.free_inputs(item)))
-    return Files(network_file, query, network.inputs, network.witness)
+    free = network.free_inputs(item)
+    query.write_text(network.text(item, version, free))
+    return Files(network_file, query, network.inputs, network.witness, intervals=network.intervals(free))

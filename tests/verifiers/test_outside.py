@@ -216,6 +216,39 @@ def test_marabou_on_weights_of_very_different_sizes():
         assert exact == marabou and "sat" in exact
 
 
+def with_a_faded_neuron(bias, outgoing, lead):
+    """The rival gains the first neuron, which reads feature 0. Weight decay has left little of the second."""
+    graph = Graph(np.ones((1, 1)), np.zeros((1, 2)))
+    first = Layer(np.array([[1.0, 2e-10], [0.0, 2e-10]]), np.array([0.0, bias]))
+    last = Layer(np.array([[0.0, 1.0], [outgoing, 0.0]]), np.array([lead, 0.0]))
+    return Model(graph, [first, last])
+
+
+@needs_marabou
+@pytest.mark.parametrize("budget", [Budget(1), Budget(1.0, perturb="values")], ids=["flips", "values"])
+@pytest.mark.parametrize("bias", [-1.0, 1.0], ids=["off", "on"])
+@pytest.mark.parametrize(("lead", "verdict"), [(0.5, "sat"), (1.5, "unsat")])
+def test_marabou_on_a_neuron_that_hardly_moves(budget, bias, lead, verdict):
+    """Left to itself, it would fix that neuron at its lowest value, and with it both features."""
+    model = with_a_faded_neuron(bias, outgoing=0.01, lead=lead)
+    assert gcnbench.verify(model, budget, verifier="marabou")[0].verdict == verdict
+
+
+@needs_marabou
+def test_marabou_is_not_asked_where_a_narrow_range_matters():
+    model = with_a_faded_neuron(1.0, outgoing=1e6, lead=0.5)
+    (outcome,) = gcnbench.verify(model, Budget(1e-6, perturb="values"), verifier="marabou")
+    assert outcome.verdict == "unsupported" and "for a point" in outcome.note
+
+    first, last = model.layers
+    copies = [0] + [1] * 200  # of the faded neuron, which together move the score
+    wide = Model(
+        model.graph, [Layer(first.weight[:, copies], first.bias[copies]), Layer(last.weight[copies], last.bias)]
+    )
+    (outcome,) = gcnbench.verify(wide, Budget(1.0, perturb="values"), verifier="marabou")
+    assert outcome.verdict == "unsupported" and "for a constant" in outcome.note
+
+
 @needs_marabou
 def test_an_instance_too_large_to_write_out_is_unsupported():
     (outcome,) = gcnbench.verify(plain_model(0, 3, 9000, density=1), Budget(1), [0], verifier="marabou")

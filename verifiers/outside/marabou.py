@@ -14,6 +14,7 @@ from gcnbench.core.outcome import Verdict
 from gcnbench.formats.answers import Answer
 from gcnbench.formats.instance_files import Files
 from gcnbench.verifiers.outside.command import ProgramWithTolerances, call
+from gcnbench.verifiers.outside.narrow_neurons import freeze_narrow_neurons
 
 _VERDICTS = {"sat": Verdict.SAT, "unsat": Verdict.UNSAT, "timeout": Verdict.TIMEOUT, "unknown": Verdict.UNKNOWN}
 
@@ -38,6 +39,8 @@ class Marabou(ProgramWithTolerances):
         return 'maraboupy is not installed: install the "marabou" extra (it needs Python 3.11 on x86-64)'
 
     def solve(self, instance: Instance, files: Files) -> Answer:
+        assert files.intervals is not None
+        freeze_narrow_neurons(files.onnx, *files.intervals)
         limit = math.ceil(min(instance.timeout, 10**6))
         command = [sys.executable, "-m", "maraboupy", files.onnx, files.vnnlib, "--verbosity", 0, "--timeout", limit]
         output = call(command, instance.scratch).read_text(errors="replace")

@@ -9,7 +9,7 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.layers import FEATURES, Block
 from gcnbench.core.model import Model
 
-_SAFETY_MARGIN = 2.0**-12  # Marabou was seen to miss violations of 2**-15, and to find those of 2**-14
+SAFETY_MARGIN = 2.0**-12  # Marabou was seen to miss violations of 2**-15, and to find those of 2**-14
 
 
 def _power_of_two_below(values: Array) -> Array:
@@ -40,7 +40,7 @@ def well_scaled(model: Model) -> Model:
 
 def required_margin(scaled: Model, label: int) -> float:
     """What a solver must prove on a well-scaled model. It grows with the label's bias, or float32 would lose it."""
-    return _SAFETY_MARGIN * max(1.0, np.abs(scaled.blocks[-1].bias[..., label]).max())
+    return SAFETY_MARGIN * max(1.0, np.abs(scaled.blocks[-1].bias[..., label]).max())
 
 
 def with_lower_bias(model: Model, label: int, amount: float) -> Model:

@@ -159,17 +159,23 @@ class PortableNetwork:
         mean = (gradients[FEATURES] * outputs[FEATURES]).sum(axis=1, keepdims=True)
         return (gradients[FEATURES] - mean) / counts
 
+    def intervals(self, free: Array) -> tuple[Array, Array]:
+        """The lowest and the highest value of each input, if only the inputs `free` may flip."""
+        low = self.clean().astype(float)
+        high = low.copy()
+        low[free] = 0
+        high[free] = 1
+        return low, high
+
     def text(self, item: Property, version: str, free: Array) -> str:
         """The property with only the inputs `free` left free. Each sum is on one line, as Marabou needs."""
         syntax = FlatSyntax(version)
         clean = self.clean().tolist()
         inputs = [syntax.variable("X", index) for index in range(self.inputs)]
-        is_free = set(free.tolist())
         assertions = []
-        for index, (name, value) in enumerate(zip(inputs, clean, strict=True)):
-            low, high = (0, 1) if index in is_free else (value, value)
+        for index, (name, low, high) in enumerate(zip(inputs, *self.intervals(free), strict=True)):
             assertions += syntax.interval(index, low, high)
-            if index in is_free:
+            if low < high:
                 assertions.append(syntax.either([f"(<= {name} 0.0)", f"(>= {name} 1.0)"]))
 
         by_node = np.split(free, np.flatnonzero(np.diff(free // self.model.graph.feature_count)) + 1)
