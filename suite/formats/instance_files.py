@@ -31,7 +31,7 @@ class Files:
     _witness_at: Callable[[Array], Witness]
     tie_width: float = 0.0  # a counterexample for these files may leave the model itself a margin up to this
     input_name: str = "X"
-    # Each input's lowest and highest value. The native form has none.
+    # Each input's lowest and highest value; the native form has none. Arrays cannot take part in `==`.
     intervals: tuple[Array, Array] | None = field(default=None, compare=False)
 
     def witness(self, values: ArrayLike) -> Witness:
@@ -53,7 +53,7 @@ def native_network(model: Model) -> Path:
 
 
 def write_files(model: Model, item: Property, form: str, scratch: Path, max_inputs: int = 10_000_000) -> Files:
-    """Raises Unsupported if the instance has no such form, or in any but the native one more than `max_inputs`."""
+    """Raises Unsupported if the instance has no such form, or over `max_inputs` inputs in the box or portable form."""
     if form not in FORMS:
         raise InputError(f"the form must be one of {', '.join(FORMS)}, not {form!r}")
     folder = Path(tempfile.mkdtemp(prefix=f"{form}-", dir=scratch))

@@ -235,6 +235,17 @@ def test_marabou_on_a_neuron_that_hardly_moves(budget, bias, lead, verdict):
 
 
 @needs_marabou
+@pytest.mark.parametrize(("weight", "bias"), [(1.0, -1 + 4e-6), (-1.0, 1 - 4e-6)], ids=["barely on", "barely off"])
+@pytest.mark.parametrize(("lead", "verdict"), [(0.5, "sat"), (1.5, "unsat")])
+def test_marabou_on_a_relu_that_only_just_crosses_zero(weight, bias, lead, verdict):
+    """The second neuron crosses zero only where feature 0 is flipped, and the rival needs that flip."""
+    first = Layer(np.array([[1.0, weight], [0.0, 0.0]]), np.array([0.0, bias]))
+    last = Layer(np.array([[0.0, 1.0], [0.01, 0.0]]), np.array([lead, 0.0]))
+    model = Model(Graph(np.ones((1, 1)), np.zeros((1, 2))), [first, last])
+    assert gcnbench.verify(model, Budget(1), verifier="marabou")[0].verdict == verdict
+
+
+@needs_marabou
 def test_marabou_is_not_asked_where_a_narrow_range_matters():
     model = with_a_faded_neuron(1.0, outgoing=1e6, lead=0.5)
     (outcome,) = gcnbench.verify(model, Budget(1e-6, perturb="values"), verifier="marabou")

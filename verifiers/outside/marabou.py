@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcnbench.adapter import Instance
+from gcnbench.core.errors import Unsupported
 from gcnbench.core.model import BLOCKS, POOLING, VALUES, Model
 from gcnbench.core.outcome import Verdict
 from gcnbench.formats.answers import Answer
@@ -30,7 +31,7 @@ class Marabou(ProgramWithTolerances):
         if VALUES in model.needs:
             return "box"  # changes of values have no portable form
         if any(len(block.terms) > 1 for block in model.blocks):
-            return "box"  # it is a plain chain. Marabou 2.0.0 can count a bias twice where two branches are added
+            return "box"  # that form has no branches. Marabou 2.0.0 can count a bias twice where two are added
         return self.form
 
     def missing(self) -> str | None:
@@ -39,7 +40,8 @@ class Marabou(ProgramWithTolerances):
         return 'maraboupy is not installed: install the "marabou" extra (it needs Python 3.11 on x86-64)'
 
     def solve(self, instance: Instance, files: Files) -> Answer:
-        assert files.intervals is not None
+        if files.intervals is None:
+            raise Unsupported("Marabou reads the portable form or the box form, not the native one")
         freeze_narrow_neurons(files.onnx, *files.intervals)
         limit = math.ceil(min(instance.timeout, 10**6))
         command = [sys.executable, "-m", "maraboupy", files.onnx, files.vnnlib, "--verbosity", 0, "--timeout", limit]

@@ -1,7 +1,11 @@
-"""Makes constant the neurons that hardly move, since Marabou 2.0.0 gives a wrong `unsat` on them.
+"""Rewrites a network so that no neuron has a narrow range, on which Marabou 2.0.0 gives a wrong `unsat`.
 
-Its preprocessor fixes any variable whose range is under 1e-5 at its lower end. If that is a neuron with tiny weights,
-as weight decay leaves them, it then concludes that all the neuron's inputs lie in one corner of their box.
+Its preprocessor takes any variable whose range is under 1e-5, and fixes it at its lower end. That rules out inputs:
+
+- A weighted sum with tiny weights, as weight decay leaves them, is at its lower end in just one corner of the box.
+  Here such a sum loses those weights, and becomes a constant.
+- A ReLU whose input only just crosses zero is taken never to cross it, which cuts off the corner where it does.
+  Here its bias is moved until it does not.
 """
 
 from pathlib import Path
@@ -15,16 +19,16 @@ from gcnbench.core.arrays import Array
 from gcnbench.core.errors import Unsupported
 from gcnbench.verifiers.outside.tolerances import SAFETY_MARGIN
 
-_NARROW = 2.0**-15  # three times Marabou's threshold, since its ranges may be tighter than ours
+_NARROW = 2.0**-15  # three times Marabou's threshold. That is some room for its ranges to be tighter, but no guarantee
 _MOST_SCORE_ERROR = SAFETY_MARGIN / 4  # a margin has two scores, and half the safety margin is left for the solver
 
 
 class _Range(NamedTuple):
-    """Of a tensor in the new network, over the whole box."""
+    """Of a tensor in the rewritten network, over the whole box."""
 
     low: Array
     high: Array
-    error: Array  # how far it can be from the same tensor in the old network
+    error: Array  # how far it can be from the same tensor in the original network
 
 
 def freeze_narrow_neurons(path: Path, low: Array, high: Array) -> None:
@@ -36,20 +40,26 @@ def freeze_narrow_neurons(path: Path, low: Array, high: Array) -> None:
         raise Unsupported("an input's interval is so narrow that Marabou would take it for a point")
     network = onnx.load(path)
     constants = {tensor.name: tensor for tensor in network.graph.initializer}
+    relu_inputs = {node.input[0] for node in network.graph.node if node.op_type == "Relu"}
     ranges = {"X": _Range(low, high, np.zeros(len(low)))}
     for node in network.graph.node:
         before = ranges[node.input[0]]
         if node.op_type == "Relu":
             after = _after_relu(before)
         elif node.op_type == "Add" and node.input[1] in constants:
-            bias = numpy_helper.to_array(constants[node.input[1]])
-            after = _Range(before.low + bias, before.high + bias, before.error)
+            tensor = constants[node.input[1]]
+            original = numpy_helper.to_array(tensor)
+            bias = _without_narrow_crossings(original, before) if node.output[0] in relu_inputs else original
+            tensor.CopyFrom(numpy_helper.from_array(bias, tensor.name))
+            after = _Range(before.low + bias, before.high + bias, before.error + np.abs(bias - original))
         elif node.op_type == "MatMul":
             tensor = constants[node.input[1]]
-            weight, after = _without_narrow_products(numpy_helper.to_array(tensor), before)
+            weight, after = _without_narrow_sums(numpy_helper.to_array(tensor), before)
             tensor.CopyFrom(numpy_helper.from_array(weight, tensor.name))
         else:
-            raise Unsupported(f"the network is no plain chain for Marabou: it has the operator {node.op_type}")
+            raise Unsupported(
+                f"the network is too large to write with MatMul, Add and Relu alone: it has {node.op_type}"
+            )
         ranges[node.output[0]] = after
     if ranges["Y"].error.max() > _MOST_SCORE_ERROR:
         raise Unsupported("a neuron that matters moves so little that Marabou would take it for a constant")
@@ -65,8 +75,20 @@ def _after_relu(before: _Range) -> _Range:
     return _Range(np.maximum(before.low, 0), np.maximum(before.high, 0), np.where(off_in_both, 0.0, before.error))
 
 
-def _without_narrow_products(weight: Array, before: _Range) -> tuple[Array, _Range]:
-    """The weight with zeros wherever a value that moves feeds a narrow product, and the range of the new product."""
+def _without_narrow_crossings(bias: Array, sums: _Range) -> Array:
+    """The bias, moved wherever `sums + bias` only just reaches above zero, or only just below."""
+    low = sums.low + bias
+    high = sums.high + bias
+    barely_on = (low < 0) & _is_narrow(high)
+    barely_off = (high > 0) & _is_narrow(-low)
+    # One step further, since the cast to float32 may round the other way.
+    always_off = np.nextafter((-sums.high).astype(np.float32), np.float32(-np.inf))
+    always_on = np.nextafter((-sums.low).astype(np.float32), np.float32(np.inf))
+    return np.select([barely_on, barely_off], [always_off, always_on], default=bias)
+
+
+def _without_narrow_sums(weight: Array, before: _Range) -> tuple[Array, _Range]:
+    """The weight with zeros wherever a value that moves feeds a narrow sum, and the range of the new sums."""
     widths = before.high - before.low
     is_dropped = np.outer(widths > 0, _is_narrow(widths @ np.abs(weight)))
     dropped = np.where(is_dropped, weight, 0)

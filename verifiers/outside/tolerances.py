@@ -28,7 +28,7 @@ def well_scaled(model: Model) -> Model:
     factors = {FEATURES: np.ones(model.graph.feature_count)}  # by source, what each neuron has been divided by
     for index, block in enumerate(model.blocks):
         weights = [term.weight * factors[term.source][:, None] for term in block.terms]
-        # A bias sets the scale only if it is over 4,096 times the weights.
+        # A bias sets the scale only if it is over 4,096 times the weights, which keeps scaled biases moderate.
         largest = np.abs(np.vstack([*weights, block.bias / 4096])).max(axis=0)
         gives_scores = index == len(model.blocks) - 1
         factor = _power_of_two_below(largest.max() if gives_scores else largest)
