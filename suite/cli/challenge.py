@@ -45,7 +45,7 @@ def train(names: list[str], data: Path | None, out: Path) -> None:
 
 @main.command()
 @click.option(
-    "--tracks", callback=options.comma_list, metavar="A,B", help="The listing gets only these [default: all]."
+    "--tracks", callback=options.comma_list, metavar="A,B", help="The tracks to choose and list [default: all]."
 )
 @click.option("--without-tools", is_flag=True, help="Leave out α,β-CROWN, nnenum, NeuralSAT and Marabou.")
 @options.together(options.jobs, options.data, options.out)
@@ -70,7 +70,7 @@ def choose(tracks: list[str] | None, without_tools: bool, jobs: int | None, data
 @_verifiers("The verifiers whose unsat answers are believed. A witness counts from any verifier.")
 @options.together(options.data, options.out)
 def record(challenge: str, runs: tuple[Path, ...], verifiers: list[str], data: Path | None, out: Path) -> None:
-    """Write the listing that ships into --out, with the witnesses and proofs of these run folders added.
+    """Add the witnesses and proofs of these run folders to a copy of the challenge's listing, in --out.
 
     To ship it, copy the two files over those under instances/challenge/.
     """
@@ -115,7 +115,8 @@ def prove(challenge: str, verifiers: list[str], timeout: float, jobs: int | None
         click.echo(f"{verifier} proved {own.count(Verdict.UNSAT)} of the {len(own)} answers that list it.")
     known = sum(bool(listed.proved_by) for listed in read_listing(FOLDERS[challenge]))
     if tried < known:
-        click.echo(f"{known - tried} of the {known} known unsat answers were not tried.")
+        click.echo(f"{known - tried} of the {known} known unsat answers were not tried:")
+        click.echo("they list none of --verifiers, or their network was left out.")
     return 1 if failures else 0
 
 

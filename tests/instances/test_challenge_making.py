@@ -2,6 +2,7 @@
 
 import shutil
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
@@ -133,6 +134,18 @@ def test_a_witness_that_cannot_be_listed_still_refutes_another_run(unanswered, t
         command(*record, tmp_path / "right", tmp_path / "wrong", "--verifiers", always)
     command(*record, tmp_path / "right")
     assert capsys.readouterr().err.count("its sat is not recorded") == 2
+
+
+def test_a_listed_witness_refutes_a_proof_at_a_larger_budget(chosen):
+    sat = next(item for item in read_listing(chosen) if item.known.verdict == "sat")
+
+    def proved_at(total):
+        known = replace(sat.known, verdict="unsat", witness=None)
+        return sat._replace(budget=replace(sat.budget, total=total), known=known, proved_by=("milp",))
+
+    answers.check_proofs_against_smaller_budgets([sat, proved_at(sat.budget.total - 1)])
+    with pytest.raises(SoundnessError, match="but milp said unsat at"):
+        answers.check_proofs_against_smaller_budgets([sat, proved_at(sat.budget.total + 1)])
 
 
 def test_answers_are_taken_in_if_they_are_believed_and_not_contradicted(small_challenge, unanswered, tiny, tmp_path):

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ from gcnbench.instances.challenge.listing import Listed, read_listing
 from gcnbench.instances.challenge.suite import load_challenge
 from gcnbench.registry import VerifierEntry
 
-_MOST_WITNESS_CHARACTERS = 30_000  # the listing ships with the package, and a witness may move every value of a field
+_MOST_WITNESS_CHARACTERS = 30_000  # the listing ships, and a witness may move every value of a receptive field
 
 
 def is_listable(benchmark: Benchmark, item: Property, witness: Witness) -> bool:
@@ -51,6 +52,20 @@ def with_answers(listed: Listed, benchmark: Benchmark, by_verifier: Mapping[str,
                 return listed._replace(known=replace(listed.known, verdict=Verdict.SAT, witness=attempt.witness))
         say(f"{place}: its sat is not recorded, since the witness is missing, too long or too near a tie")
     return listed
+
+
+def check_proofs_against_smaller_budgets(listed: Collection[Listed]) -> None:
+    """A witness refutes a proof for the same target at any larger global budget too."""
+    broken = [item for item in listed if item.known.verdict is Verdict.SAT]
+    proved = [item for item in listed if item.proved_by]
+    for sat, unsat in product(broken, proved):
+        same_target = (sat.network, sat.node) == (unsat.network, unsat.node)
+        same_other_limits = (sat.budget.kind, sat.budget.local) == (unsat.budget.kind, unsat.budget.local)
+        if same_target and same_other_limits and sat.budget.total <= unsat.budget.total:
+            raise SoundnessError(
+                f"{sat.network.name}, target {sat.node}: it has a witness at the budget {sat.budget.total}, "
+                f"but {', '.join(unsat.proved_by)} said unsat at {unsat.budget.total}"
+            )
 
 
 def _listed_by_network(folder: Path, data: Path | None) -> list[tuple[Benchmark, list[Listed]]]:
@@ -104,6 +119,7 @@ def with_answers_of_runs(
             for item in listed:
                 key = (item.network, item.node, item.budget)
                 updated[key] = with_answers(updated[key], benchmark, attempts[item.property(benchmark.model)])
+    check_proofs_against_smaller_budgets(updated.values())
     return list(updated.values())
 
 
