@@ -64,7 +64,7 @@ def all_narrowed(benchmarks: Iterable[Benchmark], selection: Selection) -> list[
     kept = []
     for benchmark in benchmarks:
         count = benchmark.model.target_count
-        if count < most_targets:  # a position is a mistake only if no network has it
+        if count < most_targets:  # --nodes may go beyond a smaller graph. The largest refuses what goes beyond all
             kept.append(narrowed(benchmark, _with_positions_below(count, selection)))
         else:
             kept.append(narrowed(benchmark, selection))

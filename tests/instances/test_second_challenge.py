@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections import Counter
 
 import pytest
@@ -67,6 +68,12 @@ def has_a_small_box_form(model, item):
 def test_its_size_and_the_part_for_general_purpose_verifiers(challenge, listed):
     assert 250 <= len(listed) <= 400
     assert sum(has_a_small_box_form(benchmark.model, item) for benchmark, item, _ in instances(challenge)) >= 60
+
+
+def test_the_manual_lists_all_that_a_verifier_must_understand(challenge):
+    (sentence,) = re.findall(r"it must list ([^.]*)\.", (ROOT / "docs" / "challenge.md").read_text())
+    needed = {word for benchmark in challenge for word in benchmark.model.needs}
+    assert set(re.findall(r"`(.+?)`", sentence)) == needed
 
 
 def test_the_shipped_models_are_small():
