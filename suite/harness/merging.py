@@ -73,11 +73,13 @@ class _Merger:
 
     def _answers_again(self, verifier: str, rows: pd.DataFrame) -> bool:
         """Whether `rows` has it answer a property that it answered in an earlier run."""
-        properties = rows.loc[rows.verifier == verifier, PROPERTY_COLUMNS]
-        for earlier in self.row_tables:
-            if len(properties.merge(earlier.loc[earlier.verifier == verifier, PROPERTY_COLUMNS])):
-                return True
-        return False
+        properties = _answered_by(verifier, rows)
+        return any(len(properties.merge(_answered_by(verifier, earlier))) > 0 for earlier in self.row_tables)
+
+
+def _answered_by(verifier: str, rows: pd.DataFrame) -> pd.DataFrame:
+    """With the global budget as a float, since one run may count flips where another has radii."""
+    return rows.loc[rows.verifier == verifier, PROPERTY_COLUMNS].astype({"global": float})
 
 
 def merge(runs: list[Run]) -> Run:
