@@ -25,7 +25,7 @@ SECOND = FOLDERS["challenge-2"]
 HASHES = {
     "features": "d36d75822b283d72",
     "edges": "a5211f774304bffe",
-    "values": "2663cd8bf13f293e",
+    "values": "6d94ee0df76d9a5a",
     "graphs": "a200fa325a7354b5",
 }
 
