@@ -53,6 +53,8 @@ def test_its_make_up():
     listed = read_listing(FIRST)
     counts = Counter((item.known.tier, item.known.verdict) for item in listed)
     assert 200 <= len(listed) <= 400 and counts.pop(("open", "unknown")) >= 50
+    assert counts.pop(("open", "sat")) >= 2  # found after the tiers were set
+    assert all(("exact" in item.proved_by) == (item.known.verdict == "unsat") for item in listed)
     assert set(counts) == {(tier, verdict) for tier in CHALLENGE_TIERS[:-1] for verdict in ("sat", "unsat")}
     assert all((item.known.witness is not None) == (item.known.verdict == "sat") for item in listed)
     assert {item.known.tier for item in listed if item.missed_by_gradient} >= {"paper", "jensen", "branching"}
