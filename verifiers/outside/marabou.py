@@ -15,7 +15,7 @@ from gcnbench.core.outcome import Verdict
 from gcnbench.formats.answers import Answer
 from gcnbench.formats.instance_files import Files
 from gcnbench.verifiers.outside.command import ProgramWithTolerances, call
-from gcnbench.verifiers.outside.narrow_neurons import freeze_narrow_neurons
+from gcnbench.verifiers.outside.narrow_neurons import remove_narrow_ranges
 
 _VERDICTS = {"sat": Verdict.SAT, "unsat": Verdict.UNSAT, "timeout": Verdict.TIMEOUT, "unknown": Verdict.UNKNOWN}
 
@@ -42,7 +42,7 @@ class Marabou(ProgramWithTolerances):
     def solve(self, instance: Instance, files: Files) -> Answer:
         if files.intervals is None:
             raise Unsupported("Marabou reads the portable form or the box form, not the native one")
-        freeze_narrow_neurons(files.onnx, *files.intervals)
+        remove_narrow_ranges(files.onnx, *files.intervals)
         limit = math.ceil(min(instance.timeout, 10**6))
         command = [sys.executable, "-m", "maraboupy", files.onnx, files.vnnlib, "--verbosity", 0, "--timeout", limit]
         output = call(command, instance.scratch).read_text(errors="replace")

@@ -31,7 +31,7 @@ class _Range(NamedTuple):
     error: Array  # how far it can be from the same tensor in the original network
 
 
-def freeze_narrow_neurons(path: Path, low: Array, high: Array) -> None:
+def remove_narrow_ranges(path: Path, low: Array, high: Array) -> None:
     """Rewrite a network in the box or the portable form, whose inputs lie between `low` and `high`.
 
     Raises Unsupported if a score could move by more than the safety margin allows.
@@ -58,7 +58,8 @@ def freeze_narrow_neurons(path: Path, low: Array, high: Array) -> None:
             tensor.CopyFrom(numpy_helper.from_array(weight, tensor.name))
         else:
             raise Unsupported(
-                f"the network is too large to write with MatMul, Add and Relu alone: it has {node.op_type}"
+                f"its file has a {node.op_type}, as that of a very large network does, "
+                "and only MatMul, Add and Relu can be checked for narrow neurons"
             )
         ranges[node.output[0]] = after
     if ranges["Y"].error.max() > _MOST_SCORE_ERROR:
