@@ -1,14 +1,15 @@
 """The harness's own checks of a verifier's answers."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 
 from gcnbench.batch import Batch
 from gcnbench.core.arrays import Array
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import SAT, TIMEOUT, UNKNOWN, UNSAT, Outcomes, segments
-from gcnbench.core.property import Property
+from gcnbench.core.outcome import SAT, TIMEOUT, UNKNOWN, UNSAT, Outcome, Outcomes, segments
+from gcnbench.core.property import Properties, Property
 from gcnbench.core.rounding import float32_noise
 from gcnbench.core.threat import Replays, Witness, WitnessColumns
 from gcnbench.jit.readiness import compile_notice
@@ -28,6 +29,13 @@ def audit(batch: Batch, part: Outcomes) -> Replays:
     if not still_sat.all():
         _drop_witnesses(part, claimed[~still_sat])
     return Replays(*(column[still_sat] for column in replays))
+
+
+def why_rejected(model: Model, item: Property, sat: Outcome) -> str | None:
+    """Why the audit rejects this `sat` as an answer to the property, or None if its witness holds."""
+    part = Outcomes.single(model.threat, 0, replace(sat, note=""), 0.0, item.budget)
+    audit(Batch.of(model, Properties.of(model, [item]), np.inf), part)
+    return None if part.verdict[0] == SAT else part.notes[0]
 
 
 def _replay_or_reject(batch: Batch, part: Outcomes, claimed: Array) -> Replays:

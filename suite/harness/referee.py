@@ -12,12 +12,12 @@ from gcnbench.batch import Batch, NativeVerifier
 from gcnbench.core.errors import InputError, say
 from gcnbench.core.exact import exact_margin, rounded_with_sign
 from gcnbench.core.model import Model
-from gcnbench.core.outcome import SAT, Outcome, Outcomes, Verdict
+from gcnbench.core.outcome import Outcome, Outcomes, Verdict
 from gcnbench.core.property import Properties, Property
 from gcnbench.core.threat import Witness
 from gcnbench.formats.known_answers import ANSWERS
 from gcnbench.harness.api import outcomes
-from gcnbench.harness.audit import audit
+from gcnbench.harness.audit import why_rejected
 from gcnbench.harness.faults import BOUND_TOLERANCE, refutation
 from gcnbench.harness.rows import CONFIRMED, CONTRADICTED, OPEN
 from gcnbench.harness.thresholds import reaches
@@ -80,10 +80,9 @@ def check_known(model: Model, known: Mapping[Property, Outcome]) -> None:
     """Refuse known answers whose witnesses do not hold."""
     for item, outcome in known.items():
         if outcome.verdict is Verdict.SAT and outcome.witness is not None:
-            part = Outcomes.single(model.threat, 0, replace(outcome, note=""), 0.0, item.budget)
-            audit(Batch.of(model, Properties.of(model, [item]), np.inf), part)
-            if part.verdict[0] != SAT:
-                raise InputError(f"{outcome.note}: {part.notes[0]}")
+            cause = why_rejected(model, item, outcome)
+            if cause is not None:
+                raise InputError(f"{outcome.note}: {cause}")
 
 
 class Referee:

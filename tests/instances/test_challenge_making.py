@@ -136,16 +136,21 @@ def test_a_witness_that_cannot_be_listed_still_refutes_another_run(unanswered, t
     assert capsys.readouterr().err.count("its sat is not recorded") == 2
 
 
-def test_a_listed_witness_refutes_a_proof_at_a_larger_budget(chosen):
-    sat = next(item for item in read_listing(chosen) if item.known.verdict == "sat")
+def test_a_listed_witness_refutes_a_proof_at_any_budget_that_allows_it(chosen, data):
+    ((benchmark, listed),) = answers._listed_by_network(chosen, data)
+    sat = next(item for item in listed if item.known.verdict == "sat")
+    flips = len(benchmark.model.threat.encode(sat.known.witness))
+
+    def at(total, **changes):
+        return sat._replace(budget=replace(sat.budget, total=total), **changes)
 
     def proved_at(total):
-        known = replace(sat.known, verdict="unsat", witness=None)
-        return sat._replace(budget=replace(sat.budget, total=total), known=known, proved_by=("milp",))
+        return at(total, known=replace(sat.known, verdict="unsat", witness=None), proved_by=("milp",))
 
-    answers.check_proofs_against_smaller_budgets([sat, proved_at(sat.budget.total - 1)])
-    with pytest.raises(SoundnessError, match="but milp said unsat at"):
-        answers.check_proofs_against_smaller_budgets([sat, proved_at(sat.budget.total + 1)])
+    answers.check_proofs_against_witnesses(benchmark, [sat, proved_at(flips - 1)])
+    for total in (flips, flips + 2):
+        with pytest.raises(SoundnessError, match=f"also holds at {total}, where milp said unsat"):
+            answers.check_proofs_against_witnesses(benchmark, [at(flips + 1), proved_at(total)])
 
 
 def test_answers_are_taken_in_if_they_are_believed_and_not_contradicted(small_challenge, unanswered, tiny, tmp_path):

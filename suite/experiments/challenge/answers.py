@@ -16,7 +16,7 @@ from gcnbench.core.threat import Witness
 from gcnbench.experiments.challenge.attempts import Attempt, attempts_in
 from gcnbench.formats.benchmark import Benchmark
 from gcnbench.formats.known_answers import witness_cell
-from gcnbench.harness.audit import OnnxCheck
+from gcnbench.harness.audit import OnnxCheck, why_rejected
 from gcnbench.harness.faults import find_faults
 from gcnbench.harness.merging import merge
 from gcnbench.harness.results import Run, read_run
@@ -54,17 +54,16 @@ def with_answers(listed: Listed, benchmark: Benchmark, by_verifier: Mapping[str,
     return listed
 
 
-def check_proofs_against_smaller_budgets(listed: Collection[Listed]) -> None:
-    """A witness refutes a proof for the same target at any larger global budget too."""
+def check_proofs_against_witnesses(benchmark: Benchmark, listed: Collection[Listed]) -> None:
+    """A witness of one instance refutes a proof for the same target under any other budget that allows it."""
+    model = benchmark.model
     broken = [item for item in listed if item.known.verdict is Verdict.SAT]
     proved = [item for item in listed if item.proved_by]
     for sat, unsat in product(broken, proved):
-        same_target = (sat.network, sat.node) == (unsat.network, unsat.node)
-        same_other_limits = (sat.budget.kind, sat.budget.local) == (unsat.budget.kind, unsat.budget.local)
-        if same_target and same_other_limits and sat.budget.total <= unsat.budget.total:
+        if sat.node == unsat.node and why_rejected(model, unsat.property(model), sat.known) is None:
             raise SoundnessError(
-                f"{sat.network.name}, target {sat.node}: it has a witness at the budget {sat.budget.total}, "
-                f"but {', '.join(unsat.proved_by)} said unsat at {unsat.budget.total}"
+                f"{benchmark.name}, {model.target_noun} {sat.node}: the witness at the budget {sat.budget.total} "
+                f"also holds at {unsat.budget.total}, where {', '.join(unsat.proved_by)} said unsat"
             )
 
 
@@ -119,7 +118,9 @@ def with_answers_of_runs(
             for item in listed:
                 key = (item.network, item.node, item.budget)
                 updated[key] = with_answers(updated[key], benchmark, attempts[item.property(benchmark.model)])
-    check_proofs_against_smaller_budgets(updated.values())
+    for benchmark, _ in networks:
+        own = [item for item in updated.values() if item.network.name == benchmark.name]
+        check_proofs_against_witnesses(benchmark, own)
     return list(updated.values())
 
 
