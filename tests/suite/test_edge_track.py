@@ -148,6 +148,11 @@ def test_the_referee_contradicts_a_wrong_proof(folder):
     mine = adapter(folder.parent, "mine", UNDERSTANDS + "def verify(self, instance): return Outcome('unsat')")
     rows = run(folder, mine, code=1)[1]
     assert len(table(folder, "faults")) == list(truth_of(folder, rows)).count("sat") > 0
+
+
+@pytest.mark.slow
+def test_the_conformance_kit_fails_a_wrong_proof(tmp_path):
+    mine = adapter(tmp_path, "mine", UNDERSTANDS + "def verify(self, instance): return Outcome('unsat')")
     cli("check-verifier", mine, code=1)
 
 

@@ -242,6 +242,7 @@ def faults(found):
     return {finding for finding in found if not finding.startswith("(")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_every_claim_about_a_subproblem_holds_on_all_its_sets(name):
     found = set().union(*(findings(make_case(*case)) for case in CASES if case[1] == name))

@@ -28,6 +28,7 @@ def test_the_papers_worked_example():
         assert (outcome.verdict, outcome.bound) == (verdict, pytest.approx(bound, abs=1e-9))
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(seeds)
 def test_bounds_and_verdicts_equal_the_reference(seed):
@@ -66,6 +67,7 @@ def test_no_digit_depends_on_the_batch_or_the_threads():
     assert answers(verifier, model, properties.take(some)) == [whole[row] for row in some]
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(seeds)
 def test_bounds_on_blocks_and_normalised_rows_equal_the_reference(seed):

@@ -196,6 +196,7 @@ def is_caught(fault, seeds, monkeypatch):
     return any(fault in found for seed in seeds for found in descend(seed, monkeypatch)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*SEEDS, *NORMALISED])
 def test_every_bound_agrees_with_a_dense_one_and_the_optimum_is_kept(seed, monkeypatch):
     assert descend(seed, monkeypatch)[0] == []

@@ -137,6 +137,7 @@ def dense_bound(model, item, lower_slope):
 LOWER_SLOPES = {"interval": None, "poly-topk": lambda low, high, _: high >= -low, "dual-f": lambda *box: box[2]}
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(seeds)
 def test_the_papers_bounds_are_the_dense_equations_in_any_batch(seed):
