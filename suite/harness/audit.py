@@ -1,7 +1,6 @@
 """The harness's own checks of a verifier's answers."""
 
 import os
-from dataclasses import replace
 
 import numpy as np
 
@@ -33,7 +32,7 @@ def audit(batch: Batch, part: Outcomes) -> Replays:
 
 def why_rejected(model: Model, item: Property, sat: Outcome) -> str | None:
     """Why the audit rejects this `sat` as an answer to the property, or None if its witness holds."""
-    part = Outcomes.single(model.threat, 0, replace(sat, note=""), 0.0, item.budget)
+    part = Outcomes.single(model.threat, row=0, outcome=sat, seconds=0.0, budget=item.budget)
     audit(Batch.of(model, Properties.of(model, [item]), np.inf), part)
     return None if part.verdict[0] == SAT else part.notes[0]
 

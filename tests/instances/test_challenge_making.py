@@ -149,7 +149,7 @@ def test_a_listed_witness_refutes_a_proof_at_any_budget_that_allows_it(chosen, d
 
     answers.check_proofs_against_witnesses(benchmark, [sat, proved_at(flips - 1)])
     for total in (flips, flips + 2):
-        with pytest.raises(SoundnessError, match=f"also holds at {total}, where milp said unsat"):
+        with pytest.raises(SoundnessError, match=rf"also holds for Budget\(total={total},.* where milp said unsat"):
             answers.check_proofs_against_witnesses(benchmark, [at(flips + 1), proved_at(total)])
 
 

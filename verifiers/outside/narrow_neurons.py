@@ -32,7 +32,7 @@ class _Range(NamedTuple):
 
 
 def remove_narrow_ranges(path: Path, low: Array, high: Array) -> None:
-    """Rewrite a network in the box or the portable form, whose inputs lie between `low` and `high`.
+    """Overwrite the file of a network in the box or the portable form, whose inputs lie between `low` and `high`.
 
     Raises Unsupported if a score could move by more than the safety margin allows.
     """
@@ -80,8 +80,10 @@ def _without_narrow_crossings(bias: Array, sums: _Range) -> Array:
     """The bias, moved wherever `sums + bias` only just reaches above zero, or only just below."""
     low = sums.low + bias
     high = sums.high + bias
-    barely_on = (low < 0) & _is_narrow(high)
-    barely_off = (high > 0) & _is_narrow(-low)
+    width_above_zero = high
+    width_below_zero = -low
+    barely_on = (low < 0) & _is_narrow(width_above_zero)
+    barely_off = (high > 0) & _is_narrow(width_below_zero)
     # One step further, since the cast to float32 may round the other way.
     always_off = np.nextafter((-sums.high).astype(np.float32), np.float32(-np.inf))
     always_on = np.nextafter((-sums.low).astype(np.float32), np.float32(np.inf))

@@ -57,13 +57,13 @@ def with_answers(listed: Listed, benchmark: Benchmark, by_verifier: Mapping[str,
 def check_proofs_against_witnesses(benchmark: Benchmark, listed: Collection[Listed]) -> None:
     """A witness of one instance refutes a proof for the same target under any other budget that allows it."""
     model = benchmark.model
-    broken = [item for item in listed if item.known.verdict is Verdict.SAT]
+    witnessed = [item for item in listed if item.known.verdict is Verdict.SAT]
     proved = [item for item in listed if item.proved_by]
-    for sat, unsat in product(broken, proved):
+    for sat, unsat in product(witnessed, proved):
         if sat.node == unsat.node and why_rejected(model, unsat.property(model), sat.known) is None:
             raise SoundnessError(
-                f"{benchmark.name}, {model.target_noun} {sat.node}: the witness at the budget {sat.budget.total} "
-                f"also holds at {unsat.budget.total}, where {', '.join(unsat.proved_by)} said unsat"
+                f"{benchmark.name}, {model.target_noun} {sat.node}: the witness for {sat.budget} "
+                f"also holds for {unsat.budget}, where {', '.join(unsat.proved_by)} said unsat"
             )
 
 
@@ -118,6 +118,7 @@ def with_answers_of_runs(
             for item in listed:
                 key = (item.network, item.node, item.budget)
                 updated[key] = with_answers(updated[key], benchmark, attempts[item.property(benchmark.model)])
+    # The runs agree with each other, but perhaps not with what was listed before.
     for benchmark, _ in networks:
         own = [item for item in updated.values() if item.network.name == benchmark.name]
         check_proofs_against_witnesses(benchmark, own)
