@@ -52,6 +52,12 @@ class ReportTable:
     def alignments(self) -> list[str]:
         return [_alignment(column) for column in zip(*self.cells, strict=True)]
 
+    @property
+    def is_mostly_blank(self) -> bool:
+        """As a table by budget is in a challenge, where nearly every instance has a budget of its own."""
+        cells = [cell for row in self.cells for cell in row]
+        return cells.count("") > 0.75 * len(cells)
+
     def _grid(self, style: str, escape: Callable[[str], str] = str) -> str:
         cells = [list(map(escape, row)) for row in self.cells]
         return tabulate(
