@@ -23,8 +23,10 @@ from gcnbench.report.plots import Plot
 from gcnbench.report.tables import ReportTable
 
 
-def _numbered(item: ReportTable | Plot) -> ReportTable | Plot:
+def _numbered(item: ReportTable | Plot, budgets_were_timed: bool) -> ReportTable | Plot:
     """With its number in the paper, if it has one."""
+    if item.key == "runtime" and not budgets_were_timed:
+        return item  # averages over a batch of budgets are not the paper's experiment
     is_table = isinstance(item, ReportTable)
     if is_table and item.key in published.TABLES:
         place = f"Table {published.TABLES[item.key]}"
@@ -67,5 +69,5 @@ def build_document(folders: list[Path]) -> Document:
         document.add_timings(pd.concat(map(read_timings, timings)))
     if papers:
         document.items += _experiments(papers[0])
-        document.items = [_numbered(item) for item in document.items]
+        document.items = [_numbered(item, budgets_were_timed=bool(timings)) for item in document.items]
     return document

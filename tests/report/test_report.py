@@ -9,7 +9,9 @@ import pytest
 from gcnbench.baselines import published
 from gcnbench.experiments import training
 from gcnbench.instances import builtin
+from gcnbench.report.document import Document
 from gcnbench.report.metrics import regions
+from gcnbench.report.tables import ReportTable
 from gcnbench.report.training import training_table
 from support import cli, plugin, read_csv, refusal
 
@@ -145,6 +147,21 @@ def test_paper_runs_every_part_and_resumes(tmp_path, monkeypatch):
         cli("paper", "--quick", "--graphs", "demo", "--out", tmp_path).out == cli("report", tmp_path).out == ended.out
     )
     assert "different settings" in refusal("paper", "--out", tmp_path)
+
+
+@pytest.mark.slow
+def test_only_budgets_timed_on_their_own_are_called_figure_5(tmp_path, monkeypatch):
+    monkeypatch.setattr(builtin, "GRAPHS", ["citeseer", "demo"])
+    cli("paper", "--quick", "--graphs", "demo", "--only", "tightness", "--out", tmp_path)
+    report = (tmp_path / "report.md").read_text()
+    assert "## Runtime" in report and "Figure 4" in report and "Figure 5" not in report
+
+
+@pytest.mark.parametrize(("blanks", "folded"), [(1, False), (9, True)])
+def test_the_page_folds_a_table_that_is_mostly_blank(tmp_path, blanks, folded):
+    frame = pd.DataFrame([["the row", *[None] * blanks]], columns=list("abcdefghij")[: blanks + 1])
+    page = Document(items=[ReportTable("bounds", "Bounds", frame, frame)]).write(tmp_path).read_text()
+    assert "the row" in page and ("<details>" in page) == ("</details>" in page) == folded
 
 
 def test_the_report_imports_nothing_that_verifies_or_trains():
